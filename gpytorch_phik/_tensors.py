@@ -1,0 +1,79 @@
+"""Turning what users pass into tensors, and the precision to compute in."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def work_dtype(device: torch.device) -> torch.dtype:
+    """float64 wherever the device has it."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def to_work(tensor: Tensor) -> Tensor:
+    """The tensor in the working precision of its device."""
+    return tensor.to(work_dtype(tensor.device))
+
+
+def readable(tensor: Tensor) -> bool:
+    """Whether code may branch on the values. Tensors on the meta device have none."""
+    return not tensor.is_meta
+
+
+def as_array(data: Any, name: str) -> np.ndarray:
+    """A native-endian float32 or float64 array with NaN where `data` is masked.
+
+    The result may share memory with `data`, so it must not be written to.
+    """
+    try:
+        if isinstance(data, list | tuple) and any(np.ma.isMaskedArray(row) for row in data):
+            data = np.ma.stack(data)
+        elif not isinstance(data, np.ndarray) and hasattr(data, "set_auto_mask"):
+            data = data[...]  # a netCDF4 variable shows its mask only when indexed
+        array = np.asanyarray(data)
+        if array.dtype.kind == "O":
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
+    if array.dtype.kind not in "fiub":
+        raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}.")
+    single = array.dtype.kind == "f" and array.dtype.itemsize <= 4
+    array = array.astype(np.float32 if single else np.float64, copy=False)
+    return np.asarray(np.ma.filled(array, np.nan))
+
+
+def as_tensor(data: Any, name: str, device: torch.device | None = None) -> Tensor:
+    """A float32 or float64 tensor from an array, a tensor or a list. Integers become float64.
+
+    The result may share memory with `data`, so it must not be written to.
+    """
+    if isinstance(data, list | tuple) and data and all(torch.is_tensor(row) for row in data):
+        if len({row.shape for row in data}) > 1:
+            raise ValueError(f"{name} must be rectangular, but its entries differ in shape.")
+        data = torch.stack(list(data))
+    if not torch.is_tensor(data):
+        array = as_array(data, name)
+        if any(step < 0 or step % array.itemsize for step in array.strides):
+            array = array.copy()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+            data = torch.from_numpy(array)
+    if data.is_complex():
+        raise TypeError(f"{name} must hold real numbers, got dtype {data.dtype}.")
+    if not data.is_floating_point():
+        data = to_work(data)
+    elif data.dtype not in (torch.float32, torch.float64):
+        data = data.float()
+    if device is None:
+        return data
+    return data.to(device, work_dtype(device) if data.dtype == torch.float64 else data.dtype)
+
+
+def listing(items: Any, most: int = 8) -> str:
+    """The first few items as text, for an error message."""
+    items = list(items)
+    text = ", ".join(str(item) for item in items[:most])
+    return text if len(items) <= most else f"{text} and {len(items) - most} more"
