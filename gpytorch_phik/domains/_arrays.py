@@ -1,0 +1,65 @@
+"""Small helpers for the coordinate arrays that domains keep on the host."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._tensors import as_tensor, listing
+
+
+def host(tensor: Tensor) -> np.ndarray:
+    """The values as a float64 array, which must not be written to."""
+    return tensor.detach().cpu().double().numpy()
+
+
+def read_coordinates(data: Any, name: str) -> tuple[np.ndarray, float, torch.device]:
+    """A float64 copy of `data`, the precision in which it was given, and its device."""
+    tensor = as_tensor(data, name)
+    if tensor.is_meta:
+        raise ValueError(f'{name} must hold values. Build the domain first, then call to("meta").')
+    return np.array(host(tensor), order="C"), torch.finfo(tensor.dtype).eps, tensor.device
+
+
+def check_finite(array: np.ndarray, name: str) -> None:
+    bad = np.flatnonzero(~np.isfinite(array).reshape(len(array), -1).all(1))
+    if len(bad):
+        raise ValueError(
+            f"{name} must be finite, but is NaN, infinite or masked at {listing(bad)}."
+        )
+
+
+def as_given(array: np.ndarray, eps: float) -> np.ndarray:
+    """A copy of the coordinates in the dtype in which they were given."""
+    return array.astype(np.float32 if eps > 1e-10 else np.float64)
+
+
+def is_rounding(offset: Tensor, x: Tensor, width: Tensor, eps: Any, slack: Any) -> Tensor:
+    """Whether x, at `offset` from a node whose neighbour is `width` away, is that node.
+
+    The domain's `slack` can exceed the finest cells of a graded grid, so it counts only up to a
+    thousandth of a cell. The last digit of x itself counts up to a twentieth.
+    """
+    last_digit = torch.minimum(eps * x.abs(), 0.05 * width)
+    return offset.abs() <= torch.maximum((1e-3 * width).clamp(max=slack), last_digit)
+
+
+def position(x: Tensor, batch: torch.Size, chosen: Tensor) -> str:
+    """The first chosen row of x (n, d) as text, with its index in the shape `batch`."""
+    row = int(chosen.nonzero()[0])
+    index = tuple(int(i) for i in np.unravel_index(row, tuple(batch)))
+    values = ", ".join(f"{value:.10g}" for value in x[row].tolist())
+    return f"point {index[0] if len(index) == 1 else index} at ({values})"
+
+
+def same_state(a: dict[str, Any], b: dict[str, Any]) -> bool:
+    """Whether two states are equal, with arrays compared in the coarser of their dtypes."""
+
+    def same(u: Any, v: Any) -> bool:
+        if not isinstance(u, np.ndarray):
+            return bool(u == v)
+        dtype = min(u.dtype, v.dtype, key=lambda dtype: dtype.itemsize)
+        return np.array_equal(u.astype(dtype), v.astype(dtype), equal_nan=True)
+
+    return a.keys() == b.keys() and all(same(a[key], b[key]) for key in a)

@@ -1,0 +1,239 @@
+"""What every domain offers: positions in, node indices and weights out."""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from scipy.spatial import cKDTree
+from torch import Tensor
+
+from .._tensors import as_tensor, readable, to_work, work_dtype
+from ..errors import OutOfDomainError
+from ._arrays import host, position, same_state
+from ._geometry import Geometry
+
+D = TypeVar("D", bound="Domain")
+
+
+class Stencil(NamedTuple):
+    """A field's value at a position is `(field.flatten()[index] * weight).sum(-1)`."""
+
+    index: Tensor  # type: ignore[assignment]  # (..., n, k) flat node indices, in C order
+    weight: Tensor  # (..., n, k), summing to one, differentiable in the position
+
+
+class Domain(ABC):
+    """Where the values of a field live. Immutable.
+
+    Coordinates are kept on the host and copied to `device` on first use.
+    """
+
+    def __init__(
+        self, shape: tuple[int, ...], geometry: Geometry, eps: np.ndarray, device: torch.device
+    ) -> None:
+        """`eps` (d,) is the precision in which each column's coordinates were given."""
+        self._shape = shape
+        self._geometry = geometry
+        self._eps = eps
+        self._device = device
+        self._cache: dict[Any, Any] = {}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one member."""
+        return self._shape
+
+    @property
+    def size(self) -> int:
+        """The number of nodes."""
+        return math.prod(self._shape)
+
+    @property
+    def dim(self) -> int:
+        """The number of input columns, d."""
+        return self._geometry.bounds.shape[1]
+
+    @property
+    def device(self) -> torch.device:
+        return self._device
+
+    @property
+    def bounds(self) -> Tensor:
+        """(2, d): lower and upper limits. An axis that closes on itself spans its whole period."""
+        return self._tensor(self._geometry.bounds.copy())
+
+    @property
+    def extent(self) -> Tensor:
+        """(d,): the size along each input column, in the units of `embed`. Never zero."""
+        return self._tensor(self._geometry.extent())
+
+    @property
+    def spacing(self) -> Tensor:
+        """(d,): a generous estimate of one cell's width along each input column. Never zero."""
+        if "spacing" not in self._cache:
+            widths = self._spacing()
+            self._cache["spacing"] = np.where(widths > 0, widths, self._geometry.extent())
+        return self._tensor(self._cache["spacing"].copy())
+
+    @property
+    def embed_axes(self) -> tuple[int, ...]:
+        """The input column to which each column of `embed` belongs."""
+        return self._geometry.embed_axes
+
+    def wrap(self, x: Tensor) -> Tensor:
+        """x (..., n, d) with periodic and longitude columns brought into the domain's range."""
+        return self._geometry.wrap(self._check_width(x))
+
+    def embed(self, x: Tensor) -> Tensor:
+        """(..., n, d) -> (..., n, e): coordinates in which distance is Euclidean.
+
+        A periodic column goes on a circle whose circumference is the period. Longitude and
+        latitude go on a sphere on which a degree of arc has length one.
+        """
+        return self._geometry.embed(self._check_width(x))
+
+    def nodes(self, index: slice | Tensor = slice(None)) -> Tensor:
+        """(n, d): the positions of the nodes with these flat indices."""
+        if isinstance(index, slice):
+            chosen = range(self.size)[index]
+            index = chosen.start + chosen.step * torch.arange(len(chosen), device=self.device)
+        elif index.dtype == torch.bool:
+            index = index.flatten().nonzero()[:, 0]
+        return self._nodes(index.to(self.device))
+
+    def locate(self, x: Tensor, *, clamp: bool = False) -> Stencil:
+        """The nodes and weights that interpolate at x (..., n, d), on the domain's device.
+
+        A point outside by more than rounding raises `OutOfDomainError`, or with `clamp` moves to
+        the nearest point of the domain. A node gets weights of exactly zero and one, and k is one
+        if all points are nodes and x needs no gradient.
+        """
+        x = self._check_width(x)
+        if x.is_meta and self.device.type != "meta":
+            return self.to(x.device).locate(x, clamp=clamp)
+        eps = max(torch.finfo(x.dtype).eps, torch.finfo(work_dtype(self.device)).eps)
+        flat = x.reshape(-1, self.dim).to(self.device, work_dtype(self.device))
+        if not torch.is_grad_enabled():
+            flat = flat.detach()
+        self._check_finite(flat, x.shape[:-1])
+        precision = np.maximum(self._eps, eps)
+        index, weight, inside = self._locate(self._geometry.wrap(flat), precision, clamp)
+        if not clamp and readable(inside) and not inside.all():
+            raise self._outside(flat.detach(), x.shape[:-1], inside, precision)
+        shape = (*x.shape[:-1], index.shape[-1])
+        return Stencil(index.reshape(shape), weight.reshape(shape))
+
+    def nearest(self, x: Tensor, among: Tensor) -> Tensor:
+        """(n,): for each row of x (n, d), the nearest node of those true in `among` (size,)."""
+        x = self._check_width(x).detach()
+        if among.dtype != torch.bool or among.numel() != self.size:
+            raise ValueError(
+                f"among must hold {self.size} booleans, one a node, "
+                f"got {among.dtype} of shape {tuple(among.shape)}."
+            )
+        if self.device.type == "meta" or not (readable(x) and readable(among) and x.numel()):
+            return torch.zeros(x.shape[:-1], dtype=torch.long, device=x.device)
+        self._check_finite(x.reshape(-1, self.dim), x.shape[:-1])
+        allowed = among.flatten().nonzero()[:, 0].to(self.device)
+        if not len(allowed):
+            raise ValueError("among must allow at least one node, but it is false everywhere.")
+        tree = cKDTree(host(self.embed(self._nodes(allowed))), balanced_tree=False)
+        return allowed[self._tensor(np.asarray(tree.query(host(self.embed(to_work(x))))[1]))]
+
+    def to(self: D, device: torch.device | str) -> D:
+        """The same domain on another device."""
+        device = torch.empty(0, device=device).device
+        if device == self.device:
+            return self
+        moved = copy.copy(self)
+        moved._device = device
+        return moved
+
+    def same_as(self, other: object) -> bool:
+        """Whether both have the same nodes and interpolation, in the coarser of their precisions."""
+        return self is other or (
+            isinstance(other, Domain) and same_state(self.state(), other.state())
+        )
+
+    @abstractmethod
+    def state(self) -> dict[str, Any]:
+        """JSON-able values and NumPy arrays from which `domain_from_state` restores the domain."""
+
+    @abstractmethod
+    def _nodes(self, index: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def _spacing(self) -> np.ndarray: ...
+
+    @abstractmethod
+    def _locate(self, x: Tensor, eps: np.ndarray, clamp: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """Index (n, k), weight (n, k) and inside (n,) for wrapped x (n, d) of precision eps (d,)."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_cache": {}}
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._describe()}, bounds={self._bounds_text()})"
+
+    def _describe(self) -> str:
+        return f"shape={self.shape}"
+
+    def _bounds_text(self) -> str:
+        return " x ".join(f"[{low:.10g}, {high:.10g}]" for low, high in self._geometry.bounds.T)
+
+    def _slack(self, eps: np.ndarray) -> np.ndarray:
+        """(d,): how far rounding may have moved a position along each column."""
+        return 4 * eps * self._geometry.magnitude
+
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        tensor = torch.from_numpy(array)
+        dtype = work_dtype(self.device) if tensor.is_floating_point() else tensor.dtype
+        return tensor.to(self.device, dtype)
+
+    def _resident(self, key: Any, array: np.ndarray) -> Tensor:
+        """`array` on the device, copied there only once. It must not be written to."""
+        if key not in self._cache:
+            with torch.inference_mode(False):
+                self._cache[key] = self._tensor(array)
+        return self._cache[key]
+
+    def _check_width(self, x: Tensor) -> Tensor:
+        x = as_tensor(x, "x")
+        if x.ndim < 2 or x.shape[-1] != self.dim:
+            raise ValueError(
+                f"x must have shape (..., n, {self.dim}), a row for each point and a column for "
+                f"each coordinate of the domain, got {tuple(x.shape)}."
+            )
+        return x
+
+    def _check_finite(self, x: Tensor, batch: torch.Size) -> None:
+        if readable(x) and not x.detach().sum().isfinite() and not x.isfinite().all():
+            which = position(x, batch, ~x.isfinite().all(-1))
+            raise ValueError(f"x must be finite, but {which} is not. Drop or correct such points.")
+
+    def _outside(
+        self, x: Tensor, batch: torch.Size, inside: Tensor, eps: np.ndarray
+    ) -> OutOfDomainError:
+        text = (
+            f"In x, {position(x, batch, ~inside)} lies outside the domain, whose bounds are "
+            f"{self._bounds_text()}. Points outside: {int((~inside).sum())} of {len(x)}."
+        )
+        first = host(self._geometry.wrap(x[~inside][:1]))
+        if ((first >= self._geometry.bounds[0]) & (first <= self._geometry.bounds[1])).all():
+            text += " " + self._gap_text()
+        for i, j in zip(*np.triu_indices(self.dim if self.dim <= 4 else 0, 1), strict=True):
+            order = list(range(self.dim))
+            order[i], order[j] = order[j], order[i]
+            if self._locate(self._geometry.wrap(x[:, order]), eps, False)[2].all():
+                text += f" With columns {i} and {j} swapped, all points would be inside."
+                break
+        return OutOfDomainError(
+            f"{text} Correct the positions, or pass clamp=True when building the ensemble to move "
+            "such points to the nearest point of the domain."
+        )
+
+    def _gap_text(self) -> str:
+        return "The point is within the bounds, but in a hole or beyond the boundary."

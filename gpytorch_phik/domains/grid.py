@@ -1,0 +1,193 @@
+"""Rectilinear grids, with multilinear interpolation."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._tensors import readable
+from ._arrays import as_given, check_finite, is_rounding, read_coordinates
+from ._geometry import Geometry, check_column, check_geographic
+from .base import Domain
+
+
+class Grid(Domain):
+    """The product of d axes, each ascending or descending, evenly spaced or not.
+
+    Args:
+        axes: d coordinate vectors, or a single vector for one dimension.
+        periodic: maps an axis number to its period. The axis may repeat its first node at the end.
+        longitude: the number of the axis that holds degrees east. Positions may then use
+            -180..180 or 0..360, and an axis that goes round the globe closes across its seam.
+        latitude: the number of the axis that holds degrees north.
+    """
+
+    def __init__(
+        self,
+        axes: Any,
+        *,
+        periodic: Mapping[int, float] | None = None,
+        longitude: int | None = None,
+        latitude: int | None = None,
+    ) -> None:
+        read = [read_coordinates(axis, f"axes[{j}]") for j, axis in enumerate(_vectors(axes))]
+        self._axes = [axis for axis, _, _ in read]
+        for j, axis in enumerate(self._axes):
+            if axis.ndim != 1 or not axis.size:
+                raise ValueError(
+                    f"axes[{j}] must be a vector with at least one coordinate, got shape "
+                    f"{axis.shape}. Pass the vectors themselves, not the result of meshgrid."
+                )
+            check_finite(axis, f"axes[{j}]")
+        longitude, latitude = check_geographic(self._axes, longitude, latitude)
+        self._periodic = _check_periodic(periodic, len(read), longitude, latitude)
+        self._ticks, self._order = zip(
+            *(
+                _ticks(axis, j, eps, self._periodic.get(j), j == longitude)
+                for j, (axis, eps, _) in enumerate(read)
+            ),
+            strict=True,
+        )
+        periods = self._periodic if longitude is None else {**self._periodic, longitude: 360.0}
+        bounds = np.stack([ticks[[0, -1]] for ticks in self._ticks], 1)
+        super().__init__(
+            tuple(len(axis) for axis in self._axes),
+            Geometry(bounds, periods, longitude, latitude),
+            np.array([eps for _, eps, _ in read]),
+            read[0][2],
+        )
+
+    @property
+    def axes(self) -> tuple[Tensor, ...]:
+        """The coordinate vectors, in the order given."""
+        return tuple(self._tensor(axis.copy()) for axis in self._axes)
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "kind": "grid",
+            "periodic": [[j, period] for j, period in self._periodic.items()],
+            "longitude": self._geometry.longitude,
+            "latitude": self._geometry.latitude,
+            **{f"axis_{j}": as_given(axis, self._eps[j]) for j, axis in enumerate(self._axes)},
+        }
+
+    def _describe(self) -> str:
+        options = {
+            "shape": self.shape,
+            "periodic": self._periodic or None,
+            "longitude": self._geometry.longitude,
+            "latitude": self._geometry.latitude,
+        }
+        return ", ".join(f"{key}={value}" for key, value in options.items() if value is not None)
+
+    def _nodes(self, index: Tensor) -> Tensor:
+        columns = []
+        for j in range(self.dim - 1, 0, -1):
+            columns.append(self._resident(("axis", j), self._axes[j])[index % self.shape[j]])
+            index = index // self.shape[j]
+        columns.append(self._resident(("axis", 0), self._axes[0])[index])
+        return torch.stack(columns[::-1], -1)
+
+    def _spacing(self) -> np.ndarray:
+        return np.array([np.diff(ticks).max(initial=0) for ticks in self._ticks])
+
+    def _locate(self, x: Tensor, eps: np.ndarray, clamp: bool) -> tuple[Tensor, Tensor, Tensor]:
+        slack = self._slack(eps).tolist()
+        index, weight, inside = self._along(0, x[:, 0], float(eps[0]), slack[0])
+        for j in range(1, self.dim):
+            nodes, shares, within = self._along(j, x[:, j], float(eps[j]), slack[j])
+            index = (index[:, :, None] * self.shape[j] + nodes[:, None, :]).flatten(1)
+            weight = (weight[:, :, None] * shares[:, None, :]).flatten(1)
+            inside = inside & within
+        return index, weight, inside
+
+    def _along(self, j: int, x: Tensor, eps: float, slack: float) -> tuple[Tensor, Tensor, Tensor]:
+        """Linear interpolation along axis j, at x (n,) clamped to the axis."""
+        ticks = self._resident(("ticks", j), self._ticks[j])
+        order = self._resident(("order", j), self._order[j])
+        low, high = self._ticks[j][[0, -1]].tolist()
+        value = x.detach().contiguous()
+        inside = (value >= low - slack) & (value <= high + slack)
+        if len(ticks) == 1:
+            return order.expand(len(x), 1).clone(), 1 + 0 * x[:, None], inside
+        value = value.clamp(low, high)
+        cell = torch.searchsorted(ticks[1:-1], value, right=True)
+        left, right = ticks.index_select(0, cell), ticks[1:].index_select(0, cell)
+        width = right - left
+        share = (value - left) / width
+        upper = share > 0.5
+        on_node = is_rounding(value - torch.where(upper, right, left), value, width, eps, slack)
+        if not x.requires_grad and readable(x) and on_node.all():
+            return order.index_select(0, cell + upper)[:, None], x.new_ones(len(x), 1), inside
+        share = torch.where(on_node, upper.to(share.dtype), share)
+        if x.requires_grad:
+            share = share + (x - x.detach()) * inside / width
+        nodes = torch.stack([order[cell], order[cell + 1]], -1)
+        return nodes, torch.stack([1 - share, share], -1), inside
+
+
+def _vectors(axes: Any) -> list[Any]:
+    if isinstance(axes, Mapping | str) or not hasattr(axes, "__len__"):
+        raise TypeError(f"axes must be a list of coordinate vectors, got {type(axes).__name__}.")
+    if not len(axes):
+        raise ValueError("axes must hold at least one coordinate vector, got none.")
+    first = next(iter(axes))
+    bare = getattr(first, "ndim", int(hasattr(first, "__len__"))) == 0
+    return [axes] if bare else list(axes)
+
+
+def _check_periodic(
+    periodic: Mapping[int, float] | None, dim: int, longitude: int | None, latitude: int | None
+) -> dict[int, float]:
+    if periodic is None:
+        return {}
+    if not isinstance(periodic, Mapping):
+        raise TypeError(
+            f"periodic must map axis numbers to periods, as in {{0: 6.28}}, got {periodic!r}."
+        )
+    periods = {check_column(j, "A key of periodic", dim): periodic[j] for j in periodic}
+    for j, period in periods.items():
+        if isinstance(period, bool) or not 0 < float(period) < math.inf:
+            raise ValueError(f"periodic[{j}] must be a positive, finite period, got {period}.")
+        if j == latitude or (j == longitude and period != 360):
+            raise ValueError(
+                f"Axis {j} is geographic and cannot have period {period}. Leave it out of periodic."
+            )
+    return {j: float(periods[j]) for j in sorted(periods)}
+
+
+def _ticks(
+    axis: np.ndarray, j: int, eps: float, period: float | None, longitude: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The cell edges in ascending order, across the seam if there is one, and the node at each."""
+    ticks, steps = axis, np.diff(axis)
+    if longitude and not ((steps > 0).all() or (steps < 0).all()):
+        ticks = axis - 360 * np.concatenate([[0], np.cumsum(np.round(steps / 360))])
+        steps = np.diff(ticks)
+    wrong = np.flatnonzero((steps == 0) | (np.sign(steps) != np.sign(steps[:1])))
+    if len(wrong):
+        i = wrong[0]
+        raise ValueError(
+            f"axes[{j}] must be strictly ascending or descending, but entries {i} and {i + 1} are "
+            f"{axis[i]:.10g} and {axis[i + 1]:.10g}. Sort the axis together with the values, and "
+            "drop duplicates."
+        )
+    order = np.argsort(ticks)
+    ticks = ticks[order]
+    span = ticks[-1] - ticks[0]
+    if longitude and 360 - span <= 1.01 * np.abs(steps).max(initial=0) + 1440 * eps:
+        period = 360.0
+    if period is None:
+        return ticks, order
+    slack = 4 * eps * max(np.abs(ticks).max(), period)
+    if span > period + slack and not longitude:
+        raise ValueError(
+            f"axes[{j}] spans {span:.10g}, more than its period {period:.10g}. "
+            "Give the period in the units of the axis."
+        )
+    if span >= period - slack:
+        return ticks, order
+    return np.append(ticks, ticks[0] + period), np.append(order, order[0])

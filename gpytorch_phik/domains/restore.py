@@ -1,0 +1,34 @@
+"""Rebuilding a domain from its `state()`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from .base import Domain
+from .grid import Grid
+from .indices import Indices
+
+
+def domain_from_state(state: Mapping[str, Any]) -> Domain:
+    """The domain, on the CPU, whose `state()` this is."""
+    try:
+        return _restore(state)
+    except KeyError as error:
+        raise ValueError(f"The state of the domain is incomplete: it lacks {error}.") from error
+
+
+def _restore(state: Mapping[str, Any]) -> Domain:
+    def numbered(prefix: str) -> list[Any]:
+        count = sum(key.startswith(prefix) for key in state)
+        return [state[f"{prefix}{j}"] for j in range(max(count, 1))]
+
+    kind = state["kind"]
+    if kind == "grid":
+        return Grid(
+            numbered("axis_"),
+            periodic=dict(state["periodic"]),
+            longitude=state["longitude"],
+            latitude=state["latitude"],
+        )
+    if kind == "indices":
+        return Indices(state["n"])
+    raise ValueError(f"Unknown kind of domain {kind!r}. Was it written by a newer version?")
