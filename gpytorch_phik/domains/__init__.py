@@ -1,8 +1,20 @@
 """Where values live. A domain turns a position into node indices and weights."""
 
 from .base import Domain, Stencil
+from .curvilinear import Curvilinear
 from .grid import Grid
 from .indices import Indices
+from .mesh import Mesh
+from .points import Points
 from .restore import domain_from_state
 
-__all__ = ["Domain", "Grid", "Indices", "Stencil", "domain_from_state"]
+__all__ = [
+    "Curvilinear",
+    "Domain",
+    "Grid",
+    "Indices",
+    "Mesh",
+    "Points",
+    "Stencil",
+    "domain_from_state",
+]

@@ -153,7 +153,7 @@ class Domain(ABC):
         return moved
 
     def same_as(self, other: object) -> bool:
-        """Whether both have the same nodes and interpolation, in the coarser of their precisions."""
+        """Whether both have the same nodes and interpolation, up to the coarser precision."""
         return self is other or (
             isinstance(other, Domain) and same_state(self.state(), other.state())
         )
@@ -170,7 +170,7 @@ class Domain(ABC):
 
     @abstractmethod
     def _locate(self, x: Tensor, eps: np.ndarray, clamp: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """Index (n, k), weight (n, k) and inside (n,) for wrapped x (n, d) of precision eps (d,)."""
+        """Index (n, k), weight (n, k) and inside (n,) at wrapped x (n, d) of precision eps."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_cache": {}}

@@ -4,8 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from .base import Domain
+from .curvilinear import Curvilinear
 from .grid import Grid
 from .indices import Indices
+from .mesh import Mesh
+from .points import Points
 
 
 def domain_from_state(state: Mapping[str, Any]) -> Domain:
@@ -28,6 +31,14 @@ def _restore(state: Mapping[str, Any]) -> Domain:
             periodic=dict(state["periodic"]),
             longitude=state["longitude"],
             latitude=state["latitude"],
+        )
+    if kind == "mesh":
+        return Mesh(state["points"], numbered("cells_"), cell_data=state["cell_data"])
+    if kind == "points":
+        return Points(state["points"], method=state["method"])
+    if kind == "curvilinear":
+        return Curvilinear(
+            numbered("coordinate_"), longitude=state["longitude"], latitude=state["latitude"]
         )
     if kind == "indices":
         return Indices(state["n"])

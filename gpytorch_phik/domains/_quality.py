@@ -1,0 +1,49 @@
+"""Which cells can be interpolated in, and what to do with the others."""
+
+import numpy as np
+import torch
+
+from ._elements import Element
+
+_FLAT = 1e-14  # a cell's volume as a share of its bounding box's, below which it is rounding
+
+
+def _signs(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Signs of the Jacobian: (C, 1) for simplices, else (C, k + 1) at the corners and centre."""
+    dim = points.shape[1]
+    element = Element(dim, cells.shape[1] > dim + 1)
+    vertices = torch.from_numpy(points[cells] - points[cells[:, :1]])
+    box = vertices.amax(1, keepdim=True) - vertices.amin(1, keepdim=True)
+    vertices = vertices / box.masked_fill(box == 0, 1)
+    corners = element.corners(vertices)
+    places = [*corners, corners.mean(0)] if element.cube else [corners[0]]
+    jacobians = (element.jacobian(vertices, xi.expand(len(cells), dim)) for xi in places)
+    volumes = np.stack([torch.linalg.det(jacobian).numpy() for jacobian in jacobians], 1)
+    return np.where(np.abs(volumes) > _FLAT, np.sign(volumes), 0)
+
+
+def usable(
+    points: np.ndarray, cells: np.ndarray
+) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.ndarray, np.ndarray]:
+    """Sorts one block of cells (C, k) by what can be done with them.
+
+    Returns blocks to interpolate in, each with the rows of `cells` it came from, and the masks
+    (C,) of flat and of tangled cells. A quadrilateral that is not strictly convex has no
+    one-to-one bilinear map and is cut into triangles, which agree with it along its edges.
+    """
+    signs = _signs(points, cells)
+    flat = ~signs.any(1)
+    negative, positive = (signs < 0).sum(1), (signs > 0).sum(1)
+    if cells.shape[1] != 4 or points.shape[1] != 2:
+        rows = np.flatnonzero(~flat)
+        return [(cells[rows], rows)], flat, (negative > 0) & (positive > 0)
+    convex = np.maximum(negative, positive) == 5
+    along_02, along_13 = signs[:, 1] * signs[:, 3] >= 0, signs[:, 0] * signs[:, 2] >= 0
+    rows = np.flatnonzero(~convex & ~flat)
+    turned = np.where(along_02[rows, None], cells[rows], np.roll(cells[rows], 1, 1))
+    blocks = [(cells[convex], np.flatnonzero(convex))]
+    if len(rows):
+        halves = np.concatenate([turned[:, [0, 1, 2]], turned[:, [0, 2, 3]]])
+        kept = _signs(points, halves)[:, 0] != 0
+        blocks.append((halves[kept], np.tile(rows, 2)[kept]))
+    return blocks, flat, ~along_02 & ~along_13

@@ -1,0 +1,117 @@
+"""Covering a curvilinear longitude/latitude grid with plane charts.
+
+A cell is bilinear in longitude and latitude, as on a rectilinear grid. Beside a pole, where that
+would bend it out of shape, it is bilinear in the azimuthal projection about the pole.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._cells import CellSet
+from ._geometry import RADIUS
+from ._quality import usable
+
+
+class Chart(NamedTuple):
+    cells: CellSet
+    pole: int  # 1 north, -1 south, 0 for the plane of the input columns
+
+
+def quads(numbers: np.ndarray) -> np.ndarray:
+    """(C, 4): the cells between the node numbers (n1, n2)."""
+    corners = numbers[:-1, :-1], numbers[1:, :-1], numbers[1:, 1:], numbers[:-1, 1:]
+    return np.stack(corners, -1).reshape(-1, 4)
+
+
+def chart(points: np.ndarray, cells: np.ndarray, pole: int = 0) -> list[Chart]:
+    """The chart of those cells that have an area, if any has."""
+    blocks = [block for block, _ in usable(points, cells)[0]] if len(cells) else []
+    return [Chart(CellSet(points, blocks), pole)] if any(map(len, blocks)) else []
+
+
+def azimuthal(x: Tensor, longitude: int, pole: int) -> Tensor:
+    """Positions (n, 2) in degrees on the plane about a pole, at their true distance from it."""
+    angle, radius = x[:, longitude] / RADIUS, 90 - pole * x[:, 1 - longitude]
+    return torch.stack([radius * angle.cos(), radius * angle.sin()], 1)
+
+
+def stitches(embedded: np.ndarray) -> np.ndarray:
+    """(C, 4): cells that close a grid (n1, n2, 3) across its seam and across its end rows.
+
+    An end row is closed where it faces itself, as round a pole or along a tripolar grid's fold.
+    """
+    flat = embedded.reshape(-1, 3)
+    numbers = np.arange(len(flat)).reshape(embedded.shape[:2])
+
+    def apart(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(flat[a] - flat[b], axis=-1)
+
+    cells = [np.zeros((0, 4), np.int64)]
+    for grid in (numbers, numbers.T):
+        first, last, count = grid[:, 0], grid[:, -1], grid.shape[1]
+        step = np.maximum(apart(first, grid[:, 1]), apart(last, grid[:, -2]))
+        if count < 4 or np.mean(apart(first, last) <= 1.2 * step + 1e-9) < 0.9:
+            continue
+        cells.append(quads(grid[:, [-1, 0]]))
+        for row, inner in ((grid[0], grid[1]), (grid[-1], grid[-2])):
+            mirrors = [np.roll(row[::-1], shift) for shift in (0, 1, -1)]
+            facing = min(mirrors, key=lambda mirror: apart(row, mirror).mean())
+            if np.mean(apart(row, facing) <= 2.5 * apart(row, inner)) >= 0.9:
+                cells.append(quads(np.stack([row, facing])))
+    return np.concatenate(cells)
+
+
+def unwrapped(longitudes: np.ndarray) -> np.ndarray:
+    """(C, 4): the cells' longitudes, each within half a turn of the cell's first."""
+    return longitudes - 360 * np.round((longitudes - longitudes[:, :1]) / 360)
+
+
+def longitude_range(longitudes: np.ndarray, cells: np.ndarray) -> tuple[float, float]:
+    """The shortest range that holds all cells, starting at a stored value. At most a full turn."""
+    order = np.argsort(longitudes % 360)
+    gaps = np.diff(longitudes[order] % 360, append=longitudes[order[0]] % 360 + 360)
+    widest = gaps.argmax()
+    middle = longitudes[order[widest]] + gaps[widest] / 2
+    if np.ptp((longitudes[cells] - middle) % 360, axis=1).max() > 180:
+        return longitudes.min(), longitudes.min() + 360
+    west, east = longitudes[order[(widest + 1) % len(order)]], longitudes[order[widest]]
+    return west, east - 360 * np.floor((east - west) / 360)
+
+
+def enclosed_poles(points: np.ndarray, cells: np.ndarray, longitude: int) -> set[int]:
+    """The poles, 1 for north and -1 for south, that lie in a cell."""
+    around = np.ptp(unwrapped(points[cells, longitude]), axis=1) >= 180 - 1e-3
+    north = points[cells[around], 1 - longitude]
+    return {pole for pole in (1, -1) if ((pole * north).min(1) > 60).any()}
+
+
+def charts(points: np.ndarray, cells: np.ndarray, longitude: int) -> list[Chart]:
+    """Charts for cells over wrapped `points` (P, 2). Their node numbers count modulo P."""
+    east, north = unwrapped(points[cells, longitude]), points[cells, 1 - longitude]
+    span = np.ptp(east, axis=1)
+    on_meridians = np.zeros(len(cells), bool)
+    for order in ([1, 0, 3, 2], [3, 2, 1, 0]):
+        on_meridians |= np.abs(east - east[:, order]).max(1) < 1e-3
+    bent = (span >= 180) | ((span > 20) & (np.abs(north).max(1) > 60) & ~on_meridians)
+
+    # A cell across the cut is entered once on either side, among copies of the nodes a turn away.
+    turns = np.round((east - points[cells, longitude]) / 360).astype(np.int64)[~bent]
+    turns -= turns.min(1, keepdims=True)
+    across = turns.any(1)
+    plain = cells[~bent] + len(points) * (turns + 1)
+    turn = 360.0 * (np.arange(2) == longitude)
+    copies = np.concatenate([points - turn, points, points + turn])
+    result = chart(copies, np.concatenate([plain, plain[across] - len(points)]))
+
+    # Edges differ between the charts, so a polar one also takes the neighbours of its cells.
+    for pole in (1, -1):
+        touched = np.zeros(len(points), bool)
+        touched[cells[bent & ((pole * north).min(1) > 0)]] = True
+        if touched.any():
+            projected = azimuthal(torch.from_numpy(points), longitude, pole).numpy()
+            near = touched[cells].any(1) & ((pole * north).min(1) > -45)
+            result += chart(projected, cells[near], pole)
+    return result

@@ -1,0 +1,141 @@
+"""Structured grids whose nodes are given by two-dimensional coordinate arrays."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import _sphere
+from ._arrays import as_given, check_finite, host, read_coordinates
+from ._cells import Found
+from ._geometry import RADIUS, Geometry, check_geographic
+from ._scattered import Scattered
+
+
+class Curvilinear(Scattered):
+    """A bent grid of shape (n1, n2), bilinear in each cell.
+
+    Cells without area are ignored, and where cells overlap the smallest is used.
+
+    Args:
+        coordinates: two arrays (n1, n2), one for each input column.
+        longitude, latitude: which of the two holds degrees east and which degrees north. Give
+            both or neither. A global grid is closed across its seam, its poles and its fold.
+    """
+
+    def __init__(
+        self, coordinates: Any, *, longitude: int | None = None, latitude: int | None = None
+    ) -> None:
+        read = [read_coordinates(array, "coordinates") for array in coordinates]
+        arrays = [array for array, _, _ in read]
+        shapes = [array.shape for array in arrays]
+        if len(shapes) != 2 or shapes[0] != shapes[1] or len(shapes[0]) != 2 or min(shapes[0]) < 2:
+            raise ValueError(
+                "coordinates must be two arrays of one shape (n1, n2), at least 2 by 2, got "
+                f"{len(shapes)} of shapes {shapes[:3]}. For coordinate vectors, use a grid."
+            )
+        sites = np.stack(arrays, -1).reshape(-1, 2)
+        check_finite(sites, "coordinates (by flat index)")
+        longitude, latitude = check_geographic(arrays, longitude, latitude)
+        if (longitude is None) != (latitude is None):
+            raise ValueError("Give both longitude and latitude, or neither.")
+        bounds = np.stack([sites.min(0), sites.max(0)])
+        self._quads = _sphere.quads(np.arange(len(sites)).reshape(shapes[0]))
+        periods = {} if longitude is None else {longitude: 360.0}
+        geometry = Geometry(bounds, periods, longitude, latitude)
+        if longitude is not None:
+            embedded = geometry.embed(torch.from_numpy(sites)).numpy().reshape(*shapes[0], 3)
+            self._quads = np.concatenate([self._quads, _sphere.stitches(embedded)])
+            bounds[:, longitude] = _sphere.longitude_range(sites[:, longitude], self._quads)
+            for pole in _sphere.enclosed_poles(sites, self._quads, longitude):
+                bounds[int(pole > 0), latitude] = 90 * pole
+        super().__init__(sites, shapes[0], geometry, np.array([r[1] for r in read]), read[0][2])
+
+    @property
+    def coordinates(self) -> tuple[Tensor, ...]:
+        """The two arrays (n1, n2), as given."""
+        return tuple(self._tensor(column.reshape(self.shape).copy()) for column in self._sites.T)
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "kind": "curvilinear",
+            "longitude": self._geometry.longitude,
+            "latitude": self._geometry.latitude,
+            **{
+                f"coordinate_{j}": as_given(column.reshape(self.shape), self._eps[j])
+                for j, column in enumerate(self._sites.T)
+            },
+        }
+
+    def _spacing(self) -> np.ndarray:
+        corners = self._sites[self._quads]
+        if (j := self._geometry.longitude) is not None:
+            corners[..., j] = _sphere.unwrapped(corners[..., j])
+        # Not the maximum: cells at a pole, or stretched over land, can span half the globe.
+        widths = np.ptp(corners, axis=1)
+        return np.minimum(widths.max(0), 2 * np.quantile(widths, 0.95, axis=0))
+
+    def _charts(self) -> list[_sphere.Chart]:
+        if "charts" not in self._cache:
+            points = self._geometry.wrap(torch.from_numpy(self._sites)).numpy()
+            if (longitude := self._geometry.longitude) is None:
+                charts = _sphere.chart(points, self._quads)
+            else:
+                charts = _sphere.charts(points, self._quads, longitude)
+            if not charts:
+                raise ValueError(
+                    "coordinates must span an area, but every cell is degenerate. "
+                    "Are the two arrays the same?"
+                )
+            self._cache["charts"] = charts
+        return self._cache["charts"]
+
+    def _on_chart(self, x: Tensor, pole: int) -> Tensor:
+        return _sphere.azimuthal(x, self._geometry.longitude or 0, pole) if pole else x
+
+    def _interpolate(
+        self, query: np.ndarray, x: Tensor, slack: np.ndarray, clamp: np.ndarray
+    ) -> tuple[Tensor, Tensor, np.ndarray]:
+        charts, founds = self._charts(), []
+        inside = np.zeros(len(query), bool)
+        for cells, pole in charts:
+            rows = np.flatnonzero(~inside & self._on_globe(query, slack))
+            place = self._on_chart(torch.from_numpy(query[rows]), pole).numpy()
+            founds.append(Found.nowhere(query))
+            founds[-1].put(rows, cells.find(place, np.full(2, slack.max()) if pole else slack))
+            inside |= founds[-1].cell >= 0
+        if len(rows := np.flatnonzero(clamp & ~inside)):
+            self._clamp(founds, query[rows], rows)
+            inside[rows] = True
+        index = torch.zeros(len(x), 4, dtype=torch.long, device=x.device)
+        weight = x.new_zeros(len(x), 4)
+        for (cells, pole), found in zip(charts, founds, strict=True):
+            nodes, shares = cells.stencil(found, self._on_chart(x, pole))
+            if nodes.shape[1] == 3:
+                nodes, shares = nodes[:, [0, 1, 2, 2]], torch.nn.functional.pad(shares, (0, 1))
+            index, weight = index + nodes, weight + shares
+        return index % self.size, weight, inside
+
+    def _on_globe(self, query: np.ndarray, slack: np.ndarray) -> np.ndarray | bool:
+        j = self._geometry.latitude
+        return True if j is None else np.abs(query[:, j]) <= 90 + slack[j]
+
+    def _clamp(self, founds: list[Found], query: np.ndarray, rows: np.ndarray) -> None:
+        """Enters each of these outside rows in the chart that comes nearest to it."""
+        scale = np.ones_like(query)
+        if (j := self._geometry.latitude) is not None:
+            query[:, j] = query[:, j].clip(-90, 90)
+            scale[:, 1 - j] = np.maximum(np.cos(query[:, j] / RADIUS), 1e-3)
+        target, options, distances = torch.from_numpy(query), [], []
+        nodes = self._geometry.embed(torch.from_numpy(self._sites))
+        for cells, pole in self._charts():
+            place, option = self._on_chart(target, pole), Found.nowhere(query)
+            cells.project(option, host(place), np.arange(len(rows)), 1.0 if pole else scale)
+            index, weight = cells.stencil(option, place)
+            reached = (nodes[index % self.size] * weight[..., None]).sum(1)
+            options.append(option)
+            distances.append((reached - self._geometry.embed(target)).norm(dim=1).numpy())
+        best = np.argmin(distances, 0)
+        for i, (found, option) in enumerate(zip(founds, options, strict=True)):
+            found.put(rows[best == i], Found(*(array[best == i] for array in option)))

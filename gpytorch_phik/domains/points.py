@@ -1,0 +1,156 @@
+"""Point clouds: nodes without cells."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.spatial import Delaunay, QhullError, cKDTree
+from torch import Tensor
+
+from .._tensors import listing
+from ._arrays import as_given
+from ._cells import CellSet
+from ._geometry import Geometry
+from ._quality import usable
+from ._scattered import Scattered, read_positions
+
+_METHODS = ("linear", "idw", "nearest")
+
+
+class Points(Scattered):
+    """A cloud of distinct points (P, d), or a vector of them for d = 1.
+
+    `method` is one of:
+
+    - "linear": in the Delaunay triangulation, so the domain is the convex hull. The default for
+      d <= 3, unless the cloud is flat.
+    - "idw": over the nearest 2d + 2 nodes, with weights (1/r - 1/R)^2, where R is the distance to
+      the next one, so the field is continuous. The domain is the bounding box.
+    - "nearest": the nearest node's value. The domain is the bounding box.
+
+    Columns whose ranges differ more than 10^4 times are taken to be in different units, and
+    each is then measured against its own range.
+    """
+
+    def __init__(self, points: Any, *, method: str | None = None) -> None:
+        sites, eps, device = read_positions(points, "points")
+        if method is not None and method not in _METHODS:
+            raise ValueError(f"method must be None or one of {_METHODS}, got {method!r}.")
+        _check_distinct(sites)
+        geometry = Geometry(np.stack([sites.min(0), sites.max(0)]))
+        super().__init__(sites, (len(sites),), geometry, np.full(sites.shape[1], eps), device)
+        ranges = np.ptp(sites, axis=0)
+        varies = ranges > self._slack(self._eps)
+        largest = ranges.max() or 1.0
+        mixed = largest > 1e4 * ranges[varies].min(initial=np.inf)
+        self._unit = np.where(varies & mixed, ranges, largest)
+        if method is None:
+            method = "linear" if self.dim <= 3 and not self._is_flat() else "idw"
+        elif method == "linear" and self._is_flat():
+            raise ValueError(
+                f'method="linear" needs points that span all {self.dim} dimensions, but these lie '
+                'in a line or plane. Drop the redundant coordinate, or use method="idw".'
+            )
+        self._method = method
+
+    @property
+    def points(self) -> Tensor:
+        """(P, d): the nodes."""
+        return self.nodes()
+
+    @property
+    def method(self) -> str:
+        return self._method
+
+    def state(self) -> dict[str, Any]:
+        points = as_given(self._sites, self._eps[0])
+        return {"kind": "points", "points": points, "method": self._method}
+
+    def _describe(self) -> str:
+        return f"nodes={self.size}, method={self._method!r}"
+
+    def _gap_text(self) -> str:
+        return 'It is within the bounds but not the convex hull, which method="idw" does not need.'
+
+    def _scaled(self, x: np.ndarray) -> np.ndarray:
+        return (x - self._geometry.bounds[0]) / self._unit
+
+    def _is_flat(self) -> bool:
+        """Whether the cloud is no thicker than rounding in some direction."""
+        ranges = np.ptp(self._sites, axis=0)
+        if self.size <= self.dim or not ranges.all():
+            return True
+        if self.dim == 1:
+            return False
+        scaled = (self._sites - self._sites[0]) / ranges
+        scaled -= scaled.mean(0)
+        normal = np.linalg.svd(scaled, full_matrices=False)[2][-1]
+        rounding = np.abs(normal) @ (self._slack(self._eps) / ranges)
+        return bool(np.ptp(scaled @ normal) <= max(rounding, 1e-11))
+
+    def _tree(self) -> cKDTree:
+        if "tree" not in self._cache:
+            self._cache["tree"] = cKDTree(self._scaled(self._sites), balanced_tree=False)
+        return self._cache["tree"]
+
+    def _spacing(self) -> np.ndarray:
+        if self.dim == 1 or self.size == 1:
+            return np.diff(np.sort(self._sites, 0), axis=0).max(0, initial=0)
+        tree = self._tree()
+        return 2 * tree.query(tree.data, k=[min(self.dim + 2, self.size)])[0].max() * self._unit
+
+    def _triangulate(self) -> CellSet:
+        if self.dim == 1:
+            order = np.argsort(self._sites[:, 0])
+            return CellSet(self._sites, [np.stack([order[:-1], order[1:]], 1)])
+        try:
+            cells = Delaunay(self._scaled(self._sites)).simplices.astype(np.int64)
+        except QhullError as error:
+            raise ValueError(
+                'The points are too nearly flat for a Delaunay triangulation. Use method="idw".'
+            ) from error
+        return CellSet(self._sites, [block for block, _ in usable(self._sites, cells)[0]])
+
+    def _interpolate(
+        self, query: np.ndarray, x: Tensor, slack: np.ndarray, clamp: np.ndarray
+    ) -> tuple[Tensor, Tensor, np.ndarray]:
+        if self._method == "linear":
+            if "cells" not in self._cache:
+                self._cache["cells"] = self._triangulate()
+            found = self._cache["cells"].find(query, slack, clamp)
+            return (*self._cache["cells"].stencil(found, x), found.cell >= 0)
+        low, high = self._geometry.bounds
+        within = (query >= low - slack) & (query <= high + slack)
+        query = query.clip(low, high)
+        count = 1 if self._method == "nearest" else 2 * self.dim + 2
+        ranks = np.arange(min(count + (count > 1), self.size)) + 1
+        index = self._tree().query(self._scaled(query), k=ranks)[1].astype(np.int64)
+        if len(ranks) == 1:
+            return self._tensor(index), 1 + 0 * x[:, :1], within.all(1)
+        shift = (x - x.detach()) * self._tensor(within)
+        offset = self._tensor(query[:, None] - self._sites[index]) + shift[:, None]
+        weight = _inverse_distance(offset / self._tensor(self._unit), count)
+        return self._tensor(index[:, :count]), weight, within.all(1)
+
+
+def _inverse_distance(offset: Tensor, count: int) -> Tensor:
+    """Weights of the first `count` neighbours, at `offset` (n, k, d) in order of distance."""
+    on_node = (offset[:, :1] == 0).all(-1)
+    distance = offset.masked_fill(on_node[..., None], 1).square().sum(-1).sqrt()
+    near = distance[:, :count]
+    weight = (near[:, :1] / near) ** 2
+    if distance.shape[1] > count:  # eps shares the weight out where all are equally far
+        weight = weight * ((1 - near / distance[:, -1:]) ** 2 + torch.finfo(near.dtype).eps)
+    first = torch.arange(near.shape[1], device=near.device) == 0
+    return torch.where(on_node, first.to(near.dtype), weight / weight.sum(1, keepdim=True))
+
+
+def _check_distinct(points: np.ndarray) -> None:
+    order = np.lexsort(points.T)
+    twins = np.flatnonzero((points[order[1:]] == points[order[:-1]]).all(1))
+    if len(twins):
+        pairs = listing((f"{order[i]} = {order[i + 1]}" for i in twins), 5)
+        raise ValueError(
+            f"points must be distinct, but has duplicate rows: {pairs}. Keep one of each, with "
+            "np.unique(points, axis=0, return_index=True), and the same columns of the values."
+        )
