@@ -15,7 +15,8 @@ What the paper leaves open:
   7 to 11% between the grids.
 
 The errors of a reconstruction depend on how far the plume travels and how wide it grows. These are
-medians over 20 truths on the coarse grid, with 50 members and 15 sensors:
+medians over 20 truths (so good to about 5 points) on the coarse grid, with 50 members and 15
+sensors:
 
     Setup                      travel   members' mean   Kriging
     head_drop=0.18                5 m             17%      100%
