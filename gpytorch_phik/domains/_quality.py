@@ -32,7 +32,7 @@ def usable(
     one-to-one bilinear map and is cut into triangles, which agree with it along its edges.
     """
     signs = _signs(points, cells)
-    flat = ~signs.any(1)
+    flat = np.count_nonzero(signs, axis=1) == 0
     negative, positive = (signs < 0).sum(1), (signs > 0).sum(1)
     if cells.shape[1] != 4 or points.shape[1] != 2:
         rows = np.flatnonzero(~flat)

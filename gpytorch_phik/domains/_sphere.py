@@ -51,7 +51,7 @@ def stitches(embedded: np.ndarray) -> np.ndarray:
 
     cells = [np.zeros((0, 4), np.int64)]
     for grid in (numbers, numbers.T):
-        first, last, count = grid[:, 0], grid[:, -1], grid.shape[1]
+        first, last, count = grid[:, 0], grid[:, -1], len(grid.T)
         step = np.maximum(apart(first, grid[:, 1]), apart(last, grid[:, -2]))
         if count < 4 or np.mean(apart(first, last) <= 1.2 * step + 1e-9) < 0.9:
             continue
