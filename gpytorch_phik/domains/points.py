@@ -4,14 +4,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.spatial import Delaunay, QhullError, cKDTree
+from scipy.spatial import cKDTree
 from torch import Tensor
 
 from .._tensors import listing
 from ._arrays import as_given
-from ._cells import CellSet
 from ._geometry import Geometry
-from ._quality import usable
+from ._hull import Hull
 from ._scattered import Scattered, read_positions
 
 _METHODS = ("linear", "idw", "nearest")
@@ -99,26 +98,17 @@ class Points(Scattered):
         tree = self._tree()
         return 2 * tree.query(tree.data, k=[min(self.dim + 2, self.size)])[0].max() * self._unit
 
-    def _triangulate(self) -> CellSet:
-        if self.dim == 1:
-            order = np.argsort(self._sites[:, 0])
-            return CellSet(self._sites, [np.stack([order[:-1], order[1:]], 1)])
-        try:
-            cells = Delaunay(self._scaled(self._sites)).simplices.astype(np.int64)
-        except QhullError as error:
-            raise ValueError(
-                'The points are too nearly flat for a Delaunay triangulation. Use method="idw".'
-            ) from error
-        return CellSet(self._sites, [block for block, _ in usable(self._sites, cells)[0]])
+    def _hull(self) -> Hull:
+        if "hull" not in self._cache:
+            scaled = self._scaled(self._sites)
+            self._cache["hull"] = Hull(self._sites, scaled, self._slack(self._eps) / self._unit)
+        return self._cache["hull"]
 
     def _interpolate(
         self, query: np.ndarray, x: Tensor, slack: np.ndarray, clamp: np.ndarray
     ) -> tuple[Tensor, Tensor, np.ndarray]:
         if self._method == "linear":
-            if "cells" not in self._cache:
-                self._cache["cells"] = self._triangulate()
-            found = self._cache["cells"].find(query, slack, clamp)
-            return (*self._cache["cells"].stencil(found, x), found.cell >= 0)
+            return self._hull().interpolate(query, x, slack, clamp)
         low, high = self._geometry.bounds
         within = (query >= low - slack) & (query <= high + slack)
         query = query.clip(low, high)

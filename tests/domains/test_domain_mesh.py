@@ -161,3 +161,13 @@ def test_bad_clouds_are_explained():
         Points(SQUARE, method="cubic")
     with pytest.raises(OutOfDomainError, match="convex hull"):
         Points(SQUARE[:3]).locate(torch.tensor([[0.1, 0.9]]))
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_straight_rim_of_a_cloud_uses_neighbours_although_rounding_bends_it(dim, dtype):
+    rng = np.random.default_rng(0)
+    nodes, turn = lattice(8, dim)[0], np.linalg.qr(rng.normal(size=(dim, dim)))[0]
+    x = rng.uniform(-0.5, 1.5, (500, dim)).clip(0, 1)
+    result = interpolate(Points((nodes @ turn + 50).astype(dtype)), nodes**2, x @ turn + 50)
+    np.testing.assert_allclose(result, x**2, atol=1.05 * (1 / 8) ** 2 / 4)
