@@ -77,3 +77,38 @@ def listing(items: Any, most: int = 8) -> str:
     items = list(items)
     text = ", ".join(str(item) for item in items[:most])
     return text if len(items) <= most else f"{text} and {len(items) - most} more"
+
+
+def empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """An uninitialised tensor for a large result.
+
+    NumPy asks Linux for huge pages and torch does not, which makes the first write to a large
+    block of NumPy's memory about three times faster.
+    """
+    if device.type == "cpu" and dtype in (torch.float32, torch.float64):
+        return torch.from_numpy(np.empty(shape, "f4" if dtype == torch.float32 else "f8"))
+    return torch.empty(shape, dtype=dtype, device=device)
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right` for matrices, without the copies that matmul makes to broadcast a batch."""
+    if left.dim() == right.dim() == 2:
+        return left @ right
+    return torch.einsum("...ij,...jk->...ik", left, right)
+
+
+def compact(tensor: Tensor, event_dims: int) -> Tensor:
+    """The tensor without the batch dimensions along which it was merely expanded."""
+    for dim in range(tensor.dim() - event_dims):
+        if tensor.stride(dim) == 0 and tensor.shape[dim] > 1 and not tensor.requires_grad:
+            tensor = tensor.narrow(dim, 0, 1)
+    while tensor.dim() > event_dims and tensor.shape[0] == 1:
+        tensor = tensor[0]
+    return tensor
+
+
+def join(first: Tensor, second: Tensor, event_dims: int) -> Tensor:
+    """One after the other along the first event dimension, with the batches broadcast."""
+    batch = torch.broadcast_shapes(first.shape[:-event_dims], second.shape[:-event_dims])
+    parts = [part.expand(*batch, *part.shape[-event_dims:]) for part in (first, second)]
+    return torch.cat(parts, dim=-event_dims)

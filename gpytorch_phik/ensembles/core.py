@@ -1,0 +1,247 @@
+"""What every kind of ensemble provides to the layers below."""
+
+import copy
+import math
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._limits import check_size
+from .._tensors import empty, to_work, work_dtype
+from ..domains import Domain
+from .probe import Probe
+
+_Self = TypeVar("_Self", bound="EnsembleCore")
+
+
+class EnsembleCore:
+    """The package's own view of an ensemble. `Ensemble` adds the public calls.
+
+    An ensemble never changes once built. Copies of a module therefore share it, and a cast or a
+    move makes a new one.
+    """
+
+    _domain: Domain | None = None  # where the nodes of the whole field are
+    _mask: Tensor | None = None  # (P,), True where there are no values
+    _members: tuple[int, ...] = ()  # members on each level
+    _basis: str = ""  # empty while feature m is member m; otherwise names the truncation
+    _labels: Any = None  # names and coordinates of the source, from the io layer
+    _clamp: bool = False
+    _lazy: bool = False  # whether the members stay outside memory
+
+    @property
+    def rank(self) -> int:
+        """The number of features: the members of all levels, or what a truncation kept."""
+        raise NotImplementedError
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """The leading dimensions that hold one prior per scenario."""
+        raise NotImplementedError
+
+    @property
+    def dtype(self) -> torch.dtype:
+        raise NotImplementedError
+
+    @property
+    def device(self) -> torch.device:
+        raise NotImplementedError
+
+    @property
+    def dim(self) -> int | None:
+        """The number of input columns. None for a function that takes any."""
+        return self._nodal_domain().dim
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one member."""
+        return tuple(self._nodal_domain().shape)
+
+    def _at(self, x: Tensor, *, clamp: bool = False) -> Probe:
+        """The ensemble at positions (..., n, d), which are checked now."""
+        raise NotImplementedError
+
+    def _node_blocks(self, numbers_each: int) -> Iterator[Probe]:
+        """The ensemble at all its nodes, masked ones included, in order and in blocks."""
+        raise NotImplementedError
+
+    def _converted(self, device: torch.device, dtype: torch.dtype) -> Any:
+        raise NotImplementedError
+
+    def _indexed(self, batch_shape: torch.Size, index: tuple) -> Any:
+        """The scenarios at `index`, after broadcasting to `batch_shape`."""
+        raise NotImplementedError
+
+    def _anchored(self, x: Tensor) -> Any:
+        """An ensemble that knows its scale and extent, from `x` if it has no nodes of its own."""
+        return self
+
+    def _result_dtype(self, x: Tensor) -> torch.dtype:
+        return self.dtype
+
+    def _nodal_domain(self) -> Domain:
+        if self._domain is None:
+            raise ValueError(
+                "This needs the nodes of the whole field, and a function has none. Pass "
+                "positions, or build the ensemble with Ensemble.from_function(fn, points=...)."
+            )
+        return self._domain
+
+    def _frame(self) -> Domain:
+        """The domain that gives distances their units."""
+        return self._nodal_domain()
+
+    def _nodes(self, index: slice | Tensor = slice(None)) -> Tensor:
+        return self._nodal_domain().nodes(index)
+
+    def _coordinates(self, x: Tensor, embedded: bool) -> Tensor:
+        """`x` in units of the domain's extent; if `embedded`, with chordal distances."""
+        frame = self._frame()
+        x = x.to(frame.bounds.dtype)
+        if not embedded:
+            low, high = frame.bounds
+            return (frame.wrap(x) - low) / torch.where(high > low, high - low, frame.extent)
+        origin = frame.embed(frame.bounds[:1])
+        return (frame.embed(x) - origin) / frame.extent[list(frame.embed_axes)]
+
+    def _embedded(self, x: Tensor) -> Tensor:
+        """`x` in its own units, such that Euclidean distance is chordal on circles and spheres."""
+        return to_work(x) if self._domain is None else self._domain.embed(to_work(x))
+
+    def _embed_axes(self) -> tuple[int, ...] | None:
+        """The input column behind each embedded coordinate. None while that is unknown."""
+        return None if self._domain is None else tuple(self._domain.embed_axes)
+
+    def _variable(self, x: Tensor) -> Tensor:
+        """Which variable each position reads, (..., n) or broadcastable to it."""
+        return torch.zeros(1, dtype=torch.long, device=x.device)
+
+    def _node_statistics(self) -> tuple[Tensor, Tensor]:
+        """The mean and the variance at every node, (..., P) each, zero where masked."""
+
+        def compute() -> tuple[Tensor, Tensor]:
+            both = self._over_nodes(lambda at: torch.stack([at.mean, at.variance], dim=-2), 2)
+            return both[..., 0, :], both[..., 1, :]
+
+        return self._remembered("statistics", compute)
+
+    def _over_nodes(self, fn: Callable[[Probe], Tensor], rows: int) -> Tensor:
+        """`fn`, which gives (..., rows, n) for a block, at every node. Zero where masked."""
+        width = max(self.rank, rows) * math.prod(self.batch_shape)
+        with torch.no_grad():
+            result = torch.cat([fn(probe) for probe in self._node_blocks(width)], dim=-1)
+        return result if self._mask is None else result.masked_fill_(self._mask, 0.0)
+
+    def _combine(self, weights: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        """The fields `weights` (..., k, M) . phi at every node, (..., k, P). Zero where masked."""
+        batch = torch.broadcast_shapes(weights.shape[:-2], self.batch_shape)
+        shape = (*batch, weights.shape[-2], math.prod(self.shape))
+        check_size(shape, f"{math.prod(shape[:-1]):,} whole fields", "Ask for fewer at a time.")
+        result, start = empty(shape, dtype or weights.dtype, self.device), 0
+        width = max(self.rank * math.prod(self.batch_shape), math.prod(shape[:-1]))
+        with torch.no_grad():
+            for probe in self._node_blocks(width):
+                part = probe.project(weights)
+                result[..., start : start + part.shape[-1]] = part
+                start += part.shape[-1]
+        return result if self._mask is None else result.masked_fill_(self._mask, 0.0)
+
+    def _as_field(self, flat: Tensor) -> Tensor:
+        """Values (..., P) in a member's shape, NaN where masked. Writes to `flat`."""
+        if self._mask is not None:
+            flat = flat.masked_fill_(self._mask, math.nan)
+        return flat.unflatten(-1, self.shape)
+
+    @property
+    def _scale_is_free(self) -> bool:
+        """Whether `_scales` is known without positions and without reading a store."""
+        return not self._lazy
+
+    def _scales(self) -> Tensor:
+        """Each variable's mean variance over its valid nodes, (..., V): the unit of defaults."""
+
+        def compute() -> Tensor:
+            variance = self._node_statistics()[1]
+            masked = 0 if self._mask is None else self._mask.sum()
+            scale = variance.sum(-1, keepdim=True) / (variance.shape[-1] - masked)
+            return torch.where(scale > 0, scale, 1.0)
+
+        return self._remembered("scales", compute)
+
+    def _by_variable(self, values: Tensor, x: Tensor) -> Tensor:
+        """`values` (..., V) spread over the positions, broadcastable to (..., n)."""
+        if values.shape[-1] == 1:
+            return values
+        variable = self._variable(x)
+        batch = torch.broadcast_shapes(values.shape[:-1], variable.shape[:-1])
+        return values.expand(*batch, -1).gather(-1, variable.expand(*batch, -1))
+
+    def _fingerprint(self) -> Tensor:
+        """Numbers (3, K) that tell priors apart: means, spreads and covariances at a few nodes."""
+
+        def compute() -> Tensor:
+            size = math.prod(self.shape)
+            index = (torch.arange(32, device=self.device) * 2654435761) % size
+            if self._mask is not None:
+                valid = (~self._mask).nonzero()[:, 0]
+                index = valid[index % len(valid)]
+            probe = self._at(self._nodes(index))
+            features = probe.features
+            neighbours = (features * features.roll(1, -2)).sum(-1)
+            return torch.stack([probe.mean, probe.variance.sqrt(), neighbours]).flatten(1).cpu()
+
+        if self.device.type == "meta" or self._domain_free():
+            return torch.zeros(0, device="cpu")
+        return self._remembered("fingerprint", compute)
+
+    def _matches(self, fingerprint: Tensor) -> bool:
+        """Whether `fingerprint` is this prior's, in either precision."""
+        own, other = self._fingerprint(), fingerprint.cpu().double()
+        if not own.numel() or not other.numel():
+            return True
+        if own.shape != other.shape:
+            return False
+        mean, spread, _ = torch.maximum(own.abs(), other.abs())
+        slack = 1e-3 * spread + 1e-6 * mean
+        pairs = slack * spread.view(-1, 32).roll(1, -1).flatten()
+        pairs = pairs + spread * slack.view(-1, 32).roll(1, -1).flatten()
+        return bool(((own - other).abs() <= torch.stack([slack, slack, pairs])).all())
+
+    def _domain_free(self) -> bool:
+        """Whether some part is a function without points."""
+        return self._domain is None
+
+    def _identity(self) -> Tensor:
+        """The (M, M) identity in working precision."""
+        return torch.eye(self.rank, dtype=work_dtype(self.device), device=self.device)
+
+    def _remembered(self, key: str, compute: Callable[[], Any]) -> Any:
+        memory = self.__dict__.setdefault("_memory", {})
+        if key not in memory:
+            with torch.inference_mode(False), torch.no_grad():
+                memory[key] = compute()
+        return memory[key]
+
+    def _shared_conversion(self, device: torch.device, dtype: torch.dtype) -> Any:
+        """`_converted`, made once for all the modules of a model that hold this ensemble."""
+        if (device, dtype) == (self.device, self.dtype):
+            return self
+        made = self._remembered("conversions", weakref.WeakValueDictionary)
+        result = made.get((device, dtype))
+        if result is None:
+            result = made[device, dtype] = self._converted(device, dtype)
+        return result
+
+    def _replace(self: _Self, **changes: Any) -> _Self:
+        other = copy.copy(self)
+        other.__dict__.update(changes)
+        return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in self.__dict__.items() if key != "_memory"}
+
+    def __deepcopy__(self: _Self, memo: dict) -> _Self:
+        return self

@@ -1,0 +1,116 @@
+"""Reading stored nodes through a stencil."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._tensors import product, readable, to_work
+from ..domains import Domain, Stencil
+from ..errors import OutOfDomainError
+from .probe import HeldProbe, Probe
+from .statistics import Statistics
+
+
+def locate(domain: Domain, x: Tensor, mask: Tensor | None, clamp: bool) -> Stencil:
+    """The stencil of `x`, with the weight of masked nodes handed to their valid neighbours."""
+    stencil = domain.locate(x, clamp=clamp)
+    if mask is None:
+        return stencil
+    index = stencil.index
+    weight = stencil.weight.masked_fill(mask[index], 0.0)
+    stranded = weight.sum(-1) < 1e-9
+    if readable(x) and stranded.any():
+        if not clamp:
+            where = stranded.nonzero()[0].tolist()
+            raise OutOfDomainError(
+                f"Point {where[0] if len(where) == 1 else tuple(where)} at "
+                f"{x[tuple(where)].tolist()} lies on masked nodes, where no member has a value "
+                f"({int(stranded.sum())} of {stranded.numel()} points do). Move or drop it, or "
+                "build the ensemble with clamp=True to use the nearest valid node."
+            )
+        index = index.clone()
+        index[stranded] = domain.nearest(x[stranded].detach(), ~mask).unsqueeze(-1)
+        weight = weight.masked_fill(stranded.unsqueeze(-1), 1.0)
+    return Stencil(index, weight / weight.sum(-1, keepdim=True))
+
+
+def interpolate(table: Tensor, stencil: Stencil) -> Tensor:
+    """The rows of `table` (..., K, P) at the stencil's points, (..., K, n)."""
+    index, weight = stencil
+    batch = torch.broadcast_shapes(table.shape[:-2], index.shape[:-2])
+    table = table.expand(*batch, *table.shape[-2:])
+    shape = (*table.shape[:-1], index.shape[-2])
+
+    def corner(k: int) -> Tensor:
+        return to_work(table.gather(-1, index[..., None, :, k].expand(shape)))
+
+    total = corner(0) * weight[..., None, :, 0]
+    for k in range(1, index.shape[-1]):
+        total = total.addcmul_(corner(k), weight[..., None, :, k])
+    return total
+
+
+class StencilProbe(Probe):
+    """Stored statistics, interpolated to arbitrary points."""
+
+    def __init__(self, x: Tensor, stencil: Stencil, stored: Statistics) -> None:
+        super().__init__(x)
+        self._stencil = stencil
+        self._stored = stored
+
+    @cached_property
+    def mean(self) -> Tensor:
+        return interpolate(self._stored.mean.unsqueeze(-2), self._stencil).squeeze(-2)
+
+    @cached_property
+    def features(self) -> Tensor:
+        return interpolate(self._stored.features, self._stencil).mT
+
+    @cached_property
+    def variance(self) -> Tensor:
+        if self._cells is None:
+            return self.features.square().sum(-1)
+        corners, cell = self._cells
+        weight = self._stencil.weight
+        gram = corners.movedim(-3, -1) @ corners.movedim(-3, -2)  # (..., cells, k, k)
+        pairs = weight.unsqueeze(-1) * weight.unsqueeze(-2)
+        return (gram[..., cell, :, :] * pairs).sum((-1, -2)).clamp_min(0.0)
+
+    def project(self, weights: Tensor) -> Tensor:
+        if self._cells is None:
+            return super().project(weights)
+        corners, cell = self._cells
+        width = corners.shape[-1]
+        local = cell.unsqueeze(-1) * width + torch.arange(width, device=cell.device)
+        projected = product(weights, corners.flatten(-2))
+        return interpolate(projected, Stencil(local, self._stencil.weight))
+
+    @cached_property
+    def _cells(self) -> tuple[Tensor, Tensor] | None:
+        """Features at the corners of the cells in use (..., M, cells, k), and each point's cell.
+
+        Where many points share a cell, as the fine nodes do on a coarse level, combining the
+        members at the corners first is far cheaper than interpolating each member. None elsewhere.
+        """
+        index = self._stencil.index
+        if index.dim() > 2 or len(index) < 256 or not readable(index):
+            return None
+        keys, cell = torch.unique(index.amin(-1) * 2**31 + index.sum(-1), return_inverse=True)
+        if 2 * len(keys) > len(index):
+            return None
+        nodes = index.new_empty(len(keys), index.shape[-1]).index_copy_(0, cell, index)
+        if not torch.equal(nodes[cell], index):
+            return None
+        table = self._stored.features
+        corners = table.gather(-1, nodes.flatten().expand(*table.shape[:-1], -1))
+        return to_work(corners).unflatten(-1, nodes.shape), cell
+
+    def block(self, rows: slice) -> Probe:
+        x = self.x[..., rows, :]
+        index, weight = (part[..., rows, :] for part in self._stencil)
+        on_nodes = index.dim() == 2 and index.shape[-1] == 1 and not weight.requires_grad
+        if on_nodes and len(index) and readable(index) and (index.diff(dim=0) == 1).all():
+            run = self._stored.select(slice(int(index[0]), int(index[-1]) + 1))
+            return HeldProbe(x, run.mean, run.features.mT, run.variance)
+        return StencilProbe(x, Stencil(index, weight), self._stored)

@@ -1,0 +1,110 @@
+"""A user's linear operator on fields, in any of the forms it may take."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from .._limits import blocks
+from .._tensors import as_tensor, to_work, work_dtype
+from .core import EnsembleCore
+
+
+class LinearMap:
+    """Applies weights, a matrix (K, P) or a function of one field to fields of an ensemble."""
+
+    def __init__(self, operator: Any, ensemble: EnsembleCore) -> None:
+        self._ensemble = ensemble
+        self._fn: Callable[[Tensor], Any] | None = None
+        if hasattr(operator, "matvec"):  # a SciPy LinearOperator
+            self._fn = lambda field: operator.matvec(field.flatten().cpu().numpy())
+        elif callable(operator):
+            self._fn = operator
+        else:
+            self._matrix = self._as_matrix(operator)
+        if self._fn is not None:
+            self._check_linearity()
+
+    def __call__(self, fields: Tensor) -> Tensor:
+        """Flat fields (..., P) to (..., *output shape), in working precision."""
+        flat = to_work(fields).reshape(-1, fields.shape[-1])
+        if self._fn is None:
+            result = (self._matrix @ flat.nan_to_num(0.0).T).T
+        else:
+            own = (self._ensemble._as_field(field.clone()) for field in flat)
+            name = "The operator's result"
+            result = to_work(torch.stack([as_tensor(self._fn(u), name, flat.device) for u in own]))
+            if not result.isfinite().all():
+                raise ValueError(
+                    "The operator returned NaN or infinity. Fields are NaN at masked nodes: "
+                    "leave those out, for example with nansum or nanmean."
+                )
+        return result.reshape(fields.shape[:-1] + result.shape[1:])
+
+    def of_features(self) -> Tensor:
+        """The operator applied to each feature, (..., M, *output shape), a few at a time."""
+        ensemble = self._ensemble
+        identity = ensemble._identity()
+        runs = blocks(ensemble.rank, math.prod(ensemble.shape) // 16)
+        parts = [self(ensemble._combine(identity[run])) for run in runs]
+        return torch.cat(parts, dim=len(ensemble.batch_shape))
+
+    def rounding(self) -> Tensor:
+        """How large the result is for errors of one rounding in the members, (..., *output)."""
+        mean, variance = self._ensemble._node_statistics()
+        size = (mean.abs() + variance.sqrt()) * torch.finfo(self._ensemble.dtype).eps
+        return self(self._noise(8, size.dim()) * size).square().mean(0).sqrt()
+
+    def _noise(self, count: int, dims: int = 1) -> Tensor:
+        shape = (count, *[1] * (dims - 1), math.prod(self._ensemble.shape))
+        noise = np.random.default_rng(0).standard_normal(shape)
+        return as_tensor(noise, "noise", self._ensemble.device)
+
+    def _check_linearity(self) -> None:
+        a, b = self._noise(2)
+        first, second, mixed = self(torch.stack([a, b, 2 * a - 3 * b]))
+        size = max(float(part.abs().max()) for part in (first, second, mixed))
+        if float((2 * first - 3 * second - mixed).abs().max()) > 1e-4 * size:
+            raise ValueError(
+                "The operator is not linear: L(2a - 3b) differs from 2 L(a) - 3 L(b). Leave out "
+                "any constant term (it belongs on the right-hand side), norm or power."
+            )
+
+    def _as_matrix(self, operator: Any) -> Tensor:
+        shape, device = self._ensemble.shape, self._ensemble.device
+        if scipy.sparse.issparse(operator):
+            coo = scipy.sparse.coo_matrix(operator)
+            index = torch.as_tensor(np.stack([coo.row, coo.col]), dtype=torch.long, device=device)
+            entries = as_tensor(coo.data, "operator", device)
+            matrix = torch.sparse_coo_tensor(
+                index, entries, coo.shape, device=device, check_invariants=False
+            )
+        elif torch.is_tensor(operator) and operator.layout != torch.strided:
+            matrix = operator.to_sparse_coo()
+        else:
+            matrix = as_tensor(operator, "operator", device)
+            if matrix.shape[-len(shape) :] == shape or matrix.dim() == 1:
+                matrix = matrix.reshape(-1, *matrix.shape[-len(shape) :]).flatten(1)
+        if matrix.dim() != 2 or matrix.shape[1] != math.prod(shape):
+            raise ValueError(
+                f"operator must be weights of shape {shape}, a matrix (K, {math.prod(shape)}) or "
+                f"a function of one field, got shape {tuple(matrix.shape)}."
+            )
+        matrix = matrix.detach().to(device, work_dtype(device))
+        reach = (matrix.coalesce() if matrix.is_sparse else matrix).abs().sum(0).to_dense()
+        mask = self._ensemble._mask
+        if mask is not None:
+            if (reach[mask] > 0).any():
+                raise ValueError(
+                    f"operator has weight on {int((reach[mask] > 0).sum())} masked nodes, which "
+                    "have no values. Set its weights to zero where ensemble.mask is True."
+                )
+            if not matrix.is_sparse:
+                matrix, reach = matrix.masked_fill(mask, 0.0), reach[~mask]
+        if not reach.isfinite().all():
+            raise ValueError("operator must be finite, but it holds NaN or infinity.")
+        return matrix

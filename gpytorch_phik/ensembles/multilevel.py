@@ -1,0 +1,207 @@
+"""Many cheap runs and few costly ones, combined by multilevel Monte Carlo."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._tensors import product, work_dtype
+from .base import Ensemble
+from .levels import LevelSummary, PairMoments, allocate, check_levels, pair_moments, warn_unpaired
+from .probe import Probe, join_features
+
+ESTIMATORS = ("paper", "regression")
+
+
+class MultilevelEnsemble(Ensemble):
+    """mu = mu_base + sum_l mean(fine_l - coarse_l), k = k_base + sum_l cov(fine_l - coarse_l).
+
+    Use it when coarse runs are cheap and fine ones are few. Each level stays at its own
+    resolution, and the whole field is the finest level's. Where a coarse level stops short of the
+    finest, as cell-centred grids do, it is continued by its nearest value.
+
+    Args:
+        base: The many runs on the coarsest level.
+        pairs: (fine, coarse) for each further level, from coarse to fine: the same random draws,
+            in the same order, at two resolutions.
+        estimator: "paper" is the formula above. Its covariance leaves out the term between a
+            level and its correction. "regression" removes that bias by writing
+            fine = rho coarse + (fine - rho coarse), with rho regressed over all nodes.
+    """
+
+    def __init__(
+        self,
+        base: Ensemble,
+        pairs: Sequence[tuple[Ensemble, Ensemble]],
+        *,
+        estimator: str = "paper",
+    ) -> None:
+        if estimator not in ESTIMATORS:
+            raise ValueError(f"estimator must be one of {ESTIMATORS}, got {estimator!r}.")
+        check_levels(base, pairs)
+        self.estimator = estimator
+        doubles = any(part.dtype == torch.float64 for pair in [[base], *pairs] for part in pair)
+        dtype = torch.float64 if doubles else torch.float32
+        self._adopt(base.to(dtype), [(fine.to(dtype), coarse.to(dtype)) for fine, coarse in pairs])
+        for level, (fine, _) in enumerate(self.pairs, start=1):
+            if not fine._domain_free() and self.device.type != "meta":
+                warn_unpaired(self._moments(level), level)
+
+    def _adopt(self, base: Ensemble, pairs: list[tuple[Ensemble, Ensemble]]) -> Any:
+        self.base, self.pairs = base, tuple(pairs)
+        self._finest = finest = pairs[-1][0]
+        self._domain, self._mask = finest._domain, finest._mask
+        self._labels, self._clamp = finest._labels, finest._clamp
+        self._members = base._members + tuple(m for fine, _ in pairs for m in fine._members)
+        return self
+
+    def _mapped(self, fn: Any) -> Ensemble:
+        pairs = [(fn(fine), fn(coarse)) for fine, coarse in self.pairs]
+        return self._replace()._adopt(fn(self.base), pairs)
+
+    @property
+    def dim(self) -> int | None:
+        return self._finest.dim
+
+    @property
+    def rank(self) -> int:
+        return self.base.rank + sum(fine.rank for fine, _ in self.pairs)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self._finest.batch_shape
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._finest.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self._finest.device
+
+    def summary(self) -> list[LevelSummary]:
+        """Members, variance, correlation of the pair and rho for each level, the base first."""
+        if self.batch_shape:
+            raise ValueError("summary() describes one scenario; build it for each in turn.")
+        rows = [LevelSummary(0, self.base.rank, float(self.base._scales()), None, None)]
+        for level, (fine, _) in enumerate(self.pairs, start=1):
+            moments, rho = self._moments(level), self._rho(level)
+            variance, correlation = float(moments.difference(rho)), float(moments.correlation)
+            rows.append(LevelSummary(level, fine.rank, variance, correlation, float(rho)))
+        return rows
+
+    def allocate(self, budget: float, costs: Sequence[float]) -> list[int]:
+        """The members for each level that minimise the variance of the mean within `budget`.
+
+        Args:
+            budget: The total cost of all runs, those already made included.
+            costs: The cost of one run at each resolution, coarsest first. A pair is two runs.
+        """
+        gains = [float(terms[0][0]) ** 2 for terms in self._terms()]
+        variances = [gain * row.variance for gain, row in zip(gains, self.summary(), strict=True)]
+        return allocate(variances, budget, costs)
+
+    def _moments(self, level: int) -> PairMoments:
+        return self._remembered(f"moments {level}", partial(pair_moments, *self.pairs[level - 1]))
+
+    def _rho(self, level: int) -> Tensor:
+        if self.estimator == "regression":
+            return self._moments(level).slope
+        return torch.ones((), dtype=work_dtype(self.device), device=self.device)
+
+    def _terms(self) -> list[list[tuple[Tensor, Ensemble]]]:
+        """Each level's features as a sum of coefficient (...) times ensemble, the base first."""
+        gain = torch.ones((), dtype=work_dtype(self.device), device=self.device)
+        terms = []
+        for level in range(len(self.pairs), 0, -1):
+            fine, coarse = self.pairs[level - 1]
+            below = gain * self._rho(level)
+            terms.append([(gain, fine), (-below, coarse)])
+            gain = below
+        return [[(gain, self.base)], *reversed(terms)]
+
+    def _around(self, finest: Probe) -> Probe:
+        """The multilevel probe at the points of `finest`, which has already checked them."""
+        levels = [
+            [
+                (gain, finest if part is self._finest else part._at(finest.x, clamp=True))
+                for gain, part in terms
+            ]
+            for terms in self._terms()
+        ]
+        return _MultilevelProbe(finest.x, levels)
+
+    def _at(self, x: Tensor, *, clamp: bool = False) -> Probe:
+        return self._around(self._finest._at(x, clamp=clamp))
+
+    def _node_blocks(self, numbers_each: int) -> Iterator[Probe]:
+        return (self._around(probe) for probe in self._finest._node_blocks(numbers_each))
+
+    def _anchored(self, x: Tensor) -> Ensemble:
+        return self._mapped(lambda part: part._anchored(x)) if self._needs_anchor() else self
+
+    def _needs_anchor(self) -> bool:
+        return any(not part._members for pair in [[self.base], *self.pairs] for part in pair)
+
+    @property
+    def _scale_is_free(self) -> bool:
+        return self._finest._scale_is_free
+
+    def _frame(self) -> Any:
+        return self._finest._frame()
+
+    def _result_dtype(self, x: Tensor) -> torch.dtype:
+        return self._finest._result_dtype(x)
+
+    def _converted(self, device: torch.device, dtype: torch.dtype) -> Ensemble:
+        return self._mapped(lambda part: part.to(device, dtype))
+
+    def _indexed(self, batch_shape: torch.Size, index: tuple) -> Ensemble:
+        return self._mapped(lambda part: part._indexed(batch_shape, index))
+
+    def _describe(self) -> list[str]:
+        return [*super()._describe(), f"estimator={self.estimator!r}"]
+
+
+class _MultilevelProbe(Probe):
+    """The levels' features side by side. The base, which has most members, is never upsampled."""
+
+    def __init__(self, x: Tensor, levels: list[list[tuple[Tensor, Probe]]]) -> None:
+        super().__init__(x)
+        self._levels = levels
+        self._gain, self._base = levels[0][0]
+
+    @cached_property
+    def _differences(self) -> Tensor:
+        return join_features(
+            [
+                a[..., None, None] * fine.features + b[..., None, None] * coarse.features
+                for (a, fine), (b, coarse) in self._levels[1:]
+            ]
+        )
+
+    @cached_property
+    def mean(self) -> Tensor:
+        total = self._gain[..., None] * self._base.mean
+        for (a, fine), (b, coarse) in self._levels[1:]:
+            total = total + (a[..., None] * fine.mean + b[..., None] * coarse.mean)
+        return total
+
+    @cached_property
+    def features(self) -> Tensor:
+        return join_features([self._gain[..., None, None] * self._base.features, self._differences])
+
+    @cached_property
+    def variance(self) -> Tensor:
+        return self._gain[..., None] ** 2 * self._base.variance + self._differences.square().sum(-1)
+
+    def project(self, weights: Tensor) -> Tensor:
+        split = weights.shape[-1] - self._differences.shape[-1]
+        base = self._base.project(self._gain[..., None, None] * weights[..., :split])
+        return base + product(weights[..., split:], self._differences.mT)
+
+    def block(self, rows: slice) -> Probe:
+        levels = [[(gain, probe.block(rows)) for gain, probe in terms] for terms in self._levels]
+        return _MultilevelProbe(self.x[..., rows, :], levels)

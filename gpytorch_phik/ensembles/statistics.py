@@ -1,0 +1,132 @@
+"""From members to their mean, scaled anomalies and variance, with the checks that takes."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._limits import blocks
+from .._tensors import as_tensor, empty, listing, readable, to_work, work_dtype
+
+NAN_POLICIES = ("raise", "mask", "drop")
+
+
+class Statistics(NamedTuple):
+    """What an ensemble stores. All three are zero at masked nodes.
+
+    The mean stays in working precision, so a float32 field of 1e5 +- 1 keeps its anomalies.
+    """
+
+    mean: Tensor  # (..., P), working precision
+    features: Tensor  # (..., M, P), the dtype of the values
+    variance: Tensor  # (..., P), working precision
+
+    @classmethod
+    def of(cls, mean: Tensor, features: Tensor) -> "Statistics":
+        """Complete a mean and features with the variance of the features as they are stored."""
+        runs = blocks(mean.shape[-1], math.prod(features.shape[:-1]))
+        variance = [to_work(features[..., run]).square().sum(-2) for run in runs]
+        return cls(to_work(mean), features, torch.cat(variance, dim=-1))
+
+    def map(self, fn: Callable[[Tensor], Tensor]) -> "Statistics":
+        return Statistics(*(fn(part) for part in self))
+
+    def select(self, nodes: slice) -> "Statistics":
+        return self.map(lambda part: part[..., nodes])
+
+
+def check_members(shape: tuple[int, ...], field: tuple[int, ...]) -> None:
+    """Check that values of `shape` are (..., M, *field) with at least two members."""
+    shape, count = tuple(shape), len(field)
+    if len(shape) <= count or shape[-count:] != field:
+        if shape == field:
+            hint = "That is one field; stack at least two runs along a new first axis."
+        elif shape[:-1] == field:
+            hint = "The members seem to be on the last axis; use np.moveaxis(values, -1, 0)."
+        elif len(shape) > count and sorted(shape[-count:]) == sorted(field):
+            hint = "The axes seem to be in another order than the dimensions of values."
+        else:
+            hint = "Put the members first, then one dimension for each axis of the domain."
+        expected = ", ".join(map(str, field))
+        raise ValueError(f"values must have shape (M, {expected}), got {shape}. {hint}")
+    if shape[-count - 1] < 2:
+        raise ValueError(
+            f"values must hold at least two members to have a covariance, got {shape[-count - 1]} "
+            f"(shape {shape}). Add more runs."
+        )
+
+
+def summarise(values: Any, field: tuple[int, ...], nan: str) -> tuple[Statistics, Tensor | None]:
+    """The statistics of `values` (..., M, *field), and the mask (P,) if any node is masked."""
+    if nan not in NAN_POLICIES:
+        raise ValueError(f"nan must be one of {NAN_POLICIES}, got {nan!r}.")
+    values = as_tensor(values, "values").detach()
+    check_members(values.shape, field)
+    values = values.flatten(-len(field))
+    stored = centre(values)
+    if not readable(values):
+        return stored, None
+    mask = ~stored.variance.isfinite().reshape(-1, values.shape[-1]).all(0)
+    if mask.any():
+        gappy, nodes = _find_gaps(values, mask.nonzero()[:, 0])
+        if gappy.any() and nan != "mask":
+            if nan == "raise" or int((~gappy).sum()) < 2:
+                raise ValueError(
+                    f"Members {listing(gappy.nonzero()[:, 0].tolist())} are NaN or masked at "
+                    f"{nodes} nodes where other members have values. Pass nan='mask' to mask "
+                    "those nodes, or nan='drop' to drop those members if at least two remain."
+                )
+            del stored
+            return summarise(values[..., ~gappy, :].unflatten(-1, field), field, "raise")
+        if mask.all():
+            raise ValueError("Every node is NaN or masked in some member, so no field is left.")
+        for part in stored:
+            part.masked_fill_(mask, 0.0)
+    if not (stored.variance.amax(-1) > 0).all():
+        raise ValueError(
+            "The members are identical, so the ensemble has no variance and readings could not "
+            "change it. Run the simulation with different random inputs."
+        )
+    return stored, mask if mask.any() else None
+
+
+def centre(values: Tensor) -> Statistics:
+    """Centre `values` (..., M, P) in one blocked pass. NaN spreads to its node and no further."""
+    members, size = values.shape[-2:]
+    work, device = work_dtype(values.device), values.device
+    features = empty(values.shape, values.dtype, device)
+    mean, variance = (empty((*values.shape[:-2], size), work, device) for _ in range(2))
+    factor = 1 / math.sqrt(members - 1)
+    for run in blocks(size, math.prod(values.shape[:-1])):
+        raw, out = to_work(values[..., run]), features[..., run]
+        # Going through the first member makes the anomalies of a shared value exactly zero.
+        first = raw[..., :1, :]
+        shifted = torch.sub(raw, first, out=out if out.dtype == work else None)
+        shift = shifted.sum(-2, keepdim=True).div_(members)
+        torch.add(shift * -factor, shifted, alpha=factor, out=out)
+        mean[..., run] = (first + shift).squeeze(-2)
+        variance[..., run] = to_work(out).square().sum(-2)
+    return Statistics(mean, features, variance)
+
+
+def _find_gaps(values: Tensor, suspects: Tensor) -> tuple[Tensor, int]:
+    """Which members (M,) lack values that others have, and at how many nodes."""
+    members = values.shape[-2]
+    gappy = torch.zeros(members, dtype=torch.bool, device=values.device)
+    count = 0
+    for run in blocks(len(suspects), math.prod(values.shape[:-1])):
+        part = values[..., suspects[run]].reshape(-1, members, len(suspects[run]))
+        missing = part.isnan()
+        if part.isinf().any() or not missing.any(1).any(0).all():
+            _, member, node = torch.unravel_index(part.nan_to_num(0).abs().argmax(), part.shape)
+            raise ValueError(
+                f"values must be finite, but member {int(member)} is infinite or too large to "
+                f"square at node {int(suspects[run][node])}. Drop that run, or set the entry to "
+                "NaN and pass nan='mask'."
+            )
+        partial = missing & ~missing.all(1).all(0)
+        gappy |= partial.any(-1).any(0)
+        count += int(partial.any(1).any(0).sum())
+    return gappy, count
