@@ -1,0 +1,52 @@
+"""The normal distribution that the models and the likelihood return."""
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor
+
+from .._tensors import to_work
+from .deferred import CovarianceOperator
+from .operators import NoisyOperator
+from .posterior import Posterior, observed_readings
+
+
+class FieldNormal(MultivariateNormal):
+    """A MultivariateNormal with no absolute floor on its variance, which skips NaN in log_prob."""
+
+    @property
+    def variance(self) -> Tensor:
+        diagonal = self.lazy_covariance_matrix.diagonal(dim1=-1, dim2=-2)
+        return diagonal.clamp_min(0.0).expand(self.batch_shape + self.event_shape)
+
+    @property
+    def stddev(self) -> Tensor:
+        variance = self.variance
+        positive = variance > 0  # the gradient of sqrt at zero would spread NaN
+        return torch.where(positive, variance, 1.0).sqrt() * positive
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        covariance = self.lazy_covariance_matrix
+        if not isinstance(covariance, NoisyOperator):
+            zero = torch.zeros(self.event_shape, dtype=self.loc.dtype, device=self.loc.device)
+            covariance = NoisyOperator(covariance, DiagLinearOperator(zero))
+        solver = covariance.solver(observed_readings(value))
+        result = solver.log_prob(to_work(value) - to_work(self.loc))
+        batch = torch.broadcast_shapes(result.shape, self.batch_shape)
+        return result.to(self.loc.dtype).expand(batch).clone()
+
+
+def predictive(
+    posterior: Posterior, x: Tensor, dtype: torch.dtype, mean: Tensor | None = None
+) -> tuple[Tensor, CovarianceOperator]:
+    """The posterior mean (..., n) and covariance at `x`, given the prior `mean` there."""
+    means, variances = [], []
+    for at in posterior.ensemble._at(x).split(posterior.scratch(x.shape[:-2])):
+        shift, variance = posterior.moments(at)
+        means.append(shift if mean is not None else shift + at.mean)
+        variances.append(variance)
+    total = torch.cat(means, dim=-1) if mean is None else torch.cat(means, dim=-1) + mean
+    covariance = CovarianceOperator(
+        posterior, x, x, dtype, total.shape[:-1], torch.cat(variances, dim=-1)
+    )
+    return total.to(dtype), covariance

@@ -1,0 +1,182 @@
+"""Linear operators whose solves stay exact at any size and in any units.
+
+GPyTorch turns to conjugate gradients above 800 rows, and its jitter is absolute. These operators
+replace both, and hand the habit on to the sums that they take part in.
+"""
+
+import sys
+import warnings
+from typing import Any
+
+import torch
+from linear_operator import to_dense
+from linear_operator.operators import (
+    AddedDiagLinearOperator,
+    CholLinearOperator,
+    DenseLinearOperator,
+    DiagLinearOperator,
+    LinearOperator,
+    MatmulLinearOperator,
+    RootLinearOperator,
+    SumLinearOperator,
+    TriangularLinearOperator,
+)
+from torch import Tensor
+
+from .._limits import check_size
+from .._tensors import compact, to_work
+from ..errors import PhIKWarning
+from .solvers import DenseSolver, LowRankSolver, Solver, cholesky
+
+
+def check_dense(shape: tuple[int, ...]) -> None:
+    check_size(
+        shape,
+        f"A dense covariance of shape {tuple(shape)}",
+        "Ask for the variance or for fewer points; PhIKGP.sample() needs no such matrix.",
+    )
+
+
+class Exact(LinearOperator):
+    """Adding noise gives a `NoisyOperator`; factors and samples come from a Cholesky factor."""
+
+    def __add__(self, other: Any) -> Any:
+        if isinstance(other, DiagLinearOperator):
+            return NoisyOperator(self, other)
+        if isinstance(other, RootLinearOperator):  # adding one as it is would factorise the sum
+            other = MatmulLinearOperator(other.root, other.root.mT)
+        total = super().__add__(other)
+        return ExactSum(*total.linear_ops) if type(total) is SumLinearOperator else total
+
+    def add_diagonal(self, diag: Tensor) -> Any:
+        return NoisyOperator(*super().add_diagonal(diag).linear_ops)
+
+    def _mul_matrix(self, other: Any) -> Any:
+        return ExactDense(self.to_dense() * to_dense(other))
+
+    def _precise(self) -> Tensor:
+        check_dense((3, *self.shape))
+        return to_work(self.to_dense())
+
+    def _cholesky(self, upper: bool = False) -> Any:
+        factor = cholesky(self._precise()).to(self.dtype)
+        return TriangularLinearOperator(factor.mT if upper else factor, upper=upper)
+
+    def root_decomposition(self, method: str | None = None) -> Any:
+        if method not in (None, "cholesky"):
+            return super().root_decomposition(method=method)
+        return CholLinearOperator(self._cholesky())
+
+    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+        shape = (*self.shape[:-1], num_samples)
+        normal = torch.randn(shape, dtype=self.dtype, device=self.device)
+        return (self._cholesky().to_dense() @ normal).movedim(-1, 0).contiguous()
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        _warn_inside_conjugate_gradients()
+        return super()._matmul(rhs)
+
+
+class ExactDense(Exact, DenseLinearOperator):
+    """A dense covariance."""
+
+
+class ExactSum(Exact, SumLinearOperator):
+    """A sum with one of our covariances in it."""
+
+
+class FeatureOperator(Exact, MatmulLinearOperator):
+    """F1 F2'. Not a RootLinearOperator, because adding one of those triggers a factorisation."""
+
+    def to_dense(self) -> Tensor:
+        check_dense(self.shape)
+        return super().to_dense()
+
+    def features(self) -> Tensor:
+        """F, for an operator that is known to be symmetric. Both factors get their gradient."""
+        left, right = self.left_linear_op.to_dense(), self.right_linear_op.to_dense().mT
+        return (to_work(compact(left, 2)) + to_work(compact(right, 2))) / 2
+
+
+class NoisyOperator(Exact, AddedDiagLinearOperator):
+    """K + D, solved by the same routines as the predictions."""
+
+    def __add__(self, other: Any) -> Any:
+        return AddedDiagLinearOperator.__add__(self, other)
+
+    def add_diagonal(self, diag: Tensor) -> Any:
+        return AddedDiagLinearOperator.add_diagonal(self, diag)
+
+    def evaluate_kernel(self) -> Any:
+        return NoisyOperator(self._linear_op.evaluate_kernel(), self._diag_tensor)
+
+    def solver(self, observed: Tensor | None = None) -> Solver:
+        noise = to_work(compact(self._diag_tensor._diagonal(), 1))
+        if observed is None:
+            observed = torch.ones(self.shape[-1], dtype=torch.bool, device=self.device)
+        prior = self._linear_op.evaluate_kernel()
+        if getattr(prior, "low_rank", isinstance(prior, FeatureOperator)):
+            return LowRankSolver(prior.features(), noise, observed)
+        DenseSolver.check_size(self.shape[:-1], 8, "An exact solve")
+        dense = prior._precise() if isinstance(prior, Exact) else to_work(prior.to_dense())
+        return DenseSolver(dense, noise, observed)
+
+    def _rows(self, columns: Tensor) -> Tensor:
+        """Right-hand sides (..., N, k) as a batch of vectors (k, ..., N)."""
+        padded = columns[(None,) * (self.dim() - columns.dim())]
+        return to_work(padded).movedim(-1, 0)
+
+    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
+        vector = right_tensor.dim() == 1
+        columns = right_tensor.unsqueeze(-1) if vector else right_tensor
+        solved = self.solver().solve(self._rows(columns)).movedim(0, -1)
+        solved = solved.to(torch.promote_types(self.dtype, columns.dtype))
+        solved = solved if left_tensor is None else left_tensor @ solved
+        return solved.squeeze(-1) if vector else solved
+
+    def inv_quad_logdet(
+        self,
+        inv_quad_rhs: Tensor | None = None,
+        logdet: bool = False,
+        reduce_inv_quad: bool = True,
+    ) -> Any:
+        solver, quadratic = self.solver(), None
+        if inv_quad_rhs is not None:
+            columns = inv_quad_rhs.unsqueeze(-1) if inv_quad_rhs.dim() == 1 else inv_quad_rhs
+            quadratic = solver.quadratic(self._rows(columns)).movedim(0, -1).to(self.dtype)
+            quadratic = quadratic.sum(-1) if reduce_inv_quad else quadratic
+        determinant = solver.logdet().expand(self.batch_shape).to(self.dtype) if logdet else None
+        return quadratic, determinant
+
+    def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
+        return self.inv_quad_logdet(inv_quad_rhs, reduce_inv_quad=reduce_inv_quad)[0]
+
+    def _choose_root_method(self) -> str:
+        return "cholesky"
+
+    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+        prior = self._linear_op.evaluate_kernel()
+        if not isinstance(prior, Exact):
+            return super().zero_mean_mvn_samples(num_samples)
+        shape = (num_samples, *self.shape[:-1])
+        noise = torch.randn(shape, dtype=self.dtype, device=self.device)
+        signal = prior._expand_batch(self.batch_shape).zero_mean_mvn_samples(num_samples)
+        return signal + noise * self._diag_tensor._diagonal().sqrt()
+
+
+def _warn_inside_conjugate_gradients() -> None:
+    """Where another kernel comes first in a sum, all we see of the solve is who calls us."""
+    frame: Any = sys._getframe()
+    for _ in range(12):
+        frame = frame.f_back
+        if frame is None:
+            return
+        if frame.f_code.co_name == "linear_cg":
+            warnings.warn(
+                "GPyTorch is solving with this ensemble kernel by conjugate gradients, which can "
+                "be far off at low noise. Use EnsembleLikelihood or HybridKernel, or put the "
+                "ensemble kernel first in the sum.",
+                PhIKWarning,
+                stacklevel=2,
+            )
+            return
