@@ -1,0 +1,113 @@
+"""What the mean, the kernels and the likelihood share as GPyTorch modules."""
+
+from collections.abc import Callable
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.constraints import Interval, Positive
+from gpytorch.priors import Prior
+from torch import Tensor
+
+from ._tensors import as_tensor, readable
+from .ensembles import Ensemble
+
+_FINGERPRINT = "ensemble_fingerprint"
+
+
+def check_ensemble(ensemble: Any) -> Ensemble:
+    if not isinstance(ensemble, Ensemble):
+        raise TypeError(
+            f"ensemble must be an Ensemble, got {type(ensemble).__name__}. Build one from your "
+            "runs with Ensemble.from_grid, from_mesh, from_points or from_xarray."
+        )
+    return ensemble
+
+
+class HoldsEnsemble(gpytorch.Module):
+    """A module whose `ensemble` follows `.to()`, is shared by its copies and is not in its state.
+
+    The state holds a fingerprint in its place, so hyperparameters cannot be loaded onto another
+    prior by accident.
+    """
+
+    ensemble: Ensemble
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
+        own = self.ensemble
+        self.ensemble = own.to(fn(torch.empty(0, dtype=own.dtype, device=own.device)))
+        return super()._apply(fn, *args, **kwargs)
+
+    def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination[prefix + _FINGERPRINT] = self.ensemble._fingerprint().clone()
+
+    def _load_from_state_dict(
+        self,
+        state_dict: dict,
+        prefix: str,
+        local_metadata: dict,
+        strict: bool,
+        missing_keys: list,
+        unexpected_keys: list,
+        error_msgs: list,
+    ) -> None:
+        saved = state_dict.pop(prefix + _FINGERPRINT, None)
+        if saved is None:
+            missing_keys.append(prefix + _FINGERPRINT)
+        elif not self.ensemble._matches(saved):
+            error_msgs.append(
+                f"{prefix}{_FINGERPRINT}: this state was saved with another ensemble. Build the "
+                f"model on that one. To carry over the hyperparameters alone, drop the keys that "
+                f"end in '{_FINGERPRINT}' and pass strict=False."
+            )
+            return
+        super()._load_from_state_dict(
+            state_dict, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs
+        )
+
+
+class Hyperparameter:
+    """A positive hyperparameter `x` in GPyTorch's convention: `raw_x`, `x_prior`, `x_constraint`.
+
+    Unless another constraint is given, `raw_x` is log(x), so that an optimiser crosses orders of
+    magnitude in a few steps.
+    """
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def register(
+        self,
+        module: gpytorch.Module,
+        initial: Tensor,
+        prior: Prior | None = None,
+        constraint: Interval | None = None,
+    ) -> None:
+        raw = f"raw_{self.name}"
+        constraint = constraint or Positive(transform=torch.exp, inv_transform=torch.log)
+        constraint.to(initial)
+        start = constraint.inverse_transform(initial)
+        module.register_parameter(raw, torch.nn.Parameter(start.nan_to_num(0.0, 0.0, 0.0)))
+        module.register_constraint(raw, constraint)
+        if prior is not None:
+            if not isinstance(prior, Prior):
+                raise TypeError(f"{self.name}'s prior must be a gpytorch Prior, got {prior!r}.")
+            module.register_prior(f"{self.name}_prior", prior, self.read, self.__set__)
+
+    def read(self, module: gpytorch.Module) -> Tensor:
+        raw = f"raw_{self.name}"
+        return getattr(module, f"{raw}_constraint").transform(getattr(module, raw))
+
+    def __get__(self, module: Any, owner: type | None = None) -> Any:
+        return self if module is None else self.read(module)
+
+    def __set__(self, module: gpytorch.Module, value: Any) -> None:
+        raw = getattr(module, f"raw_{self.name}")
+        constraint = getattr(module, f"raw_{self.name}_constraint")
+        value = as_tensor(value, self.name, raw.device).detach()
+        new = constraint.inverse_transform(value)
+        if readable(new) and not new.isfinite().all():
+            raise ValueError(f"{self.name} must lie inside {constraint}, got {value.tolist()}.")
+        with torch.no_grad():
+            raw.copy_(new)

@@ -1,0 +1,40 @@
+"""The ensemble's mean as a GPyTorch mean."""
+
+from collections.abc import Sequence
+
+import torch
+from gpytorch.means import Mean
+from torch import Tensor
+
+from ._modules import HoldsEnsemble, check_ensemble
+from .ensembles import Ensemble
+
+
+class EnsembleMean(HoldsEnsemble, Mean):
+    """mu(x) = (1 / M) sum_m Y_m(x), or the multilevel estimate for a MultilevelEnsemble.
+
+    Use it beside any of the ensemble kernels. It maps (..., n, d) to (..., n).
+
+    Args:
+        ensemble: The runs Y_m.
+        batch_shape: Batch dimensions for the result, beyond the ensemble's own.
+        active_dims: The input columns that hold the position; give the kernel the same.
+    """
+
+    def __init__(
+        self,
+        ensemble: Ensemble,
+        *,
+        batch_shape: Sequence[int] = (),
+        active_dims: Sequence[int] | None = None,
+    ) -> None:
+        super().__init__()
+        self.ensemble = check_ensemble(ensemble)
+        self.batch_shape = torch.broadcast_shapes(tuple(batch_shape), ensemble.batch_shape)
+        self.active_dims = None if active_dims is None else [int(dim) for dim in active_dims]
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.active_dims is not None:
+            x = torch.stack([x[..., dim] for dim in self.active_dims], dim=-1)
+        mean = self.ensemble._at(x).mean.to(torch.promote_types(self.ensemble.dtype, x.dtype))
+        return mean.expand(torch.broadcast_shapes(mean.shape, (*self.batch_shape, 1))).contiguous()

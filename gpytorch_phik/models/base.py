@@ -1,0 +1,218 @@
+"""What PhIKGP and HybridGP share."""
+
+import copy
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import torch
+from gpytorch import settings
+from gpytorch.kernels import Kernel
+from gpytorch.models import ExactGP
+from torch import Tensor
+
+from .._tensors import join, work_dtype
+from ..ensembles import Ensemble, Probe
+from ..ensembles.inputs import as_inputs
+from ..inference.deferred import CovarianceOperator
+from ..inference.distribution import FieldNormal, predictive
+from ..inference.posterior import Posterior, PosteriorCache
+from ..likelihoods import EnsembleLikelihood
+from ..means import EnsembleMean
+from .prediction import Prediction, collect
+from .readings import as_readings, check_batches, check_noise
+
+_Model = TypeVar("_Model", bound="EnsembleGP")
+
+
+class EnsembleGP(ExactGP):
+    """An ExactGP of EnsembleMean, an ensemble kernel and EnsembleLikelihood.
+
+    It conditions directly, without GPyTorch's prediction strategy, so its results depend on no
+    global setting and are never stale.
+    """
+
+    likelihood: EnsembleLikelihood
+
+    def __init__(
+        self, x: Tensor, y: Tensor, likelihood: EnsembleLikelihood, kernel: Kernel
+    ) -> None:
+        super().__init__(x, y, likelihood)
+        self.mean_module = EnsembleMean(likelihood.ensemble)
+        self.covar_module = kernel
+        self._posteriors = PosteriorCache()
+        self._warned = False
+        self._check_data(x, y)
+
+    def _check_data(self, x: Tensor, y: Tensor) -> None:
+        check_batches(
+            train_x=x.shape[:-2], train_y=y.shape[:-1], batch_shape=self.covar_module.batch_shape
+        )
+        if self.likelihood.fixed_noise is not None:
+            check_noise(self.likelihood._variances(x), x, y)
+
+    @property
+    def ensemble(self) -> Ensemble:
+        return self.likelihood.ensemble
+
+    def forward(self, x: Tensor) -> FieldNormal:
+        mean, covariance = self.mean_module(x), self.covar_module(x)
+        return FieldNormal(mean.expand(covariance.shape[:-1]), covariance)
+
+    def __call__(self, x: Any) -> FieldNormal:
+        """As any ExactGP: the prior in training mode, and in eval mode the posterior."""
+        x = as_inputs(self.ensemble, x, "x")
+        if self.training or settings.prior_mode.on():
+            return super().__call__(x)
+        dtype = torch.promote_types(self.ensemble.dtype, x.dtype)
+        return FieldNormal(*predictive(self._checked_posterior(x), x, dtype))
+
+    def predict(self, x: Any = None) -> Prediction:
+        """The posterior at positions (..., n, d), or without `x` at every node.
+
+        It works in either mode and carries no gradient; for gradients call the model in eval mode.
+        """
+        x = None if x is None else as_inputs(self.ensemble, x, "x").detach()
+        with torch.no_grad():
+            posterior = self._checked_posterior(x)
+
+            def moments(at: Probe) -> tuple[Tensor, Tensor]:
+                shift, variance = posterior.moments(at)
+                return shift.add_(at.mean), variance.sqrt()
+
+            mean, stddev = self._evaluate(moments, x, posterior)
+        return Prediction(mean, stddev.expand(mean.shape), _ensemble=self.ensemble, _x=x)
+
+    def sample(
+        self, n: int = 1, x: Any = None, *, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """`n` posterior samples at `x` or of the whole field, along a new first dimension.
+
+        For PhIKGP each costs O(PM). HybridGP must factorise the covariance between the points.
+        """
+        if not isinstance(n, int) or n < 1:
+            raise ValueError(f"n must be a whole number of samples, at least 1, got {n!r}.")
+        x = None if x is None else as_inputs(self.ensemble, x, "x")
+        with torch.no_grad():
+            posterior = self._checked_posterior(x)
+            batch = torch.broadcast_shapes(
+                posterior.coefficients.shape[:-1], () if x is None else x.shape[:-2]
+            )
+
+            def normal(width: int) -> Tensor:
+                device = posterior.coefficients.device
+                return torch.randn(
+                    (*batch, n, width), dtype=work_dtype(device), device=device, generator=generator
+                )
+
+            samples = self._draw(posterior, x, normal)
+        return samples.movedim(len(batch), 0)
+
+    def _draw(self, posterior: Posterior, x: Tensor | None, normal: Callable) -> Tensor:
+        """Samples (..., n, *points), from `normal(width)`, which is (..., n, width)."""
+        raise NotImplementedError
+
+    def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
+        inputs = inputs[0] if isinstance(inputs, tuple) and len(inputs) == 1 else inputs
+        x, y = as_readings(
+            self.ensemble,
+            self.train_inputs[0] if inputs is None else inputs,
+            self.train_targets if targets is None else targets,
+        )
+        self._check_data(x, y)
+        super().set_train_data(x, y, strict=strict)
+
+    def get_fantasy_model(self: _Model, inputs: Any, targets: Any, *, noise: Any = None) -> _Model:
+        """A copy with further readings, the same hyperparameters and the same ensemble in memory.
+
+        `noise` is the variance of the new readings. It is needed if the model has one per sensor.
+        """
+        if isinstance(inputs, list | tuple) and len(inputs) == 1 and torch.is_tensor(inputs[0]):
+            inputs = inputs[0]
+        x, y = as_readings(self.ensemble, inputs, targets)
+        old_x, old_y = self.train_inputs[0], self.train_targets
+        other = copy.deepcopy(self, {id(old_x): old_x, id(old_y): old_y})
+        if noise is not None:
+            new = EnsembleLikelihood(self.ensemble, noise)._variances(x)
+            check_noise(new, x, y)
+            old = self.likelihood._variances(old_x).detach()
+            both = join(_each(old, old_x), _each(new, x), event_dims=1)
+            other.likelihood = EnsembleLikelihood(self.ensemble, both).train(self.training)
+        elif self.likelihood._per_sensor:
+            raise ValueError("The model has one noise for each sensor, so pass noise= as well.")
+        other.train_inputs = (join(old_x, x, event_dims=2),)
+        other.train_targets = join(old_y, y, event_dims=1)
+        return other
+
+    def _prior(self) -> Any:
+        """The covariance function of `covar_module`."""
+        operator = self.covar_module.forward(self.train_inputs[0], self.train_inputs[0])
+        if (
+            not isinstance(operator, CovarianceOperator)
+            or type(self.mean_module) is not EnsembleMean
+        ):
+            raise TypeError(
+                f"{type(self).__name__} needs its own mean and kernel. To combine them with "
+                "others, write an ExactGP of EnsembleMean and the ensemble kernels."
+            )
+        return operator.covariance
+
+    def _posterior_class(self) -> type[Posterior]:
+        return Posterior
+
+    def _posterior(self) -> Posterior:
+        """The posterior under the present readings and hyperparameters."""
+        x, y = self.train_inputs[0], self.train_targets
+        noise = self.likelihood._variances(x)
+        return self._posteriors.get(self._prior(), x, y, noise, make=self._posterior_class())
+
+    def _checked_posterior(self, x: Tensor | None = None) -> Posterior:
+        posterior = self._posterior()
+        if x is not None:
+            check_batches(x=x.shape[:-2], model=posterior.coefficients.shape[:-1])
+        if not (self._warned or posterior.judged) and posterior.residual.numel():
+            posterior.judged = True
+            with torch.no_grad():
+                self._warned = self._warn_of_misfit(posterior)
+        return posterior
+
+    def _warn_of_misfit(self, posterior: Posterior) -> bool:
+        """Warn if the readings contradict the prior, and say whether it did."""
+        raise NotImplementedError
+
+    def _evaluate(
+        self, fn: Callable[[Probe], Iterable[Tensor]], x: Tensor | None, posterior: Posterior
+    ) -> list[Tensor]:
+        """`fn` at `x`, or over the whole field in a member's shape, a block at a time."""
+        ensemble = posterior.ensemble
+        if x is not None:
+            probes = ensemble._at(x).split(posterior.scratch(x.shape[:-2]))
+            return collect(probes, fn, x.shape[-2], ensemble._result_dtype(x))
+        size = math.prod(ensemble.shape)
+        results = collect(ensemble._node_blocks(posterior.scratch()), fn, size, ensemble.dtype)
+        return [ensemble._as_field(result) for result in results]
+
+    def __repr__(self) -> str:
+        likelihood, y = self.likelihood, self.train_targets
+        facts = [f"sensors={y.shape[-1]}"]
+        facts += [f"readings_batch={tuple(y.shape[:-1])}"] if y.dim() > 1 else []
+        if likelihood.fixed_noise is None:
+            facts.append(f"relative_noise={brief(likelihood.relative_noise)}")
+        else:
+            facts.append(f"noise={brief(likelihood.fixed_noise)}")
+        return f"{type(self).__name__}({', '.join([*facts, *self._describe()])}, {self.ensemble!r})"
+
+    def _describe(self) -> list[str]:
+        return []
+
+
+def brief(values: Tensor) -> str:
+    """One number, or the range of several."""
+    if values.is_meta or not values.numel():
+        return "?"
+    low, high = (f"{float(end):.3g}" for end in values.detach().aminmax())
+    return low if low == high else f"{low} to {high}"
+
+
+def _each(noise: Tensor, x: Tensor) -> Tensor:
+    return noise.expand(*noise.shape[:-1], x.shape[-2])

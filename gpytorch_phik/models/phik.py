@@ -1,0 +1,143 @@
+"""The paper's model."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from scipy.special import chdtri
+from torch import Tensor
+
+from .._modules import check_ensemble
+from .._tensors import product
+from ..ensembles import Ensemble, MultilevelEnsemble
+from ..errors import PhIKWarning
+from ..inference.calibration import CalibratedPosterior, HeldOutMembers, NoisyCalibratedPosterior
+from ..inference.posterior import Posterior
+from ..inference.regulariser import choose_noise
+from ..inference.solvers import noise_floor
+from ..kernels import EmpiricalEnsembleKernel, MLMCKernel
+from ..likelihoods import EnsembleLikelihood
+from .base import EnsembleGP
+from .readings import as_readings
+
+
+class PhIKGP(EnsembleGP):
+    """mean = mu + c'(C + alpha I)^-1 (y - mu(X)), variance = k - c'(C + alpha I)^-1 c.
+
+    Use it when the truth is much like the runs, or when their linear constraints must be kept.
+
+    Args:
+        train_x: The sensors X, (..., N, d). N may be zero, and positions may repeat.
+        train_y: The readings y, (..., N), with NaN where one is missing.
+        ensemble: Gives mu and k. Any kind serves, multilevel and stacked included.
+        noise: alpha, a variance in the field's units, zero included: a scalar, one per sensor or
+            a dict by variable. If None, it is 0.02 of the ensemble's mean variance until `fit`
+            chooses it.
+        batch_shape: One learned alpha for each entry. By default a batch shares one.
+    """
+
+    def __init__(
+        self,
+        train_x: Any,
+        train_y: Any,
+        ensemble: Ensemble,
+        noise: Any = None,
+        *,
+        batch_shape: Sequence[int] = (),
+    ) -> None:
+        x, y = as_readings(check_ensemble(ensemble), train_x, train_y)
+        ensemble = ensemble._anchored(x)
+        kernel: Any = (
+            MLMCKernel if isinstance(ensemble, MultilevelEnsemble) else EmpiricalEnsembleKernel
+        )
+        likelihood = EnsembleLikelihood(ensemble, noise, batch_shape=batch_shape)
+        super().__init__(x, y, likelihood, kernel(ensemble))
+        self._calibrated = False
+
+    def fit(self) -> "PhIKGP":
+        """Choose alpha, if it was left out, by leaving out one sensor at a time.
+
+        Returns the model in eval mode. With fewer than two readings, alpha stays as it is.
+        """
+        likelihood = self.likelihood
+        if likelihood.fixed_noise is not None or self.train_targets.shape[-1] < 2:
+            return self.eval()
+        with torch.no_grad():
+            posterior = self._checked_posterior()
+            ensemble, sensors = posterior.ensemble, posterior.sensors
+            spread = ensemble._by_variable(ensemble._scales(), sensors.x).sqrt()
+            observed = posterior.solver.observed
+            if likelihood.raw_relative_noise.requires_grad and observed.sum(-1).max() >= 2:
+                likelihood.relative_noise = choose_noise(
+                    posterior.prior.factor(sensors) / spread.unsqueeze(-1),
+                    posterior.residual / spread,
+                    observed,
+                    likelihood.raw_relative_noise.shape[:-1],
+                    lowest=100 * noise_floor(ensemble._result_dtype(sensors.x)),
+                ).unsqueeze(-1)
+        return self.eval()
+
+    def calibrate(self) -> "PhIKGP":
+        """Take the error bars from reconstructing each member from the others. Returns the model.
+
+        The paper's variance assumes that the truth lies in the members' span, and is too small
+        when it does not. The mean is unchanged. Calibration follows later changes to the readings
+        and the noise, and makes the whole field cost O(P M^2).
+        """
+        if self.ensemble._basis:
+            raise ValueError(
+                "calibrate() needs the members themselves, and a truncated ensemble has lost "
+                "them. Build the ensemble without rank or variance."
+            )
+        if min(self.ensemble._members, default=3) < 3:
+            raise ValueError("calibrate() needs at least three members on each level.")
+        self._calibrated = True
+        return self
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor(self._calibrated, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self._calibrated = bool(state)
+
+    def _posterior_class(self) -> type[Posterior]:
+        if not self._calibrated:
+            return Posterior
+        learned = self.likelihood.fixed_noise is None
+        return CalibratedPosterior if learned else NoisyCalibratedPosterior
+
+    def _draw(self, posterior: Posterior, x: Tensor | None, normal: Callable) -> Tensor:
+        weights = product(normal(posterior.root.shape[-2]), posterior.root)
+        weights = weights + product(posterior.coefficients.unsqueeze(-2), posterior._low_rank.basis)
+
+        def fields(at: Any) -> list[Tensor]:
+            return [posterior.prior.combine(at, weights) + at.mean.unsqueeze(-2)]
+
+        return self._evaluate(fields, x, posterior)[0]
+
+    def _warn_of_misfit(self, posterior: Posterior) -> bool:
+        """The readings contradict the prior if they fit it far worse than any member does."""
+        solver = posterior.solver
+        count = int(solver.observed.sum(-1).max())
+        found, allowed = solver.quadratic(posterior.residual), float(chdtri(max(count, 1), 1e-6))
+        if not (found > allowed).any():
+            return False
+        if posterior.ensemble._basis or min(posterior.ensemble._members) < 3:
+            worst = torch.full_like(found, 4 * allowed)
+        else:
+            worst = HeldOutMembers(posterior).distances()
+        if not (found > allowed + 2 * worst).any():
+            return False
+        warnings.warn(
+            "The readings contradict the prior: they fit the ensemble far worse than any of its "
+            "own members does, so the error bars are too narrow. Check that readings and runs "
+            "share their units and the order of their coordinates. If the simulator is biased, "
+            "use HybridGP, which learns a correction.",
+            PhIKWarning,
+            stacklevel=4,
+        )
+        return True
+
+    def _describe(self) -> list[str]:
+        return ["calibrated"] if self._calibrated else []

@@ -1,0 +1,62 @@
+"""Checking the sensors and readings that a model is given."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._tensors import as_tensor, compact, listing, readable
+from ..ensembles import Ensemble
+from ..ensembles.inputs import as_inputs
+from ..inference.posterior import observed_readings, place_sensors
+
+
+def as_readings(ensemble: Ensemble, x: Any, y: Any) -> tuple[Tensor, Tensor]:
+    """The model's own copies of sensors (..., N, d) and readings (..., N). None is no sensors."""
+    x = as_inputs(ensemble, [] if x is None else x, "train_x")
+    y = torch.atleast_1d(as_tensor([] if y is None else y, "train_y", x.device))
+    count = x.shape[-2]
+    if count != 1 and y.shape[-2:] == (count, 1):
+        y = y.squeeze(-1)
+    if y.shape[-1] != count:
+        raise ValueError(
+            f"train_y must have shape (..., {count}), one reading for each row of train_x, got "
+            f"{tuple(y.shape)}. Batch dimensions go first."
+        )
+    check_batches(train_x=x.shape[:-2], train_y=y.shape[:-1], ensemble=ensemble.batch_shape)
+    if readable(y) and y.isinf().any():
+        sensors = listing(y.isinf().nonzero()[:, -1].unique().tolist())
+        raise ValueError(
+            f"train_y is infinite at sensors {sensors}. Use NaN for a missing reading."
+        )
+    if count and not ensemble._lazy:
+        with torch.no_grad():
+            place_sensors(ensemble, x, observed_readings(y))
+    x = x if x.requires_grad else compact(x, 2).clone().expand(x.shape)
+    return x, y if y.requires_grad else y.clone()
+
+
+def check_noise(noise: Tensor, x: Tensor, y: Tensor) -> None:
+    if noise.shape[-1] not in (1, x.shape[-2]):
+        raise ValueError(
+            f"noise must be a scalar or have shape (..., {x.shape[-2]}), one variance for each "
+            f"sensor, got {tuple(noise.shape)}."
+        )
+    if (
+        noise.shape[-2:] == (x.shape[-2], 1)
+        and x.shape[-2] > 1
+        and y.shape[-2:-1] != x.shape[-2:-1]
+    ):
+        raise ValueError(
+            f"noise of shape {tuple(noise.shape)} would be a batch of scalars. For one variance "
+            "for each sensor, drop its last dimension."
+        )
+    check_batches(train_x=x.shape[:-2], train_y=y.shape[:-1], noise=noise.shape[:-1])
+
+
+def check_batches(**shapes: tuple[int, ...]) -> None:
+    try:
+        torch.broadcast_shapes(*shapes.values())
+    except RuntimeError:
+        found = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
+        raise ValueError(f"The batch dimensions must broadcast, got {found}.") from None
