@@ -1,7 +1,8 @@
 """The public face of an ensemble: how to build one, and what to ask of it."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -125,6 +126,66 @@ class Ensemble(EnsembleCore):
             points = as_tensor(points, "points")
             points = points.unsqueeze(-1) if points.dim() == 1 else points
         return FunctionEnsemble(fn, points)
+
+    @staticmethod
+    def from_xarray(
+        data: Any,
+        member_dim: str | Sequence[str] = "member",
+        *,
+        periodic: Mapping[str, float] | None = None,
+        clamp: bool = False,
+        nan: str = "raise",
+        rank: int | None = None,
+        variance: float | None = None,
+    ) -> "Ensemble":
+        """Runs in a DataArray, or a stack from a Dataset. Options as in `from_grid`.
+
+        Input columns follow the order of the remaining dimensions, and a DataFrame of positions is
+        matched by column name. Longitude is recognised. An array backed by Dask stays lazy.
+
+        Args:
+            data: The field as it is published.
+            member_dim: The dimension, or the dimensions, along which the members lie.
+            periodic: The period of each periodic dimension other than longitude, by name.
+        """
+        from .labelled import from_xarray
+
+        return from_xarray(
+            data, member_dim, periodic=periodic, clamp=clamp, nan=nan, rank=rank, variance=variance
+        )
+
+    @staticmethod
+    def from_meshio(
+        runs: Iterable[Any],
+        name: str,
+        *,
+        clamp: bool = False,
+        nan: str = "raise",
+        rank: int | None = None,
+        variance: float | None = None,
+    ) -> "Ensemble":
+        """Runs in meshio meshes or mesh files, all on one mesh. Options as in `from_grid`.
+
+        Args:
+            runs: One mesh or path for each run.
+            name: The point data or cell data to read. A vector field becomes a stack.
+        """
+        from .meshed import from_meshio
+
+        return from_meshio(runs, name, clamp=clamp, nan=nan, rank=rank, variance=variance)
+
+    @staticmethod
+    def load(path: str | os.PathLike) -> "Ensemble":
+        """The ensemble that `save` wrote to `path`, on the CPU. No code in the file is run."""
+        from .saving import load
+
+        return load(path)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the ensemble to `path`. If that fails, a file already there stays whole."""
+        from .saving import save
+
+        save(self, path)
 
     @staticmethod
     def stack(variables: Mapping[str, "Ensemble"]) -> "Ensemble":

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import os
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
@@ -75,6 +76,10 @@ class EnsembleGP(ExactGP):
         x = None if x is None else as_inputs(self.ensemble, x, "x").detach()
         with torch.no_grad():
             posterior = self._checked_posterior(x)
+            if x is None and self.ensemble._lazy:
+                from .lazy import predict_lazily
+
+                return predict_lazily(posterior)
 
             def moments(at: Probe) -> tuple[Tensor, Tensor]:
                 shift, variance = posterior.moments(at)
@@ -143,6 +148,22 @@ class EnsembleGP(ExactGP):
         other.train_inputs = (join(old_x, x, event_dims=2),)
         other.train_targets = join(old_y, y, event_dims=1)
         return other
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the model with its ensemble and readings. If that fails, an old file stays."""
+        from .saving import save
+
+        save(self, path)
+
+    @classmethod
+    def load(cls: type[_Model], path: str | os.PathLike, *, correction: Any = None) -> _Model:
+        """The model that `save` wrote, on the CPU and in eval mode. No code in the file is run.
+
+        A HybridGP with a correction of your own needs a new kernel of that kind as `correction`.
+        """
+        from .saving import load
+
+        return load(cls, path, correction)
 
     def _prior(self) -> Any:
         """The covariance function of `covar_module`."""

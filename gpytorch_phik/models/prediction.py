@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -49,6 +50,18 @@ class Prediction:
         return Prediction(
             mean.unflatten(-1, part.shape), stddev.unflatten(-1, part.shape), _ensemble=part
         )
+
+    def to_xarray(self) -> Any:
+        """A Dataset with "mean" and "stddev", in the coordinates and units of the ensemble."""
+        from .to_xarray import to_xarray
+
+        return to_xarray(self)
+
+    def to_meshio(self) -> Any:
+        """A meshio mesh with "mean" and "stddev"; its `write("field.vtu")` serves ParaView."""
+        from .to_meshio import to_meshio
+
+        return to_meshio(self)
 
     def __repr__(self) -> str:
         facts = [f"shape={tuple(self.mean.shape)}"]
