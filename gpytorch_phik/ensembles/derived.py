@@ -39,7 +39,11 @@ def truncate(ensemble: Ensemble, rank: int | None, variance: float | None) -> En
 
 def _unit_gram(ensemble: Ensemble) -> Tensor:
     """The members' inner products over the valid nodes, scaled to trace one."""
-    _refuse_lazy(ensemble, "Truncation")
+    if ensemble._lazy:
+        raise NotImplementedError(
+            "Truncation cannot run lazily on a Dask-backed ensemble. Load the data with .load() "
+            "if it fits in memory."
+        )
     ensemble._nodal_domain()
     gram, start = torch.zeros_like(ensemble._identity()), 0
     with torch.no_grad():
@@ -68,25 +72,17 @@ def _on_modes(ensemble: Ensemble, modes: Tensor, basis: str) -> Ensemble:
 
 def functional(ensemble: Ensemble, operator: Any) -> Ensemble:
     """Apply a linear operator to the mean and to each feature."""
-    _refuse_lazy(ensemble, "A functional")
     linear = LinearMap(operator, ensemble)
     batch = ensemble.batch_shape
     mean = linear(ensemble._node_statistics()[0]).reshape(*batch, -1)
     features = linear.of_features().reshape(*batch, ensemble.rank, -1)
     # A conserved quantity varies by rounding alone, and a reading of it must not amplify that.
     spread = torch.linalg.vector_norm(features, dim=-2, keepdim=True)
-    features = features * (spread > 10 * linear.rounding().reshape(*batch, 1, -1))
+    rounding = linear.of_rounding()[1:].square().mean(0).sqrt()
+    features = features * (spread > 10 * rounding.reshape(*batch, 1, -1))
     return SampledEnsemble(
         Statistics.of(mean, features.to(ensemble.dtype)),
         Indices(mean.shape[-1]),
         members=ensemble._members,
         basis=ensemble._basis,
     )
-
-
-def _refuse_lazy(ensemble: Ensemble, what: str) -> None:
-    if ensemble._lazy:
-        raise NotImplementedError(
-            f"{what} cannot run lazily on a Dask-backed ensemble. Compute it with xarray first, "
-            "or load the data with .load() if it fits in memory."
-        )

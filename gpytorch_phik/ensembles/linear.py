@@ -9,7 +9,6 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._limits import blocks
 from .._tensors import as_tensor, to_work, work_dtype
 from .core import EnsembleCore
 
@@ -18,6 +17,11 @@ class LinearMap:
     """Applies weights, a matrix (K, P) or a function of one field to fields of an ensemble."""
 
     def __init__(self, operator: Any, ensemble: EnsembleCore) -> None:
+        if ensemble._lazy:
+            raise NotImplementedError(
+                "An operator cannot run lazily on a Dask-backed ensemble. Apply it with xarray, "
+                "or load the data with .load() if it fits in memory."
+            )
         self._ensemble = ensemble
         self._fn: Callable[[Tensor], Any] | None = None
         if hasattr(operator, "matvec"):  # a SciPy LinearOperator
@@ -29,11 +33,12 @@ class LinearMap:
         if self._fn is not None:
             self._check_linearity()
 
+    @torch.no_grad()
     def __call__(self, fields: Tensor) -> Tensor:
         """Flat fields (..., P) to (..., *output shape), in working precision."""
         flat = to_work(fields).reshape(-1, fields.shape[-1])
         if self._fn is None:
-            result = (self._matrix @ flat.nan_to_num(0.0).T).T
+            result = (self._matrix @ flat.T).T
         else:
             own = (self._ensemble._as_field(field.clone()) for field in flat)
             name = "The operator's result"
@@ -43,32 +48,50 @@ class LinearMap:
                     "The operator returned NaN or infinity. Fields are NaN at masked nodes: "
                     "leave those out, for example with nansum or nanmean."
                 )
+        if not math.prod(result.shape[1:]):
+            raise ValueError("The operator returned no values. Check what it selects.")
         return result.reshape(fields.shape[:-1] + result.shape[1:])
+
+    def chunks(self, count: int) -> tuple[Tensor, ...]:
+        """The numbers up to `count`, in groups of as many whole fields as are held at once."""
+        ensemble = self._ensemble
+        step = max(8, 2**23 // math.prod((*ensemble.batch_shape, *ensemble.shape)))
+        return torch.arange(count, device=ensemble.device).split(step)
 
     def of_features(self) -> Tensor:
         """The operator applied to each feature, (..., M, *output shape), a few at a time."""
         ensemble = self._ensemble
         identity = ensemble._identity()
-        runs = blocks(ensemble.rank, math.prod(ensemble.shape) // 16)
-        parts = [self(ensemble._combine(identity[run])) for run in runs]
+        parts = [self(ensemble._combine(identity[rows])) for rows in self.chunks(ensemble.rank)]
         return torch.cat(parts, dim=len(ensemble.batch_shape))
 
-    def rounding(self) -> Tensor:
-        """How large the result is for errors of one rounding in the members, (..., *output)."""
-        mean, variance = self._ensemble._node_statistics()
-        size = (mean.abs() + variance.sqrt()) * torch.finfo(self._ensemble.dtype).eps
-        return self(self._noise(8, size.dim()) * size).square().mean(0).sqrt()
+    def of_rounding(self, magnitude: Tensor | float = 0.0) -> Tensor:
+        """The results (9, ..., *output) for errors of one rounding in the members.
 
-    def _noise(self, count: int, dims: int = 1) -> Tensor:
-        shape = (count, *[1] * (dims - 1), math.prod(self._ensemble.shape))
-        noise = np.random.default_rng(0).standard_normal(shape)
+        The first has errors of one sign, and the others random ones. `magnitude` (..., P) is
+        that of further terms in the field.
+        """
+        size = (self._magnitude() + magnitude) * torch.finfo(self._ensemble.dtype).eps
+        return torch.stack([self(size), *(self(noise * size) for noise in self.noise(8))])
+
+    def noise(self, count: int) -> Tensor:
+        """Flat fields (count, P) of white noise, the same on every call."""
+        noise = np.random.default_rng(0).standard_normal((count, math.prod(self._ensemble.shape)))
         return as_tensor(noise, "noise", self._ensemble.device)
 
+    def _magnitude(self) -> Tensor:
+        mean, variance = self._ensemble._node_statistics()
+        return mean.abs() + variance.sqrt()
+
     def _check_linearity(self) -> None:
-        a, b = self._noise(2)
-        first, second, mixed = self(torch.stack([a, b, 2 * a - 3 * b]))
-        size = max(float(part.abs().max()) for part in (first, second, mixed))
-        if float((2 * first - 3 * second - mixed).abs().max()) > 1e-4 * size:
+        """Try it at zero, at unit size and at the size of the members, in whatever units."""
+        noise = self.noise(2)
+        linear = not self(torch.zeros_like(noise[0])).any()
+        for a, b in (noise, noise * self._magnitude().reshape(-1, noise.shape[-1]).amax(0)):
+            first, second, mixed = results = self(torch.stack([a, b, 2 * a - 3 * b]))
+            miss = (2 * first - 3 * second - mixed).abs().max()
+            linear = linear and bool(miss <= 1e-4 * results.abs().max())
+        if not linear:
             raise ValueError(
                 "The operator is not linear: L(2a - 3b) differs from 2 L(a) - 3 L(b). Leave out "
                 "any constant term (it belongs on the right-hand side), norm or power."

@@ -1,0 +1,190 @@
+"""Whether a prediction keeps a linear constraint, and the paper's bound on its violation."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._constraint_arguments import Norm, right_hand_sides
+from ._tensors import product, to_work
+from .ensembles import Ensemble, MultilevelEnsemble, Probe
+from .ensembles.linear import LinearMap
+from .inference.covariance import Covariance
+from .inference.posterior import Posterior
+from .models.base import EnsembleGP, brief
+
+_THEOREMS = ("the single-level theorem", "the two-level corollary", "the L-level theorem")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ConstraintReport:
+    """What `check_constraint` found. Each tensor has the model's batch dimensions in front."""
+
+    violation: Tensor  # (...): |L mean - g|, with g averaged over the members of the first level
+    bound: Tensor | None  # (...), `rounding` included; None where the theorems do not apply
+    reason: str  # which theorem gives the bound, or why none does
+    epsilon: Tensor | None  # (..., levels): the worst |L Y - g| of the runs; None if they are lost
+    rounding: Tensor  # (...): the violation that floating point alone can explain
+
+    @property
+    def kept(self) -> bool:
+        """Whether the constraint holds to rounding, in every entry of a batch."""
+        return bool((self.violation <= self.rounding).all())
+
+    def __repr__(self) -> str:
+        facts = [f"violation={brief(self.violation)}" + " (kept to rounding)" * self.kept]
+        if self.epsilon is not None:
+            facts.append(f"epsilon=[{', '.join(map(brief, self.epsilon.unbind(-1)))}]")
+        verdict = (
+            self.reason if self.bound is None else f"bound={brief(self.bound)} by {self.reason}"
+        )
+        return f"ConstraintReport({', '.join([*facts, verdict])})"
+
+
+@torch.no_grad()
+def check_constraint(
+    model: EnsembleGP, operator: Any, rhs: Any = 0, *, norm: Any = 2, per_member: bool | None = None
+) -> ConstraintReport:
+    """|L mean - g| for the predicted field, beside the paper's bound on it.
+
+    With a = (C + alpha I)^-1 (y - mu), S_l = sum_i |a_i| sigma_l(x_i) and levels from the coarsest,
+
+        bound = sigma(g) S_1 + sum_l (eps_l + eps_(l-1)) (1 + 2 sqrt(M_l / (M_l - 1)) S_l).
+
+    Args:
+        model: A PhIKGP or a HybridGP.
+        operator: L, in any form that `Ensemble.functional` takes: weights, a dense or sparse
+            matrix (K, P), or a linear function of one whole field.
+        rhs: g. Fixed: a number, or an array in the shape of L's result. Per member: (M,) or
+            (M, *that shape), and on several levels a list with one such array for each.
+        norm: A p of at least 1, `math.inf` included, or a function from L's result to its norm.
+        per_member: Whether `rhs` is per member. Needed only if its shape fits both meanings.
+    """
+    if not isinstance(model, EnsembleGP):
+        raise TypeError(f"model must be a PhIKGP or a HybridGP, got {type(model).__name__}.")
+    posterior = model._posterior()
+    ensemble = posterior.ensemble
+    linear = LinearMap(operator, ensemble)
+    field = to_work(model.predict().mean).flatten(-len(ensemble.shape)).nan_to_num(0.0)
+    found = linear(field)
+    output = found.shape[field.dim() - 1 :]
+    size = Norm(norm, output, field.device)
+    sides = right_hand_sides(rhs, ensemble, output, per_member)
+    axis = len(ensemble.batch_shape)  # that of the members
+    target = sides[0].narrow(axis, 0, 1)
+    if sides[0].stride(axis):
+        target = sides[0].mean(axis, keepdim=True)
+    violation = size(found - target.squeeze(axis))
+
+    magnitude = field.abs()
+    if posterior.low_rank:
+        weights = product(posterior.coefficients.unsqueeze(-2), posterior._low_rank.basis)[
+            ..., 0, :
+        ]
+        spread = ensemble._node_statistics()[1].sqrt()
+        magnitude = magnitude + spread * torch.linalg.vector_norm(weights, dim=-1, keepdim=True)
+    rounding = 10 * size(linear.of_rounding(magnitude)).amax(0)
+
+    involved = _involved(ensemble, linear)
+    lost, epsilon = _lost_runs(involved), None
+    if not lost:
+        epsilon = _epsilon(ensemble, involved, linear, size, sides).expand(*violation.shape, -1)
+    if epsilon is None or (lost := _uncovered(posterior, involved)):
+        return ConstraintReport(violation, None, f"no bound holds: {lost}", epsilon, rounding)
+
+    counts = field.new_tensor(ensemble._members)
+    leverage = _leverage(posterior, weights)
+    steps = epsilon + torch.nn.functional.pad(epsilon[..., :-1], (1, 0))
+    scatter = (size(sides[0] - target).square().sum(-1) / (counts[0] - 1)).sqrt()
+    bound = (steps * (1 + 2 * (counts / (counts - 1)).sqrt() * leverage)).sum(-1)
+    bound = bound + scatter * leverage[..., 0] + rounding
+    return ConstraintReport(violation, bound, _THEOREMS[min(len(counts), 3) - 1], epsilon, rounding)
+
+
+def _leverage(posterior: Posterior, weights: Tensor) -> Tensor:
+    """S_l, (..., levels).
+
+    The proof needs S_l to be at least the length of that level's `weights` (..., M), which exact
+    arithmetic ensures. Near zero noise, a is too ill-conditioned to rely on for that.
+    """
+    levels = list(posterior.ensemble._members)
+
+    def lengths(vectors: Tensor) -> Tensor:
+        parts = vectors.split(levels, dim=-1)
+        return torch.stack([torch.linalg.vector_norm(part, dim=-1) for part in parts], dim=-1)
+
+    a = posterior.solver.solve(posterior.residual).abs().unsqueeze(-1)
+    return torch.maximum((a * lengths(posterior.sensors.features)).sum(-2), lengths(weights))
+
+
+def _variables(ensemble: Ensemble) -> list[Ensemble]:
+    return list(ensemble.variables.values()) or [ensemble]
+
+
+def _involved(ensemble: Ensemble, linear: LinearMap) -> dict[int, Ensemble]:
+    """The variables that the operator reads, by index."""
+    parts = _variables(ensemble)
+    owner = torch.cat(
+        [torch.full((math.prod(p.shape),), i, device=p.device) for i, p in enumerate(parts)]
+    )
+    noise = linear.noise(1)
+    return {i: part for i, part in enumerate(parts) if linear(noise * (owner == i)).any()}
+
+
+def _lost_runs(involved: dict[int, Ensemble]) -> str:
+    for part in involved.values():
+        if part._basis:
+            return "the ensemble is truncated, so its runs are lost"
+        if len(part._members) > 1 and not isinstance(part, MultilevelEnsemble):
+            return "a functional of a multilevel ensemble does not keep the runs of each level"
+    return ""
+
+
+def _uncovered(posterior: Posterior, involved: dict[int, Ensemble]) -> str:
+    if type(posterior.prior) is not Covariance:
+        return "the covariance is not the ensemble's alone, as in a hybrid model"
+    if any(getattr(part, "estimator", "paper") != "paper" for part in involved.values()):
+        return "the theorems do not cover the regression estimator"
+    return ""
+
+
+def _epsilon(
+    ensemble: Ensemble,
+    involved: dict[int, Ensemble],
+    linear: LinearMap,
+    size: Norm,
+    sides: list[Tensor],
+) -> Tensor:
+    """The worst run at each resolution, (..., levels). A pair's coarse runs count one level down."""
+    batch = ensemble.batch_shape
+    worst = sides[0].new_zeros((*batch, len(sides)))
+    for level, (count, side) in enumerate(zip(ensemble._members, sides, strict=True)):
+        for coarse in range(2 if level else 1):
+            for rows in linear.chunks(count):
+                fields = [
+                    _runs(part, level, coarse, rows)
+                    if index in involved
+                    else side.new_zeros((*batch, len(rows), math.prod(part.shape)))
+                    for index, part in enumerate(_variables(ensemble))
+                ]
+                misses = linear(torch.cat(fields, -1)) - side.index_select(len(batch), rows)
+                own = worst[..., level - coarse]
+                own.copy_(torch.maximum(own, size(misses).amax(-1)))
+    return worst
+
+
+def _runs(variable: Ensemble, level: int, coarse: int, rows: Tensor) -> Tensor:
+    """Some runs of one level as the model sees them, at the finest nodes: (..., rows, P)."""
+    source = finest = variable
+    if isinstance(variable, MultilevelEnsemble):
+        source = variable.pairs[level - 1][coarse] if level else variable.base
+        finest = variable._finest
+    weights = math.sqrt(source.rank - 1) * source._identity()[rows]
+
+    def values(at: Probe) -> Tensor:
+        at = at if source is finest else source._at(at.x, clamp=True)
+        return at.mean.unsqueeze(-2) + at.project(weights)
+
+    return finest._over_nodes(values, source.rank)

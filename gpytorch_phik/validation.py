@@ -1,0 +1,121 @@
+"""How well the sensors predict one another, without a refit."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.special import ndtri, stdtrit
+from torch import Tensor
+
+from .inference.posterior import Posterior
+from .models.base import EnsembleGP, brief
+
+_FALSE_ALARMS = 0.01  # the chance that any of the sound sensors is named
+_ODDS = 20.0  # how much better the suspect must explain the readings than its neighbour does
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ValidationReport:
+    """What `cross_validate` found. A missing reading is NaN and takes no part in the summaries."""
+
+    errors: Tensor  # (..., N): each reading minus its prediction from the others
+    stddev: Tensor  # (..., N): the standard deviation that the model gives that error
+    rmse: Tensor | dict[str, Tensor]  # (...); for a stack, by name for each variable with sensors
+    coverage: Tensor  # (...): the share of readings within their 95% interval
+    log_score: Tensor  # (...): the readings' mean log predictive density; higher is better
+    suspect: Any  # the index of the sensor that looks faulty, or None; nested lists for a batch
+
+    @property
+    def z_scores(self) -> Tensor:
+        """errors / stddev, (..., N)."""
+        return self.errors / self.stddev
+
+    def __repr__(self) -> str:
+        if isinstance(self.rmse, dict):
+            rmse = "{" + ", ".join(f"{k}: {brief(v)}" for k, v in self.rmse.items()) + "}"
+        else:
+            rmse = brief(self.rmse)
+        suspect = self.suspect
+        if isinstance(suspect, list):
+            flat = np.array(suspect, dtype=object).ravel()
+            suspect = f"in {sum(one is not None for one in flat)} of {flat.size} cases"
+        return (
+            f"ValidationReport(sensors={self.errors.shape[-1]}, rmse={rmse}, "
+            f"coverage={brief(self.coverage)}, log_score={brief(self.log_score)}, "
+            f"suspect={suspect})"
+        )
+
+
+@torch.no_grad()
+def cross_validate(model: EnsembleGP) -> ValidationReport:
+    """error_i = (A^-1 r)_i / (A^-1)_ii with variance 1 / (A^-1)_ii, for A = C + noise, r = y - mu.
+
+    This equals leaving out each sensor in turn with the hyperparameters held fixed. Use it to
+    compare models, to see whether the error bars can be trusted, and to find a faulty sensor.
+
+    Args:
+        model: A PhIKGP or a HybridGP. A calibrated one is judged by its calibrated error bars.
+    """
+    if not isinstance(model, EnsembleGP):
+        raise TypeError(f"model must be a PhIKGP or a HybridGP, got {type(model).__name__}.")
+    if model.train_targets.isnan().all():
+        raise ValueError("cross_validate needs at least one reading, and the model has none.")
+    posterior = model._posterior()
+    errors, variance = posterior.leave_one_out()
+    plain = Posterior.leave_one_out(posterior)[1]
+    # Where all members agree, calibration leaves no spread, and only the noise is left to go by.
+    stddev = torch.where(variance > 0, variance, plain).sqrt().expand(errors.shape)
+    z = errors / stddev
+    inside = (z.abs() <= float(ndtri(0.975))).to(z.dtype).masked_fill(z.isnan(), math.nan)
+    density = -0.5 * z.square() - stddev.log() - 0.5 * math.log(2 * math.pi)
+
+    ensemble, x = posterior.ensemble, posterior.sensors.x
+    dtype = ensemble._result_dtype(x)
+
+    def rmse(own: Tensor) -> Tensor:
+        return own.square().nanmean(-1).sqrt().to(dtype)
+
+    variable = ensemble._variable(x)
+    by_name = {
+        name: errors.masked_fill(variable != index, math.nan)
+        for index, name in enumerate(ensemble.variables)
+    }
+    return ValidationReport(
+        errors.to(dtype),
+        stddev.to(dtype),
+        {k: rmse(e) for k, e in by_name.items() if not e.isnan().all()} or rmse(errors),
+        inside.nanmean(-1).to(dtype),
+        density.nanmean(-1).to(dtype),
+        _suspect(posterior, errors, plain),
+    )
+
+
+def _suspect(posterior: Posterior, errors: Tensor, variance: Tensor) -> Any:
+    """The sensor whose removal explains most of the misfit, if that is more than chance.
+
+    Removing sensor i lowers r' A^-1 r by z_i^2. What remains gives the scale of the error bars
+    independently of z_i, so z_i over that scale is Student's t whatever their common factor.
+    """
+    solver = posterior.solver
+    squares = (errors.square() / variance).nan_to_num(0.0)
+    worst, index = squares.max(-1, keepdim=True)
+    count = (~errors.isnan()).sum(-1, keepdim=True)
+    degrees = (count - 1).clamp_min(1)
+    scale = (solver.quadratic(posterior.residual).unsqueeze(-1) - worst) / degrees
+    tail = _FALSE_ALARMS / 2 / count.clamp_min(1).cpu().numpy()
+    student = errors.new_tensor(stdtrit(degrees.cpu().numpy(), tail)).square()
+    # Error bars that are too wide must not make a suspect of a sensor that lies within its own.
+    normal = errors.new_tensor(ndtri(tail)).square()
+    stands_out = worst > torch.maximum(student * scale, normal)
+
+    chosen = torch.zeros_like(errors).scatter_(-1, index, 1.0)
+    own = variance.expand(errors.shape).gather(-1, index)
+    correlation = solver.solve(chosen) * (variance * own).sqrt()
+    close = worst - squares < 2 * math.log(_ODDS) * scale.clamp_min(1.0)
+    rivals = (correlation.abs() > 0.5) & close & (chosen == 0)
+    named = (stands_out & ~rivals.any(-1, keepdim=True))[..., 0].cpu().numpy()
+    suspects = np.full(named.shape, None, dtype=object)
+    suspects[named] = index[..., 0].cpu().numpy()[named]
+    return suspects.tolist()
