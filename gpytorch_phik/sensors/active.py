@@ -1,0 +1,205 @@
+"""The paper's active-learning loop."""
+
+import copy
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from .._tensors import as_tensor
+from ..models.base import EnsembleGP
+from .request import Request, refuse_batch
+from .select import check_count, choose
+
+
+class Step(NamedTuple):
+    """One reading, and the model after it. The last three are None until the refit is done."""
+
+    position: Tensor  # (d,)
+    reading: float  # NaN if missing
+    sensors: int  # how many the model then had
+    max_stddev: float | None = None
+    rms_stddev: float | None = None
+    score: Any = None
+
+
+class ActiveLearner:
+    """Select a sensor, read it, refit, and repeat: the paper's Algorithm 1.
+
+    Use it when each reading can be taken before the next place is chosen. Whatever stops `run`,
+    an error or an interrupt, the readings taken stay in `history` and `model`, and a further
+    `run` resumes. `measure`, `refit` and `score` are attributes, and may be changed in between.
+
+    Args:
+        model: A PhIKGP or HybridGP, with or without readings. It is copied, and stays unchanged.
+        measure: Maps a position, a tensor (d,), to one number, or to NaN for a missing reading.
+        criterion, candidates, allowed, weights, cost, min_spacing: As for `select_sensors`.
+        noise: The new readings' variance, for a model whose noise is fixed. It is needed if the
+            model has one for each sensor.
+        refit: Call `fit` after each reading.
+        score: A function of the model, such as its error against a known truth, for `history`.
+
+    Attributes:
+        history: A `Step` for each reading. Its standard deviations are taken where `weights` is
+            positive. In a stack they are relative to each variable's prior spread.
+    """
+
+    def __init__(
+        self,
+        model: EnsembleGP,
+        measure: Callable[[Tensor], Any],
+        *,
+        criterion: str = "variance",
+        candidates: Any = None,
+        allowed: Any = None,
+        weights: Any = None,
+        cost: Any = None,
+        min_spacing: Any = None,
+        noise: Any = None,
+        refit: bool = True,
+        score: Callable[[Any], Any] | None = None,
+    ) -> None:
+        _check(model, measure, noise, score)
+        with torch.no_grad():
+            self._request = Request(
+                model.ensemble,
+                criterion,
+                candidates=candidates,
+                allowed=allowed,
+                weights=weights,
+                cost=cost,
+                min_spacing=min_spacing,
+                noise=noise,
+            )
+            self._region = self._request.region
+        self.measure, self.refit, self.score = measure, refit, score
+        self.history: list[Step] = []
+        self._model: Any = _copy(model).eval()
+        self._initial = model.train_targets.shape[-1]
+        self._waiting: tuple[int, Step] | None = None  # a reading, until all work on it is done
+
+    @property
+    def model(self) -> Any:
+        """The model with every reading so far."""
+        if self._waiting is not None and self._count < self._waiting[1].sensors:
+            index, step = self._waiting
+            noise, old = self._request.noise, self._model.train_inputs[0]
+            # Old sensors keep their dtype, which tells the domain how much rounding to forgive.
+            x = step.position.to(old.dtype) if len(old) else step.position
+            self._model = self._model.get_fantasy_model(
+                x[None], [step.reading], noise=None if noise is None else noise[index]
+            )
+        return self._model
+
+    @property
+    def _count(self) -> int:
+        return self._model.train_targets.shape[-1]
+
+    def run(
+        self, budget: int | None = None, tolerance: float | None = None, *, progress: bool = True
+    ) -> Any:
+        """Take readings until either limit is met. Returns the model.
+
+        Args:
+            budget: The most sensors in all, counting the model's first ones and missing readings.
+            tolerance: Stop once the largest predicted standard deviation is at most this.
+            progress: Show a progress bar once the loop has run for a second.
+        """
+        self._check_limits(budget, tolerance)
+        self._finish_step()
+        largest = self._stddevs()[0]
+        options = {"desc": "Measuring", "unit": " sensors", "delay": 1.0, "disable": not progress}
+        with tqdm(total=budget, initial=self._count, **options) as bar:
+            while budget is None or self._count < budget:
+                if tolerance is not None and largest <= tolerance:
+                    break
+                with torch.no_grad():
+                    (index,) = choose(self._model, self._request, 1)
+                position = self._request.places.x[index].clone()
+                reading = _as_reading(self.measure(position.clone()), position)
+                self._waiting = index, Step(position, reading, self._count + 1)
+                self._finish_step()
+                largest = self.history[-1].max_stddev or 0.0
+                bar.set_postfix(max_stddev=f"{largest:.3g}", refresh=False)
+                bar.update()
+        return self._model
+
+    def _finish_step(self) -> None:
+        """Record the waiting reading and refit. It can be repeated from wherever it was stopped."""
+        if self._waiting is None:
+            return
+        step = self._waiting[1]
+        if not self.history or self.history[-1].sensors < step.sensors:
+            self.history.append(step)
+        model = self.model
+        if self.refit and not math.isnan(step.reading):
+            self._model = _copy(model).fit()  # a fit that fails must not leave its trial values
+        largest, rms = self._stddevs()
+        score = None if self.score is None else self.score(self._model)
+        self.history[-1] = step._replace(max_stddev=largest, rms_stddev=rms, score=score)
+        self._waiting = None
+
+    def _stddevs(self) -> tuple[float, float]:
+        places, weights = self._region
+        with torch.no_grad():
+            posterior = self._model._checked_posterior()
+            variance = places.over(posterior.diagonal, posterior.scratch()) / places.scale
+        variance = variance.masked_fill(weights == 0, 0.0)
+        return float(variance.max().sqrt()), float((weights @ variance / weights.sum()).sqrt())
+
+    def _check_limits(self, budget: Any, tolerance: Any) -> None:
+        if budget is None and tolerance is None:
+            raise ValueError("run() needs a budget, a tolerance or both, to know when to stop.")
+        if budget is not None:
+            check_count(budget, "budget")
+            if budget < self._initial:
+                raise ValueError(
+                    f"budget counts all sensors, and the model began with {self._initial}, got "
+                    f"{budget}. For {budget} more, pass budget={self._count + budget}."
+                )
+        if tolerance is not None and not (isinstance(tolerance, numbers.Real) and tolerance > 0):  # type: ignore[operator]
+            raise ValueError(f"tolerance must be a positive standard deviation, got {tolerance!r}.")
+
+
+def _copy(model: EnsembleGP) -> Any:
+    x, y = model.train_inputs[0], model.train_targets
+    return copy.deepcopy(model, {id(x): x.detach().clone(), id(y): y.detach().clone()})
+
+
+def _check(model: Any, measure: Any, noise: Any, score: Any) -> None:
+    if not isinstance(model, EnsembleGP):
+        raise TypeError(
+            f"model must be a PhIKGP or a HybridGP, got {type(model).__name__}. To start without "
+            "readings, pass PhIKGP(None, None, ensemble)."
+        )
+    if not callable(measure):
+        raise TypeError(f"measure must be a function of a position, got {type(measure).__name__}.")
+    if score is not None and not callable(score):
+        raise TypeError(f"score must be a function of the model, got {type(score).__name__}.")
+    with torch.no_grad():
+        refuse_batch(model._posterior().coefficients.shape[:-1])
+    if noise is None and model.likelihood._per_sensor:
+        raise ValueError("The model has one noise for each sensor, so pass noise= for new ones.")
+    if noise is not None and model.likelihood.fixed_noise is None:
+        raise ValueError(
+            "noise= is for a model whose noise is fixed, and this one learns it. Give the model "
+            "a noise as well, or leave it out here."
+        )
+
+
+def _as_reading(value: Any, position: Tensor) -> float:
+    try:
+        reading = math.inf if value is None else float(as_tensor(value, "measure").detach())
+    except (TypeError, ValueError, RuntimeError):
+        reading = math.inf
+    if math.isinf(reading) or isinstance(value, bool):
+        raise ValueError(
+            f"measure must return one finite number, or NaN for a missing reading. At "
+            f"{position.tolist()} it returned {value!r}. Earlier readings are kept: correct "
+            "learner.measure and call run() again."
+        )
+    return reading

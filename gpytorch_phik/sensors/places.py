@@ -1,0 +1,126 @@
+"""The nodes of an ensemble, or a user's candidates, and values that are given on them."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._limits import check_size
+from .._tensors import as_tensor, listing, to_work, work_dtype
+from ..domains import Indices
+from ..ensembles import Ensemble, Probe
+
+
+class Places:
+    """C positions `x`: the `candidates` (C, d), or without them every node.
+
+    `valid`, `variable`, `functional` and `scale` are (C,). The scale is the variable's mean
+    variance in a stack, and one otherwise.
+    """
+
+    def __init__(self, ensemble: Ensemble, candidates: Tensor | None = None) -> None:
+        self.ensemble, self.on_nodes = ensemble, candidates is None
+        self.x = x = ensemble._nodes() if candidates is None else candidates
+        self.variable = ensemble._variable(x).expand(len(x))
+        self._parts = list(ensemble.variables.values()) or [ensemble]
+        numbered = [isinstance(part._domain, Indices) for part in self._parts]
+        self.functional = torch.tensor(numbered, device=x.device)[self.variable]
+        self.scale = torch.ones(len(x), dtype=work_dtype(x.device), device=x.device)
+        if ensemble.variables:
+            self.scale = ensemble._scales()[self.variable]
+        self.valid = ~ensemble.mask.flatten() if candidates is None else self._unmasked()
+        self._probe: Probe | None = None
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def _by_part(self) -> Iterator[tuple[Ensemble, Tensor, Tensor]]:
+        """Each variable, which rows read it, and their positions in its own domain."""
+        for index, part in enumerate(self._parts):
+            rows = self.variable == index
+            if rows.any():
+                yield part, rows, self.x[rows, : part.dim]
+
+    def _unmasked(self) -> Tensor:
+        valid = torch.ones_like(self.functional)
+        for part, rows, x in self._by_part():
+            if part._mask is not None:
+                index, weight = part._nodal_domain().locate(x, clamp=part._clamp)
+                valid[rows] = weight.masked_fill(part._mask[index], 0.0).sum(-1) >= 1e-9
+        return valid
+
+    def at(self, index: Tensor) -> Probe:
+        """The ensemble at a few valid places."""
+        return self.ensemble._at(self.x[index])
+
+    def blocks(self, numbers_each: int) -> Iterator[Probe]:
+        """The ensemble at every place, in order. What it gives where not `valid` is arbitrary."""
+        if self.on_nodes:
+            return self.ensemble._node_blocks(numbers_each)
+        if self._probe is None:
+            if self.ensemble._lazy or self.ensemble._domain_free():
+                what = f"The members at {len(self):,} candidates"
+                check_size((3, len(self), self.ensemble.rank), what, "Pass fewer candidates.")
+            stand_in = self.x[self.valid.int().argmax()]
+            self._probe = self.ensemble._at(torch.where(self.valid[:, None], self.x, stand_in))
+        return self._probe.split(numbers_each)
+
+    def over(self, fn: Callable[[Probe], Tensor], numbers_each: int) -> Tensor:
+        """`fn`, which gives (..., n) for a block, at every place."""
+        return torch.cat([fn(probe) for probe in self.blocks(numbers_each)], dim=-1)
+
+    def one_each(self, given: Any, name: str) -> bool:
+        """Whether `given` is an array with one value for each place."""
+        if given is None or callable(given) or isinstance(given, Mapping):
+            return False
+        return as_tensor(given, name).shape == (len(self),)
+
+    def values(self, given: Any, name: str) -> Tensor:
+        """(C,), from a number, an array, a function of position, or a dict of those by variable."""
+        if not isinstance(given, Mapping):
+            return self._read(given, name, self.ensemble, self.x)
+        names = list(self.ensemble.variables)
+        if set(given) != set(names):
+            raise ValueError(
+                f"{name} as a dict needs an entry for each variable of a stack "
+                f"({listing(names) or 'there are none'}), got {listing(given)}."
+            )
+        result = torch.empty_like(self.scale)
+        for part, rows, x in self._by_part():
+            key = names[int(self.variable[rows][0])]
+            result[rows] = self._read(given[key], f"{name}[{key!r}]", part, x)
+        return result
+
+    def _read(self, given: Any, name: str, owner: Ensemble, x: Tensor) -> Tensor:
+        count = len(x)
+        values = given(x.clone()) if callable(given) else given
+        values = to_work(as_tensor(values, name, x.device).detach())
+        if values.shape in ((), (count,)):
+            return values.expand(count)
+        if callable(given):
+            raise ValueError(
+                f"{name} must map positions {tuple(x.shape)} to one value for each, ({count},), "
+                f"got {tuple(values.shape)}."
+            )
+        shapes = [] if owner._domain_free() else [owner.shape, (math.prod(owner.shape),)]
+        if values.shape not in shapes:
+            forms = [f"an array in a member's shape {shapes[0]}"] if shapes else []
+            forms += [] if self.on_nodes else [f"one value for each candidate ({count},)"]
+            raise ValueError(
+                f"{name} must be a number, a function of position or {' or '.join(forms)}, got "
+                f"shape {tuple(values.shape)}."
+            )
+        return values.flatten() if self.on_nodes else values.flatten()[_nearest(owner, x)]
+
+
+def _nearest(ensemble: Ensemble, x: Tensor) -> Tensor:
+    """(n,): the flat index of the nearest valid node of each position's own variable."""
+    variable = ensemble._variable(x).expand(len(x))
+    nodes, first = torch.empty(len(x), dtype=torch.long, device=x.device), 0
+    for index, part in enumerate(ensemble.variables.values() or [ensemble]):
+        rows, domain = variable == index, part._nodal_domain()
+        nodes[rows] = first + domain.nearest(x[rows, : part.dim], ~part.mask.flatten())
+        first += domain.size
+    return nodes

@@ -1,0 +1,77 @@
+"""A posterior covariance less one rank-one term v v' for each new sensor.
+
+For a sensor at z, v(x) = k(x, z) / sqrt(k(z, z) + noise), with k the covariance so far. No v is
+stored over the field: each is kept as the few numbers that give it at any point.
+"""
+
+import torch
+from torch import Tensor
+
+from ..ensembles import Probe
+from ..ensembles.probe import HeldProbe
+from ..inference.posterior import Posterior
+
+
+class Updates:
+    """The terms of the `count` sensors added to `posterior`. Their noise must be positive."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        self.posterior, self.count = posterior, 0
+
+    def add(self, sensor: Probe, noise: Tensor) -> None:
+        raise NotImplementedError
+
+    def terms(self, at: Probe, start: int = 0) -> Tensor:
+        """v(x) for the sensors from number `start` on, (count - start, n)."""
+        raise NotImplementedError
+
+    def scratch(self) -> int:
+        return max(self.posterior.scratch(), 4 * self.count)
+
+
+class LowRankUpdates(Updates):
+    """In the members' space: v(x) = w . phi(x), and the weights' covariance is R'R.
+
+    R takes Potter's square-root update, which stays semi-definite down to zero noise.
+    """
+
+    def __init__(self, posterior: Posterior) -> None:
+        super().__init__(posterior)
+        self.root = posterior.root.clone(memory_format=torch.contiguous_format)
+        self.weights = self.root[:0].clone()
+
+    def add(self, sensor: Probe, noise: Tensor) -> None:
+        seen = self.root @ self.posterior.prior.factor(sensor)[0]
+        spread = (seen @ seen + noise).sqrt()
+        weights = (seen @ self.root) / spread
+        self.root.addr_(seen / (spread + noise.sqrt()), weights, alpha=-1)
+        self.weights = torch.cat([self.weights, weights[None]])
+        self.count += 1
+
+    def terms(self, at: Probe, start: int = 0) -> Tensor:
+        return self.posterior.prior.combine(at, self.weights[start:])
+
+
+class DenseUpdates(Updates):
+    """For any covariance: v = L^-1 k(Z, x), where the Cholesky factor L gains a row a sensor."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        super().__init__(posterior)
+        self._factor = posterior.residual.new_zeros(0, 0)
+        self._sensors: list[Probe] = []
+
+    def add(self, sensor: Probe, noise: Tensor) -> None:
+        row = self.terms(sensor)[:, 0]
+        left = (self.posterior.diagonal(sensor) - row @ row).clamp_min(0.0)
+        self._factor = torch.nn.functional.pad(self._factor, (0, 1, 0, 1))
+        self._factor[-1] = torch.cat([row, (left + noise).sqrt()])
+        self._sensors.append(sensor)
+        names = ("x", "mean", "features")
+        self._all = HeldProbe(*(torch.cat([getattr(s, n) for s in self._sensors]) for n in names))
+        self.count += 1
+
+    def terms(self, at: Probe, start: int = 0) -> Tensor:
+        if not self.count:
+            return self._factor.new_zeros(0, at.x.shape[-2])
+        columns = self.posterior(self._all, at)
+        return torch.linalg.solve_triangular(self._factor, columns, upper=False)[start:]
