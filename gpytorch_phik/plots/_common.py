@@ -1,0 +1,37 @@
+"""What all the plots need: axes to draw on, and plain arrays to draw."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._extras import require
+from .._tensors import as_array
+
+
+def new_axes(width: float, height: float, rows: int = 1, columns: int = 1) -> np.ndarray:
+    """The axes of a new figure of this size in inches, as a flat array."""
+    pyplot = require("matplotlib.pyplot", "plot")
+    figure = pyplot.figure(figsize=(width, height), layout="constrained")
+    return figure.subplots(rows, columns, squeeze=False, sharex=True, sharey=True).ravel()
+
+
+def numbers(data: Any, name: str) -> np.ndarray:
+    """A float64 array on the host, NaN where masked."""
+    return as_array(data.detach().cpu() if torch.is_tensor(data) else data, name).astype(float)
+
+
+def in_order(data: Any, labels: Any) -> Any:
+    """A DataArray with the ensemble's dimensions last and in its order. Anything else as it is."""
+    if labels is None or not hasattr(data, "dims") or not set(labels.columns) <= set(data.dims):
+        return data
+    return data.transpose(..., *labels.columns)
+
+
+def quantity(labels: Any) -> tuple[str, str]:
+    """The field's name and its units, each empty if unknown."""
+    return ("", "") if labels is None else (str(labels.name or ""), str(labels.units or ""))
+
+
+def with_units(name: str, units: str) -> str:
+    return f"{name} ({units})" if name and units else name or units

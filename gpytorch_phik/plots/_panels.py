@@ -1,0 +1,70 @@
+"""Drawing a view's rasters and sensors on Matplotlib axes."""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ._common import new_axes
+from ._view import View
+
+
+def _box(view: View) -> float:
+    """Width over height of a panel: true to scale, unless that would leave only a sliver."""
+    if 1 / 4 <= view.proportions <= 8:
+        return view.proportions
+    return 1.0 if view.proportions < 1 else 7.0 if view.geographic else 3.0
+
+
+def layout(view: View, count: int) -> np.ndarray:
+    """The axes of a new figure for `count` panels: wide ones in a column, tall ones in a row."""
+    if len(view.shown) == 1:
+        return new_axes(7.0, 3.8)
+    box = _box(view)
+    columns = 1 if box > 2.2 else count if box < 0.6 else min(count, 2)
+    rows = count // columns
+    height = min(3.2, (8.5 if columns == 1 else 4.2) / box)
+    return new_axes(
+        columns * (height * box + 1.15) + 0.55, rows * (height + 0.4) + 0.5, rows, columns
+    )
+
+
+def draw_map(ax: Any, view: View, raster: np.ndarray, label: str | None, **style: Any) -> None:
+    """A raster in colour, with a colour bar unless `label` is None."""
+    edges = [np.concatenate([t[:1], (t[1:] + t[:-1]) / 2, t[-1:]]) for t in view.ticks]
+    mesh = ax.pcolormesh(*edges, np.ma.masked_invalid(raster.T), **{"rasterized": True, **style})
+    if _box(view) == view.proportions:
+        ax.set_aspect(1 / view.foreshortening)
+    ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]], facecolor="0.82")
+    ax.set(xlabel=view.names[view.shown[0]], ylabel=view.names[view.shown[1]])
+    if label is None:
+        return
+    if ax.figure.get_layout_engine() is None:  # nothing would make room for an inset
+        bar = ax.figure.colorbar(mesh, ax=ax, label=label)
+    else:
+        width = min(0.045 / _box(view) ** 0.6, 0.1)
+        bar = ax.figure.colorbar(mesh, ax.inset_axes([1 + 0.7 * width, 0, width, 1]), label=label)
+    if hasattr(bar.formatter, "set_powerlimits"):
+        bar.formatter.set_powerlimits((-3, 4))
+        bar.ax.yaxis.set_offset_position("left")
+
+
+def draw_sensors(ax: Any, view: View, x: Tensor) -> None:
+    """Sensors (n, d) on a map. Those away from a slice are faint rings."""
+    points, near = view.place(x)
+    size = float(np.clip(200 / np.sqrt(max(len(points), 1)), 3, 30))
+    style = {"s": size, "edgecolors": "black", "linewidths": min(size / 25, 0.8), "clip_on": False}
+    within = np.ones(len(points), bool)
+    for column, ticks in zip(points.T, view.ticks, strict=True):
+        within &= np.abs(column - column.clip(ticks[0], ticks[-1])) <= 0.02 * np.ptp(ticks)
+    style["clip_on"] = not within.all()
+    ax.scatter(*points[near].T, facecolors="white", zorder=4, label="sensors", **style)
+    if not near.all():
+        ax.scatter(*points[~near].T, facecolors="none", alpha=0.3, zorder=3, **style)
+
+
+def limits(*rasters: np.ndarray) -> tuple[float, float]:
+    """The range of the finite values, never empty."""
+    values = np.concatenate([raster[np.isfinite(raster)] for raster in rasters])
+    low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
+    return (low, high) if high > low else (low, low + (abs(low) or 1.0))

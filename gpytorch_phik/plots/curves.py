@@ -1,0 +1,135 @@
+"""Plots of how good reconstructions are."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from .._extras import require
+from ._common import in_order, new_axes, numbers
+
+_MARKERS = "osD^v<>p"
+
+
+def plot_learning_curve(
+    curves: Any, *, ylabel: str | None = None, log: bool = True, ax: Any = None
+) -> Any:
+    """Error against the number of sensors. Returns the axes.
+
+    Args:
+        curves: A mapping from each label to (counts, errors), with counts (K,) and errors (K,),
+            or (R, K) for R repeats, shown as their median and quartiles. An active learner's
+            `history` may take the place of a pair, or of the whole mapping.
+        ylabel: What the errors measure.
+        log: Use a logarithmic scale for the errors, provided that some are positive.
+        ax: The axes to draw on. By default those of a new figure.
+    """
+    named = curves if isinstance(curves, Mapping) else {None: curves}
+    if not named:
+        raise ValueError("curves must hold at least one label with its (counts, errors), got none.")
+    series = {label: _series(curve, label) for label, curve in named.items()}
+    ax = new_axes(5.6, 4.0)[0] if ax is None else ax
+    for index, (label, (counts, errors, _)) in enumerate(series.items()):
+        low, middle, high = np.nanquantile(errors, [0.25, 0.5, 0.75], axis=0)
+        marker = _MARKERS[index % len(_MARKERS)] if len(counts) <= 40 else None
+        (line,) = ax.plot(counts, middle, marker=marker, markersize=4, label=label)
+        if len(errors) > 1:
+            ax.fill_between(counts, low, high, color=line.get_color(), alpha=0.18, linewidth=0)
+    if log and any((errors > 0).any() for _, errors, _ in series.values()):
+        ax.set_yscale("log")
+        _plain_ticks(ax)
+    measures = dict.fromkeys(measure for _, _, measure in series.values())
+    ax.set(xlabel="Number of sensors", ylabel=" / ".join(measures) if ylabel is None else ylabel)
+    ax.xaxis.set_major_locator(
+        require("matplotlib.ticker", "plot").MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10])
+    )
+    _finish(ax, None not in named)
+    return ax
+
+
+def plot_calibration(prediction: Any, truth: Any, *, ax: Any = None) -> Any:
+    """The share of true values inside each central interval, against its nominal coverage.
+
+    Honest error bars follow the diagonal, and overconfident ones fall below it. Returns the axes.
+
+    Args:
+        prediction: Anything with `mean` and `stddev`, or a mapping from labels to several.
+        truth: The true values, in the shape of `mean`. Left out are NaN, and values that are
+            predicted exactly with no spread, such as fixed boundary values.
+        ax: The axes to draw on. By default those of a new figure.
+    """
+    named = prediction if isinstance(prediction, Mapping) else {None: prediction}
+    if not named:
+        raise ValueError("prediction must hold at least one label with its prediction, got none.")
+    scores = {label: _scores(one, truth) for label, one in named.items()}
+    ax = new_axes(4.6, 4.4)[0] if ax is None else ax
+    ax.plot([0, 1], [0, 1], color="0.4", linestyle="--", linewidth=1)
+    nominal = np.arange(100) / 100
+    for label, z in scores.items():
+        actual = np.searchsorted(z, ndtri(0.5 + nominal / 2)) / len(z)
+        text = f"{actual[95]:.0%} in the 95% interval"
+        ax.plot(nominal, actual, label=text if label is None else f"{label}: {text}")
+    ax.set(xlabel="Nominal coverage", ylabel="Actual coverage", xlim=(0, 1), ylim=(0, 1), aspect=1)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter("{x:.0%}")
+    _finish(ax, True)
+    return ax
+
+
+def _finish(ax: Any, legend: bool) -> None:
+    ax.grid(alpha=0.3)
+    if legend:
+        ax.legend(fontsize="small")
+
+
+def _plain_ticks(ax: Any) -> None:
+    """Ticks at 1, 2 and 5 where a logarithmic axis spans too few decades to be read."""
+    low, high = sorted(ax.get_ylim())
+    if high < 300 * low:
+        ticker = require("matplotlib.ticker", "plot")
+        ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high > 5 * low else "all"))
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter(ticker.NullFormatter())
+
+
+def _series(curve: Any, label: Any) -> tuple[np.ndarray, np.ndarray, str]:
+    """Ascending counts (K,), errors (R, K), and what the errors measure."""
+    name, measure = "curves" if label is None else f"curves[{label!r}]", "Error"
+    if not hasattr(curve, "__len__") or len(curve) != 2:
+        raise ValueError(f"{name} must be a pair (counts, errors) or an active learner's history.")
+    counts, errors = numbers(curve[0], f"counts of {name}"), numbers(curve[1], f"errors of {name}")
+    if counts.ndim != 1 or errors.ndim > 2 or errors.shape[-1:] != counts.shape or not errors.size:
+        raise ValueError(
+            f"{name} must have counts (K,) and errors (K,) or (repeats, K), with K at least 1, "
+            f"got {counts.shape} and {errors.shape}."
+        )
+    errors, order = np.atleast_2d(errors), np.argsort(counts, kind="stable")
+    order = order[~np.isnan(errors).all(0)[order]]
+    if not len(order):
+        raise ValueError(f"The errors of {name} are all NaN, so there is nothing to draw.")
+    return counts[order], errors[:, order], measure
+
+
+def _scores(prediction: Any, truth: Any) -> np.ndarray:
+    """|truth - mean| / stddev, sorted."""
+    if not (hasattr(prediction, "mean") and hasattr(prediction, "stddev")):
+        raise TypeError(
+            f"prediction must have a mean and a stddev, got {type(prediction).__name__}. Pass the "
+            "result of model.predict()."
+        )
+    labels = getattr(getattr(prediction, "_ensemble", None), "_labels", None)
+    mean, stddev = numbers(prediction.mean, "mean"), numbers(prediction.stddev, "stddev")
+    values = numbers(in_order(truth, labels), "truth")
+    if values.shape != mean.shape:
+        raise ValueError(
+            f"truth must have the prediction's shape {mean.shape}, got {values.shape}. Give the "
+            "true value at each predicted point."
+        )
+    error = np.abs(values - mean)
+    exact = (stddev == 0) & (error <= 1e-6 * np.nanmax(np.abs(values), initial=0))
+    keep = ~np.isnan(error + stddev) & ~exact
+    if not keep.any():
+        raise ValueError("truth and the prediction share no point with a value and a spread.")
+    with np.errstate(divide="ignore"):
+        return np.sort(error[keep] / np.broadcast_to(stddev, mean.shape)[keep])

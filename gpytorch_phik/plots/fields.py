@@ -1,0 +1,192 @@
+"""Plots of whole fields."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._modules import check_ensemble
+from .._tensors import listing
+from ..ensembles import Ensemble
+from ..ensembles.inputs import as_inputs
+from ..models.base import EnsembleGP
+from ._common import numbers, quantity, with_units
+from ._panels import draw_map, draw_sensors, layout, limits
+from ._view import View
+
+
+def plot_field(
+    ensemble: Ensemble,
+    values: Any,
+    *,
+    sensors: Any = None,
+    variable: str | None = None,
+    at: Mapping[Any, float] | None = None,
+    title: str | None = None,
+    label: str | None = None,
+    colorbar: bool = True,
+    resolution: int = 400,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """One field on the ensemble's domain: a curve in 1-D, and otherwise a map. Returns the axes.
+
+    Args:
+        ensemble: Gives the domain, the mask, and the names and units.
+        values: The field in a member's shape, or flat.
+        sensors: Positions (n, d) to mark.
+        variable: The variable of a stack. `values` and `sensors` may be its own or the stack's.
+        at: Where to slice, as {axis number or name: coordinate}. A grid is cut at its nearest
+            nodes. Axes beyond two that are left out are cut in the middle.
+        title: By default, where the slice lies.
+        label: What the values are. By default the ensemble's name and units.
+        colorbar: Add a colour bar to a map.
+        resolution: Pixels along each side of a square map, for a domain that is not a grid.
+        ax: The axes to draw on. By default those of a new figure.
+        **style: Passed to Matplotlib's `pcolormesh`, or in 1-D to `plot`.
+    """
+    part = _part(check_ensemble(ensemble), variable)
+    view = View(part, at, resolution)
+    raster = view.raster(_own_field(ensemble, variable, values, "values"), "values")
+    x = None if sensors is None else _own_sensors(ensemble, variable, sensors)[0]
+    label = with_units(*_quantity(part, variable)) if label is None else label
+    ax = layout(view, 1)[0] if ax is None else ax
+    if len(view.shown) == 2:
+        draw_map(ax, view, raster, label if colorbar else None, **style)
+        if x is not None:
+            draw_sensors(ax, view, x)
+    else:
+        ax.plot(view.ticks[0], raster, **style)
+        ax.set(xlabel=view.names[view.shown[0]], ylabel=label)
+        if x is not None:
+            points, near = view.place(x)
+            _mark(ax, points[near, 0], np.interp(points[near, 0], view.ticks[0], raster), "sensors")
+    if title or (title is None and view.caption):
+        ax.set_title(title or view.caption)
+    return ax
+
+
+def plot_reconstruction(
+    model: EnsembleGP,
+    *,
+    truth: Any = None,
+    variable: str | None = None,
+    at: Mapping[Any, float] | None = None,
+    cmap: Any = "viridis",
+    resolution: int = 400,
+    axes: Any = None,
+) -> np.ndarray:
+    """The model's whole field with its sensors. Returns a flat array of the axes.
+
+    The maps are truth, mean, standard deviation and error (mean - truth), or without `truth` the
+    middle two. In 1-D there is one panel, with a 95% band.
+
+    Args:
+        model: A PhIKGP or a HybridGP without batch dimensions.
+        truth: The true field in a member's shape, or flat.
+        variable, at, resolution: As in `plot_field`.
+        cmap: The colours of the truth and the mean, which share one scale.
+        axes: One for each panel. By default those of a new figure.
+    """
+    if not isinstance(model, EnsembleGP):
+        raise TypeError(
+            f"model must be a PhIKGP or a HybridGP, got {type(model).__name__}. For any other "
+            "field, use plot_field(ensemble, values)."
+        )
+    ensemble = model.ensemble
+    part = _part(ensemble, variable)
+    view = View(part, at, resolution)
+    if truth is not None:
+        truth = view.raster(_own_field(ensemble, variable, truth, "truth"), "truth")
+    count = 1 if len(view.shown) == 1 else 2 if truth is None else 4
+    if axes is not None and np.size(axes) != count:
+        raise ValueError(f"axes must hold {count} axes, one for each panel, got {np.size(axes)}.")
+    prediction = model.predict() if variable is None else model.predict()[variable]
+    if math.prod(batch := prediction.mean.shape[: -len(part.shape)]) != 1:
+        raise ValueError(
+            f"model must predict one field, but has a batch of {tuple(batch)}. Draw one entry with "
+            "plot_field(ensemble, model.predict().mean[i])."
+        )
+    mean, stddev = view.raster(prediction.mean, "mean"), view.raster(prediction.stddev, "stddev")
+    x, own = _own_sensors(ensemble, variable, model.train_inputs[0].flatten(end_dim=-2))
+    y = model.train_targets.flatten()[own]
+    x, y = x[~y.isnan()], numbers(y[~y.isnan()], "train_y")
+    name, units = _quantity(part, variable)
+    panels = layout(view, count) if axes is None else np.ravel(axes)
+    if count == 1:
+        _band(panels[0], view, mean, stddev, truth)
+        points, near = view.place(x)
+        _mark(panels[0], points[near, 0], y[near], "readings")
+        panels[0].set(ylabel=with_units(name, units), title=view.caption)
+        panels[0].legend()
+        return panels
+    shared = (cmap, *(limits(mean) if truth is None else limits(mean, truth)))
+    maps = {"Mean": (mean, *shared), "Standard deviation": (stddev, "magma", 0, limits(stddev)[1])}
+    if truth is not None:
+        largest = limits(np.abs(mean - truth))[1]
+        error = (mean - truth, "RdBu_r", -largest, largest)
+        maps = {"Truth": (truth, *shared), **maps, "Error (mean \N{MINUS SIGN} truth)": error}
+    for ax, (title, (raster, colours, low, high)) in zip(panels, maps.items(), strict=True):
+        draw_map(ax, view, raster, units, cmap=colours, vmin=low, vmax=high)
+        draw_sensors(ax, view, x)
+        ax.set_title(title, fontsize="medium")
+        if axes is None:
+            ax.label_outer()
+    if axes is None and (heading := ", ".join(filter(None, [name, view.caption]))):
+        panels[0].figure.suptitle(heading)
+    return panels
+
+
+def _band(ax: Any, view: View, mean: np.ndarray, stddev: np.ndarray, truth: Any) -> None:
+    x, half = view.ticks[0], 1.96 * stddev
+    (line,) = ax.plot(x, mean, label="mean")
+    colour = line.get_color()
+    ax.fill_between(x, mean - half, mean + half, color=colour, alpha=0.2, lw=0, label="95% band")
+    if truth is not None:
+        ax.plot(x, truth, color="black", linestyle="--", linewidth=1, label="truth")
+    ax.set_xlabel(view.names[view.shown[0]])
+    ax.margins(x=0.01)
+
+
+def _mark(ax: Any, x: np.ndarray, y: np.ndarray, label: str) -> None:
+    ax.scatter(x, y, s=30, facecolors="white", edgecolors="black", zorder=4, label=label)
+
+
+def _quantity(part: Ensemble, variable: str | None) -> tuple[str, str]:
+    name, units = quantity(part._labels)
+    return variable or name, units
+
+
+def _part(ensemble: Ensemble, variable: str | None) -> Ensemble:
+    parts = ensemble.variables
+    if variable is None and not parts:
+        return ensemble
+    if variable is None or variable not in parts:
+        expected = f"one of {listing(parts)}" if parts else "None, as the ensemble is not a stack"
+        raise ValueError(f"variable must be {expected}, got {variable!r}.")
+    return parts[variable]
+
+
+def _own_field(ensemble: Ensemble, variable: str | None, values: Any, name: str) -> Any:
+    """The variable's share of a whole stack's field. Any other field as it is."""
+    if variable is None or hasattr(values, "dims"):
+        return values
+    values, parts = numbers(values, name), ensemble.variables
+    if values.shape not in (ensemble.shape, (math.prod(ensemble.shape),)):
+        return values
+    ends = np.cumsum([math.prod(part.shape) for part in parts.values()])
+    return np.split(values.ravel(), ends)[list(parts).index(variable)]
+
+
+def _own_sensors(ensemble: Ensemble, variable: str | None, sensors: Any) -> tuple[Any, Any]:
+    """The positions (n, d) that belong to the variable, and which rows of `sensors` they are."""
+    part = _part(ensemble, variable)
+    tagged = variable is not None and np.shape(sensors)[1:] == (ensemble.dim,)
+    x = as_inputs(ensemble if tagged else part, sensors, "sensors")
+    if x.dim() != 2:
+        raise ValueError(f"sensors must have shape (n, d), with no batch, got {tuple(x.shape)}.")
+    if variable is None or not tagged:
+        return x, slice(None)
+    own = ensemble._variable(x) == list(ensemble.variables).index(variable)
+    return x[own, : part.dim], own
