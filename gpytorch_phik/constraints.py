@@ -67,16 +67,14 @@ def check_constraint(
     posterior = model._posterior()
     ensemble = posterior.ensemble
     linear = LinearMap(operator, ensemble)
-    field = to_work(model.predict().mean).flatten(-len(ensemble.shape)).nan_to_num(0.0)
+    field = to_work(model.predict().mean).masked_fill(ensemble.mask, 0.0)
+    field = field.flatten(-len(ensemble.shape))
     found = linear(field)
     output = found.shape[field.dim() - 1 :]
     size = Norm(norm, output, field.device)
     sides = right_hand_sides(rhs, ensemble, output, per_member)
-    axis = len(ensemble.batch_shape)  # that of the members
-    target = sides[0].narrow(axis, 0, 1)
-    if sides[0].stride(axis):
-        target = sides[0].mean(axis, keepdim=True)
-    violation = size(found - target.squeeze(axis))
+    target, scatter = _mean_and_scatter(sides[0], len(ensemble.batch_shape), size)
+    violation = size(found - target)
 
     magnitude = field.abs()
     if posterior.low_rank:
@@ -97,10 +95,17 @@ def check_constraint(
     counts = field.new_tensor(ensemble._members)
     leverage = _leverage(posterior, weights)
     steps = epsilon + torch.nn.functional.pad(epsilon[..., :-1], (1, 0))
-    scatter = (size(sides[0] - target).square().sum(-1) / (counts[0] - 1)).sqrt()
     bound = (steps * (1 + 2 * (counts / (counts - 1)).sqrt() * leverage)).sum(-1)
     bound = bound + scatter * leverage[..., 0] + rounding
     return ConstraintReport(violation, bound, _THEOREMS[min(len(counts), 3) - 1], epsilon, rounding)
+
+
+def _mean_and_scatter(side: Tensor, axis: int, size: Norm) -> tuple[Tensor, Tensor | float]:
+    """The mean of g over the members, which lie along `axis`, and sigma(g)."""
+    if not side.stride(axis):  # a fixed g, expanded
+        return side.select(axis, 0), 0.0
+    squares = size(side - side.mean(axis, keepdim=True)).square()
+    return side.mean(axis), (squares.sum(-1) / (side.shape[axis] - 1)).sqrt()
 
 
 def _leverage(posterior: Posterior, weights: Tensor) -> Tensor:
@@ -157,7 +162,7 @@ def _epsilon(
     size: Norm,
     sides: list[Tensor],
 ) -> Tensor:
-    """The worst run at each resolution, (..., levels). A pair's coarse runs count one level down."""
+    """The worst run at each resolution, (..., levels). A pair's coarse runs count a level down."""
     batch = ensemble.batch_shape
     worst = sides[0].new_zeros((*batch, len(sides)))
     for level, (count, side) in enumerate(zip(ensemble._members, sides, strict=True)):

@@ -108,7 +108,7 @@ def _suspect(posterior: Posterior, errors: Tensor, variance: Tensor) -> Any:
     student = errors.new_tensor(stdtrit(degrees.cpu().numpy(), tail)).square()
     # Error bars that are too wide must not make a suspect of a sensor that lies within its own.
     normal = errors.new_tensor(ndtri(tail)).square()
-    stands_out = worst > torch.maximum(student * scale, normal)
+    stands_out = (worst > torch.maximum(student * scale, normal)) & (count >= 3)
 
     chosen = torch.zeros_like(errors).scatter_(-1, index, 1.0)
     own = variance.expand(errors.shape).gather(-1, index)
