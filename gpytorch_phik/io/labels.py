@@ -42,7 +42,7 @@ class Labels:
 
     def encode(self, x: Any, name: str) -> Any:
         """A DataFrame, or positions that hold dates, as numbers (..., n, d). Else `x` itself."""
-        if is_frame(x):
+        if hasattr(x, "columns") or (len(self.columns) > 1 and is_frame(x)):
             found = [find_column(x, column, self.columns, name) for column in self.columns]
             return self._numbers(found, name, in_frame=True)
         if torch.is_tensor(x):

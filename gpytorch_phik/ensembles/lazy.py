@@ -1,0 +1,162 @@
+"""Members that stay in a Dask array, and are read where they are needed."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._extras import require
+from .._limits import check_size
+from .._tensors import as_tensor, work_dtype
+from ..domains import Domain, Stencil
+from .base import Ensemble
+from .interpolation import StencilProbe, locate
+from .lazy_graph import gather, map_nodes
+from .lazy_statistics import centring
+from .probe import Probe
+from .statistics import NAN_POLICIES, Statistics, check_members
+
+_KEPT_READS, _KEPT_NUMBERS = 4, 2**23  # a training loop asks for the same sensors at every step
+
+
+def refuse(what: str, remedy: str) -> NoReturn:
+    raise NotImplementedError(
+        f"{what} cannot run lazily on a Dask-backed ensemble. {remedy}, or load the data with "
+        ".load() if it fits in memory."
+    )
+
+
+class LazyEnsemble(Ensemble):
+    """A Dask array (M, *domain.shape). Gaps are found as chunks are read, so `_mask` stays None."""
+
+    _domain: Domain
+    _lazy = True
+
+    def __init__(self, values: Any, domain: Domain, *, clamp: bool, nan: str, labels: Any) -> None:
+        if nan not in NAN_POLICIES:
+            raise ValueError(f"nan must be one of {NAN_POLICIES}, got {nan!r}.")
+        if nan == "drop":
+            refuse("nan='drop'", "Pass nan='mask' or leave those members out with xarray")
+        check_members(values.shape, tuple(domain.shape))
+        self._values, self._domain, self._members = values, domain, (len(values),)
+        self._clamp, self._nan, self._labels = clamp, nan, labels
+        self._dtype = as_tensor(np.empty(0, values.dtype), "data").dtype
+        self._scale: float | None = None  # kept in copies and pickles, as it costs a whole pass
+
+    @property
+    def rank(self) -> int:
+        return self._members[0]
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return torch.Size()
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self._domain.device
+
+    @property
+    def mask(self) -> Tensor:
+        refuse("The mask of the whole field", "Use data.isnull() or the NaN in predict()")
+
+    @property
+    def _precision(self) -> type:
+        return np.float32 if self._dtype == torch.float32 else np.float64
+
+    def _at(self, x: Tensor, *, clamp: bool = False) -> Probe:
+        clamp = clamp or self._clamp
+        stencil = self._domain.locate(x, clamp=clamp)
+        if stencil.index.is_meta:
+            refuse("The meta device", "Use a device that holds values")
+        probe, masked = self._probe(x, stencil)
+        if not len(masked):
+            return probe
+        mask = np.zeros(self._domain.size, dtype=bool)
+        mask[masked] = True
+        known = torch.as_tensor(mask, device=self.device)
+        if clamp and (stencil.weight.masked_fill(known[stencil.index], 0).sum(-1) < 1e-9).any():
+            known = self._whole_mask()  # the nearest valid node may be in any chunk
+            return self._probe(x, locate(self._domain, x, known, clamp))[0]
+        weight = locate(self._domain, x, known, clamp).weight
+        return StencilProbe(x, Stencil(probe._stencil.index, weight), probe._stored)
+
+    def _probe(self, x: Tensor, stencil: Stencil) -> tuple[StencilProbe, np.ndarray]:
+        """A probe on the stencil's nodes alone, and those of them that are masked."""
+        index, weight = stencil
+        if not weight.requires_grad:  # a corner without weight may lie in another chunk
+            index = torch.where(weight != 0, index, index.gather(-1, weight.argmax(-1, True)))
+        nodes, local = index.unique(return_inverse=True)
+        stored, masked = self._read(nodes.cpu().numpy())
+        return StencilProbe(x, Stencil(local, weight), stored), masked
+
+    def _read(self, nodes: np.ndarray) -> tuple[Statistics, np.ndarray]:
+        recent, key = self._remembered("reads", dict), nodes.tobytes()
+        result = recent.pop(key, None)
+        if result is None:
+            check_size(
+                (3, self.rank, len(nodes)),
+                f"Reading the members at {len(nodes):,} nodes",
+                "Pass fewer positions at a time; predict() without positions stays lazy.",
+            )
+            raw = gather(self._values, nodes)
+            *parts, mask = centring(self._nan, self._precision)(raw, nodes)
+            with torch.inference_mode(False):
+                stored = Statistics(*(as_tensor(part, "data", self.device) for part in parts))
+            result = stored, nodes[mask]
+        if self.rank * len(nodes) <= _KEPT_NUMBERS:
+            recent[key] = result
+            if len(recent) > _KEPT_READS:
+                del recent[next(iter(recent))]
+        return result
+
+    def _map(self, fn: Callable, rows: tuple[int, ...], dtype: Any) -> Any:
+        """A Dask array (*rows, *shape); see `map_nodes`."""
+        return map_nodes(self._values, centring(self._nan, self._precision), fn, rows, dtype)
+
+    def _variances(self) -> Any:
+        return self._map(lambda mean, features, variance, nodes: variance, (), np.float64)
+
+    def _whole_mask(self) -> Tensor:
+        def compute() -> Tensor:
+            mask = np.isnan(self._variances()).compute()
+            return torch.as_tensor(mask.reshape(-1), device=self.device)
+
+        return self._remembered("mask", compute)
+
+    def _scales(self) -> Tensor:
+        if self._scale is None:
+            array, variance = require("dask.array", "dask"), self._variances()
+            total, count = array.compute(array.nansum(variance), array.isfinite(variance).sum())
+            if not count:
+                raise ValueError("Every node is NaN or masked in some member, so no field is left.")
+            if not total > 0:
+                raise ValueError(
+                    "The members are identical, so the ensemble has no variance and readings could "
+                    "not change it. Run the simulation with different random inputs."
+                )
+            self._scale = float(total / count)
+        return torch.tensor([self._scale], dtype=work_dtype(self.device), device=self.device)
+
+    def _fingerprint(self) -> Tensor:
+        return torch.zeros(0, device="cpu")  # it would read chunks all over the store
+
+    def _node_blocks(self, numbers_each: int) -> Iterator[Probe]:
+        refuse("Any result for the whole field other than predict()", "Pass positions")
+
+    def _converted(self, device: torch.device, dtype: torch.dtype) -> Ensemble:
+        return self._replace(_domain=self._domain.to(device), _dtype=dtype)
+
+    def _indexed(self, batch_shape: torch.Size, index: tuple) -> Ensemble:
+        return self
+
+    def save(self, path: Any) -> None:
+        refuse("Saving", "Keep the store and open it again")
+
+    def _describe(self) -> list[str]:
+        return [*super()._describe(), "lazy"]
