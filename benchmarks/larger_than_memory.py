@@ -20,6 +20,7 @@ import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
+import zarr
 from distributed import Client, LocalCluster
 
 MEMBERS, MODES, SENSORS, WORKERS = 64, 12, 30, 2
@@ -44,7 +45,8 @@ def write_store(path, weights, rows):
         meta=np.empty((0, 0, 0)),
     )
     runs = xr.Dataset({"u": (("member", "y", "x"), values)}, {"y": y, "x": x})
-    runs.to_zarr(path, encoding={"u": {"compressor": None}}, zarr_format=2, consolidated=False)
+    plain = {"compressor" if zarr.__version__.startswith("2.") else "compressors": None}
+    runs.to_zarr(path, encoding={"u": plain}, consolidated=False)
     return sum(file.stat().st_size for file in path.rglob("*") if file.is_file())
 
 

@@ -154,6 +154,29 @@ def test_curvilinear_columns_follow_the_dimensions(names):
     assert_allclose(Ensemble.from_xarray(data.T).mean([5.4, 2.5]), expected)
 
 
+def test_a_curvilinear_grid_may_have_further_dimensions(device, tmp_path):
+    surface = perturbed(sample("orca2_votemper").votemper.drop_vars("deptht"))
+    depth = xr.DataArray([0.0, 10.0, 30.0], dims="depth")
+    data = (surface - 0.1 * depth).assign_coords(depth=depth).transpose("dim0", "depth", ...)
+    ensemble = Ensemble.from_xarray(data).to(device)
+    expected = Ensemble.from_xarray(surface).mean([[-20.3, -120.4], [5.2, 80.1]]) - 1.5
+    assert_allclose(ensemble.mean([[-20.3, 15, -120.4], [5.2, 15, 80.1]]).cpu(), expected)
+    node = data.isel(dim0=40, depth=2, dim1=77)
+    position = ensemble.nodes.reshape(148, 3, 180, 3)[40, 2, 77]
+    assert position.tolist() == [node.nav_lat, 30, node.nav_lon]
+    with pytest.raises(OutOfDomainError):
+        ensemble.mean([-20.3, 31, -120.4])
+    result = written(prior(ensemble).to_xarray(), tmp_path)
+    xr.testing.assert_allclose(result["mean"], data.mean("member"))
+
+
+def test_stations_are_a_point_cloud():
+    coords = {"lon": ("site", [0.0, 2, 0, 2]), "lat": ("site", [50.0, 50, 52, 52])}
+    data = xr.DataArray(field().values[:, 0, :4], coords, ("member", "site"))
+    found = Ensemble.from_xarray(data).mean(pd.DataFrame({"lon": [1], "lat": [50]}))
+    assert_allclose(found, data[:, :2].mean())
+
+
 def test_dates_are_days_since_1970(tmp_path):
     data = field(time=pd.date_range("2020-02-27", periods=5), x=[0.0, 1.0])
     ensemble = Ensemble.from_xarray(data)

@@ -104,7 +104,7 @@ def _reader(graph: dict, keys: list) -> Callable:
     recipes = [(cull(graph, [key])[0], key) for key in keys]
 
     def read(cut: list[slice]) -> list[np.ndarray]:
-        return [get(recipe, key)[(slice(None), *cut)].copy() for recipe, key in recipes]
+        return [get(recipe, [key])[0][(slice(None), *cut)].copy() for recipe, key in recipes]
 
     return read
 

@@ -9,6 +9,7 @@ from .._tensors import listing
 from ..domains import Curvilinear, Domain, Grid, Points
 from .labels import Coordinate
 from .xarray_dates import to_days
+from .xarray_layers import Layered
 
 _NAMES = {
     "longitude": {"lon", "lons", "long", "nav_lon", "xlong", "tlong", "geolon", "lon_rho", "rlon"},
@@ -40,21 +41,28 @@ def read_domain(
     pair = _pair(dims, coords)
     if pair is None:
         return _grid(sizes, coords, periodic)
-    if periodic:
+    own = [dim for dim in dims if dim in coords[pair[0]].dims]
+    if set(periodic) & set(own):
         raise ValueError(
-            f"periodic is for dimensions with an axis of their own, and the positions here come "
-            f"from {listing(pair)}. Leave it out; longitude wraps by itself."
+            f"periodic is for dimensions with an axis of their own, and the positions along {own} "
+            f"come from {listing(pair)}. Leave it out; longitude wraps by itself."
         )
     arrays = [
-        coords[name].values.transpose([coords[name].dims.index(dim) for dim in dims])
+        coords[name].values.transpose([coords[name].dims.index(dim) for dim in own])
         for name in pair
     ]
-    if len(dims) == 1:
+    if len(own) == 1:
         return Points(np.stack(arrays, axis=-1)), pair
     roles = [role_of(name, coords[name].attrs) for name in pair]
     if _runs_across(arrays, geographic=all(roles)):
         pair, arrays, roles = pair[::-1], arrays[::-1], roles[::-1]
-    return Curvilinear(arrays, **(_geographic(roles) if all(roles) else {})), pair
+    surface = Curvilinear(arrays, **(_geographic(roles) if all(roles) else {}))
+    if len(dims) == 2:
+        return surface, pair
+    rest = {dim: size for dim, size in sizes.items() if dim not in own}
+    levels, others = _grid(rest, coords, periodic)
+    names = dict(zip([*own, *rest], [*pair, *others], strict=True))
+    return Layered(surface, levels, [dims.index(dim) for dim in own]), tuple(names[d] for d in dims)
 
 
 def _pair(dims: tuple[str, ...], coords: dict[str, Coordinate]) -> tuple[str, ...] | None:
@@ -77,7 +85,7 @@ def _pair(dims: tuple[str, ...], coords: dict[str, Coordinate]) -> tuple[str, ..
     pair, own = pairs[0], others[pairs[0][0]].dims
     measured = all(d in coords and (coords[d].kind or "units" in coords[d].attrs) for d in own)
     finite = all(np.isfinite(others[name].values).all() for name in pair)
-    fits = len(own) == len(dims) <= 2
+    fits = len(own) == 2 or len(own) == len(dims) == 1
     if measured and not (fits and finite and len(own) == 2):
         return None
     if len(pairs) > 1:
@@ -87,8 +95,8 @@ def _pair(dims: tuple[str, ...], coords: dict[str, Coordinate]) -> tuple[str, ..
         )
     if not fits:
         raise ValueError(
-            f"{listing(pair)} span the dimensions {own}, and the field has {dims}. Such a grid "
-            "cannot have further dimensions: select along them with .isel(), add them to "
+            f"{listing(pair)} span the dimensions {own}, and the field has {dims}. Select "
+            "along the others with .isel(), add them to "
             f"member_dim, or use .drop_vars({list(pair)}) and give positions along the dimensions."
         )
     return pair
@@ -108,7 +116,7 @@ def _geographic(roles: list[str | None]) -> dict[str, Any]:
 
 def _grid(
     sizes: dict[str, int], coords: dict[str, Coordinate], periodic: Mapping[str, float]
-) -> tuple[Domain, tuple[str, ...]]:
+) -> tuple[Grid, tuple[str, ...]]:
     columns = tuple(_axis_name(dim, coords) for dim in sizes)
     axes, roles = [], []
     for column, size in zip(columns, sizes.values(), strict=True):
