@@ -23,9 +23,9 @@ def numbers(data: Any, name: str) -> np.ndarray:
 
 def in_order(data: Any, labels: Any) -> Any:
     """A DataArray with the ensemble's dimensions last and in its order. Anything else as it is."""
-    if labels is None or not hasattr(data, "dims") or not set(labels.columns) <= set(data.dims):
+    if labels is None or not hasattr(data, "dims") or not set(labels.dims) <= set(data.dims):
         return data
-    return data.transpose(..., *labels.columns)
+    return data.transpose(..., *labels.dims)
 
 
 def quantity(labels: Any) -> tuple[str, str]:

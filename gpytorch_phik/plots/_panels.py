@@ -5,8 +5,11 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ._common import new_axes
+from .._extras import require
+from ._common import new_axes, with_units
 from ._view import View
+
+_DEGREES = {"degrees_east": "\N{DEGREE SIGN}E", "degrees_north": "\N{DEGREE SIGN}N"}
 
 
 def _box(view: View) -> float:
@@ -36,7 +39,7 @@ def draw_map(ax: Any, view: View, raster: np.ndarray, label: str | None, **style
     if _box(view) == view.proportions:
         ax.set_aspect(1 / view.foreshortening)
     ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]], facecolor="0.82")
-    ax.set(xlabel=view.names[view.shown[0]], ylabel=view.names[view.shown[1]])
+    name_axes(ax, view)
     if label is None:
         return
     if ax.figure.get_layout_engine() is None:  # nothing would make room for an inset
@@ -47,6 +50,21 @@ def draw_map(ax: Any, view: View, raster: np.ndarray, label: str | None, **style
     if hasattr(bar.formatter, "set_powerlimits"):
         bar.formatter.set_powerlimits((-3, 4))
         bar.ax.yaxis.set_offset_position("left")
+
+
+def name_axes(ax: Any, view: View) -> None:
+    """Label the axes of the coordinates, with their units or their dates where known."""
+    labels = view.ensemble._labels
+    for axis, j in zip((ax.xaxis, ax.yaxis), view.shown, strict=False):
+        coordinate = None if labels is None else labels.coords.get(view.names[j])
+        units = "" if coordinate is None else str(coordinate.attrs.get("units", ""))
+        if coordinate is not None and coordinate.kind.startswith("datetime64"):
+            dates, units = require("matplotlib.dates", "plot"), ""  # both count days since 1970
+            axis.set_major_locator(dates.AutoDateLocator())
+            axis.set_major_formatter(dates.ConciseDateFormatter(axis.get_major_locator()))
+        elif coordinate is not None and coordinate.kind:
+            units = "days" if coordinate.kind.startswith("timedelta64") else "days since 1970"
+        axis.set_label_text(with_units(view.names[j], _DEGREES.get(units, units)))
 
 
 def draw_sensors(ax: Any, view: View, x: Tensor) -> None:

@@ -1,7 +1,6 @@
 """A line or a plane through a domain, as a raster onto which any of its fields can be put."""
 
 import math
-import numbers as abstract
 from collections.abc import Mapping
 from typing import Any
 
@@ -24,7 +23,7 @@ class View:
     """
 
     def __init__(self, ensemble: Ensemble, at: Mapping[Any, float] | None, resolution: int) -> None:
-        if not isinstance(resolution, abstract.Integral) or resolution < 2:
+        if not isinstance(resolution, int | np.integer) or resolution < 2:
             raise ValueError(
                 f"resolution must be a whole number of at least 2, got {resolution!r}."
             )
@@ -149,7 +148,8 @@ class View:
             stretch = math.sqrt(np.clip(self.proportions, 1 / 4, 8))
             counts = [max(round(resolution * factor), 2) for factor in (stretch, 1 / stretch)]
         self.ticks = [
-            np.linspace(*bounds[:, j], n) for j, n in zip(self.shown, counts, strict=True)
+            np.linspace(bounds[0, j], bounds[1, j], n)
+            for j, n in zip(self.shown, counts, strict=True)
         ]
         if domain.dim == 1:
             nodes = domain.nodes()[:, 0].numpy()

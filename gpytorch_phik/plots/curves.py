@@ -1,12 +1,14 @@
 """Plots of how good reconstructions are."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
 from .._extras import require
+from ..sensors.active import Step
 from ._common import in_order, new_axes, numbers
 
 _MARKERS = "osD^v<>p"
@@ -20,7 +22,8 @@ def plot_learning_curve(
     Args:
         curves: A mapping from each label to (counts, errors), with counts (K,) and errors (K,),
             or (R, K) for R repeats, shown as their median and quartiles. An active learner's
-            `history` may take the place of a pair, or of the whole mapping.
+            `history` may take the place of a pair, or of the whole mapping. It shows the
+            `score`, or without one the root mean square of the standard deviation.
         ylabel: What the errors measure.
         log: Use a logarithmic scale for the errors, provided that some are positive.
         ax: The axes to draw on. By default those of a new figure.
@@ -96,8 +99,10 @@ def _plain_ticks(ax: Any) -> None:
 def _series(curve: Any, label: Any) -> tuple[np.ndarray, np.ndarray, str]:
     """Ascending counts (K,), errors (R, K), and what the errors measure."""
     name, measure = "curves" if label is None else f"curves[{label!r}]", "Error"
+    if isinstance(curve, Sequence) and curve and all(isinstance(step, Step) for step in curve):
+        curve, measure = _history(curve)
     if not hasattr(curve, "__len__") or len(curve) != 2:
-        raise ValueError(f"{name} must be a pair (counts, errors) or an active learner's history.")
+        raise ValueError(f"{name} must be a pair (counts, errors) or a history with readings.")
     counts, errors = numbers(curve[0], f"counts of {name}"), numbers(curve[1], f"errors of {name}")
     if counts.ndim != 1 or errors.ndim > 2 or errors.shape[-1:] != counts.shape or not errors.size:
         raise ValueError(
@@ -109,6 +114,15 @@ def _series(curve: Any, label: Any) -> tuple[np.ndarray, np.ndarray, str]:
     if not len(order):
         raise ValueError(f"The errors of {name} are all NaN, so there is nothing to draw.")
     return counts[order], errors[:, order], measure
+
+
+def _history(steps: Sequence[Step]) -> tuple[tuple[list[int], list[Any]], str]:
+    """The scores of the finished steps if each is one number, and otherwise their spreads."""
+    done = [step for step in steps if step.rms_stddev is not None]
+    counts = [step.sensors for step in done]
+    if all(isinstance(s.score, Real) or getattr(s.score, "ndim", None) == 0 for s in done):
+        return (counts, [step.score for step in done]), "Score"
+    return (counts, [step.rms_stddev for step in done]), "RMS standard deviation"
 
 
 def _scores(prediction: Any, truth: Any) -> np.ndarray:

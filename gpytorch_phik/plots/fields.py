@@ -12,7 +12,7 @@ from ..ensembles import Ensemble
 from ..ensembles.inputs import as_inputs
 from ..models.base import EnsembleGP
 from ._common import numbers, quantity, with_units
-from ._panels import draw_map, draw_sensors, layout, limits
+from ._panels import draw_map, draw_sensors, layout, limits, name_axes
 from ._view import View
 
 
@@ -58,7 +58,8 @@ def plot_field(
             draw_sensors(ax, view, x)
     else:
         ax.plot(view.ticks[0], raster, **style)
-        ax.set(xlabel=view.names[view.shown[0]], ylabel=label)
+        ax.set_ylabel(label)
+        name_axes(ax, view)
         if x is not None:
             points, near = view.place(x)
             _mark(ax, points[near, 0], np.interp(points[near, 0], view.ticks[0], raster), "sensors")
@@ -145,7 +146,7 @@ def _band(ax: Any, view: View, mean: np.ndarray, stddev: np.ndarray, truth: Any)
     ax.fill_between(x, mean - half, mean + half, color=colour, alpha=0.2, lw=0, label="95% band")
     if truth is not None:
         ax.plot(x, truth, color="black", linestyle="--", linewidth=1, label="truth")
-    ax.set_xlabel(view.names[view.shown[0]])
+    name_axes(ax, view)
     ax.margins(x=0.01)
 
 
