@@ -1,0 +1,96 @@
+"""A prediction as a meshio mesh, for ParaView."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._extras import require
+from ..domains import Curvilinear, Domain, Grid, Indices, Mesh
+from ..io.meshes import CELL_TYPES
+from .prediction import Prediction
+
+# The corners of a segment, a quad and a hexahedron in VTK's order, as steps along the axes.
+_CORNERS = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
+
+
+def to_meshio(prediction: Prediction) -> Any:
+    """The whole field on its cells, or given positions as vertices. Points are (P, 3)."""
+    meshio = require("meshio", "mesh")
+    ensemble, x = prediction._ensemble, prediction._x
+    parts = {f"{name}_": prediction[name] for name in ensemble.variables} or {"": prediction}
+    domain = _shared_domain(parts, x)
+    if isinstance(domain, Mesh):
+        points = _host(domain.points)
+    else:
+        points = _host(x if domain is None else domain.nodes())
+    if points.ndim != 2 or points.shape[1] > 3:
+        raise ValueError(
+            f"A mesh needs positions (n, d) with d at most 3 and no batch, got {points.shape}."
+        )
+    size = len(points) if domain is None else domain.size
+    fields = {}
+    for prefix, part in parts.items():
+        if math.prod(part.mean.shape) != size:
+            raise ValueError(
+                f"A mesh holds one field of {size} values, but the prediction has shape "
+                f"{tuple(part.mean.shape)}. Predict one entry of the batch at a time."
+            )
+        fields[f"{prefix}mean"] = _host(part.mean).ravel()
+        fields[f"{prefix}stddev"] = _host(part.stddev).ravel()
+    fields |= _vectors(fields)
+    dim, blocks = _cells(domain, len(points))
+    cells = [(CELL_TYPES[dim, block.shape[1]], block) for block in blocks]
+    points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    if isinstance(domain, Mesh) and domain.cell_data:
+        ends = np.cumsum([len(block) for block in blocks])[:-1]
+        return meshio.Mesh(
+            points, cells, cell_data={k: np.split(v, ends) for k, v in fields.items()}
+        )
+    return meshio.Mesh(points, cells, point_data=fields)
+
+
+def _host(values: Any) -> np.ndarray:
+    return np.array(values.detach().cpu().numpy() if torch.is_tensor(values) else values)
+
+
+def _shared_domain(parts: dict[str, Prediction], x: Any) -> Domain | None:
+    """The one domain that all variables lie on. None for given positions."""
+    pick = "Write one variable at a time: prediction[name].to_meshio()."
+    if x is not None:
+        if "" not in parts:
+            raise ValueError(f"Each variable of a stack has its own positions. {pick}")
+        return None
+    first, *others = (part._ensemble._nodal_domain() for part in parts.values())
+    if not all(first.same_as(other) for other in others):
+        raise ValueError(f"The variables of this stack lie on different domains. {pick}")
+    if isinstance(first, Indices):
+        raise ValueError("Functionals have no positions, so they cannot be put on a mesh.")
+    return first
+
+
+def _cells(domain: Domain | None, count: int) -> tuple[int, list[np.ndarray]]:
+    """The dimension of the cells, and their blocks."""
+    if isinstance(domain, Mesh):
+        return domain.dim, [_host(block) for block in domain.cells if len(block)]
+    if not isinstance(domain, Grid | Curvilinear):
+        return 0, [np.arange(count)[:, None]]
+    index = np.arange(count).reshape(domain.shape).squeeze()
+    corners = [
+        index[tuple(slice(step, n - 1 + step) for step, n in zip(steps, index.shape, strict=False))]
+        for steps in _CORNERS[: 2**index.ndim]
+    ]
+    return index.ndim, [np.stack(corners, -1).reshape(-1, len(corners))]
+
+
+def _vectors(fields: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The means of variables u_x, u_y and u_z as one vector u_mean, which glyphs need."""
+    vectors = {}
+    for key, field in fields.items():
+        if key.endswith(("_x_mean", "_y_mean", "_z_mean")):
+            stem = key[: -len("_x_mean")]
+            keys = [f"{stem}_{axis}_mean" for axis in "xyz"]
+            if sum(k in fields for k in keys) > 1 and f"{stem}_mean" not in fields:
+                vectors[f"{stem}_mean"] = np.stack([fields.get(k, 0 * field) for k in keys], -1)
+    return vectors
