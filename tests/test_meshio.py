@@ -59,6 +59,17 @@ def test_cell_data_skips_boundary_cells_and_is_written_back(tmp_path, suffix, fi
     np.testing.assert_allclose(np.concatenate(stddev), SLOPES.std(0, ddof=1))
 
 
+def test_a_text_file_as_gmsh_writes_it_has_points_and_edges_among_its_cells(tmp_path):
+    head = "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n4\n"
+    head += "".join(f"{i + 1} {x} {y} {z}\n" for i, (x, y, z) in enumerate(SQUARE))
+    head += "$EndNodes\n$Elements\n4\n1 15 2 0 1 1\n2 1 2 0 1 1 2\n3 2 2 0 1 1 2 3\n"
+    head += '4 2 2 0 1 1 3 4\n$EndElements\n$NodeData\n1\n"T"\n1\n0.0\n3\n0\n1\n4\n'
+    for m, slope in enumerate(SLOPES):
+        rows = "".join(f"{i + 1} {value}\n" for i, value in enumerate(SQUARE @ slope))
+        (tmp_path / f"run{m}.msh").write_text(f"{head}{rows}$EndNodeData\n")
+    assert_linear(Ensemble.from_meshio(sorted(tmp_path.iterdir()), "T"), [[0.3, 0.6]])
+
+
 def test_hexahedra_work_and_their_faces_are_ignored(tmp_path):
     runs = meshes(CUBE, [("quad", [[0, 1, 2, 3]]), ("hexahedron", [list(range(8))])])
     assert_linear(Ensemble.from_meshio(written(runs, tmp_path), "T"), [[0.2, 0.5, 0.9]])
