@@ -1,15 +1,19 @@
 """Physics-information-aided Kriging for GPyTorch."""
 
+from .constraints import check_constraint
 from .ensembles import Ensemble, MultilevelEnsemble
 from .errors import OutOfDomainError, PhIKWarning
 from .kernels import EmpiricalEnsembleKernel, HybridKernel, MLMCKernel
 from .likelihoods import EnsembleLikelihood
 from .means import EnsembleMean
 from .models import HybridGP, PhIKGP, Prediction
+from .sensors import ActiveLearner, select_sensors
+from .validation import cross_validate
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ActiveLearner",
     "EmpiricalEnsembleKernel",
     "Ensemble",
     "EnsembleLikelihood",
@@ -22,4 +26,7 @@ __all__ = [
     "PhIKGP",
     "PhIKWarning",
     "Prediction",
+    "check_constraint",
+    "cross_validate",
+    "select_sensors",
 ]

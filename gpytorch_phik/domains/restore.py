@@ -7,6 +7,7 @@ from .base import Domain
 from .curvilinear import Curvilinear
 from .grid import Grid
 from .indices import Indices
+from .layered import Layered
 from .mesh import Mesh
 from .points import Points
 
@@ -40,6 +41,9 @@ def _restore(state: Mapping[str, Any]) -> Domain:
         return Curvilinear(
             numbered("coordinate_"), longitude=state["longitude"], latitude=state["latitude"]
         )
+    if kind == "layered":
+        parts: list[Any] = [_restore(part) for part in Layered.split(state)]
+        return Layered(parts[0], parts[1], state["places"])
     if kind == "indices":
         return Indices(state["n"])
     raise ValueError(f"Unknown kind of domain {kind!r}. Was it written by a newer version?")

@@ -286,6 +286,8 @@ class Ensemble(EnsembleCore):
 
     def _describe(self) -> list[str]:
         facts = ["function" if self._domain is None else repr(self._domain)]
+        if self._labels is not None:
+            facts.append(f"columns={self._labels.columns}")
         if self._mask is not None and not self._mask.is_meta:
             facts.append(f"masked={int(self._mask.sum())}")
         return facts

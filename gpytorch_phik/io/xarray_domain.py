@@ -7,9 +7,9 @@ import numpy as np
 
 from .._tensors import listing
 from ..domains import Curvilinear, Domain, Grid, Points
+from ..domains.layered import Layered
 from .labels import Coordinate
 from .xarray_dates import to_days
-from .xarray_layers import Layered
 
 _NAMES = {
     "longitude": {"lon", "lons", "long", "nav_lon", "xlong", "tlong", "geolon", "lon_rho", "rlon"},

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..domains._geometry import Geometry
-from ..domains.base import Domain
-from ..domains.curvilinear import Curvilinear
-from ..domains.grid import Grid
+from ._geometry import Geometry
+from .base import Domain
+from .curvilinear import Curvilinear
+from .grid import Grid
 
 
 class Layered(Domain):
