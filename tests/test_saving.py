@@ -126,6 +126,22 @@ def test_clamping_labels_and_the_truncations_identity_survive(tmp_path):
     assert Ensemble.stack({"a": modes, "b": reloaded(modes, tmp_path)}).rank == 3
 
 
+def test_dates_and_layers_of_a_curvilinear_grid_survive(tmp_path):
+    nodes, time = lattice(3), np.array(["2020-01-01", "2020-02-01"], "datetime64[ns]")
+    coordinates = {
+        "time": time,
+        "lat": (("j", "i"), nodes[..., 0]),
+        "lon": (("j", "i"), nodes[..., 1]),
+    }
+    data = xr.DataArray(
+        runs(np.stack([nodes, 2 * nodes])), coordinates, ("member", "time", "j", "i")
+    )
+    model = PhIKGP([["2020-01-10", 0.3, 0.4]], [0.2], Ensemble.from_xarray(data))
+    back = reloaded(model, tmp_path)
+    assert_identical(model, back)
+    xr.testing.assert_identical(back.predict().to_xarray(), model.predict().to_xarray())
+
+
 def test_an_ensemble_on_the_device_loads_on_the_cpu(tmp_path, device):
     back = reloaded(masked().to(device), tmp_path)
     assert torch.equal(back.features(SENSORS), masked().features(SENSORS))

@@ -8,6 +8,7 @@ import torch
 
 from .._extras import require
 from ..domains import Curvilinear, Domain, Grid, Indices, Mesh
+from ..domains.layered import Layered
 from ..io.meshes import CELL_TYPES
 from .prediction import Prediction
 
@@ -74,7 +75,7 @@ def _cells(domain: Domain | None, count: int) -> tuple[int, list[np.ndarray]]:
     """The dimension of the cells, and their blocks."""
     if isinstance(domain, Mesh):
         return domain.dim, [_host(block) for block in domain.cells if len(block)]
-    if not isinstance(domain, Grid | Curvilinear):
+    if not isinstance(domain, Grid | Curvilinear | Layered):
         return 0, [np.arange(count)[:, None]]
     index = np.arange(count).reshape(domain.shape).squeeze()
     corners = [
