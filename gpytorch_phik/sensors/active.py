@@ -11,9 +11,10 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._tensors import as_tensor
+from ..models import HybridGP
 from ..models.base import EnsembleGP
 from .request import Request, refuse_batch
-from .select import check_count, choose
+from .select import check_anchored, check_count, choose
 
 
 class Step(NamedTuple):
@@ -137,7 +138,8 @@ class ActiveLearner:
             self.history.append(step)
         model = self.model
         if self.refit and not math.isnan(step.reading):
-            self._model = _copy(model).fit()  # a fit that fails must not leave its trial values
+            trial = _copy(model)  # a fit that fails must not leave its last values behind
+            self._model = trial.fit(progress=False) if isinstance(trial, HybridGP) else trial.fit()
         largest, rms = self._stddevs()
         score = None if self.score is None else self.score(self._model)
         self.history[-1] = step._replace(max_stddev=largest, rms_stddev=rms, score=score)
@@ -147,7 +149,7 @@ class ActiveLearner:
         places, weights = self._region
         with torch.no_grad():
             posterior = self._model._checked_posterior()
-            variance = places.over(posterior.diagonal, posterior.scratch()) / places.scale
+            variance = places.over(posterior.diagonal) / places.scale
         variance = variance.masked_fill(weights == 0, 0.0)
         return float(variance.max().sqrt()), float((weights @ variance / weights.sum()).sqrt())
 
@@ -180,6 +182,7 @@ def _check(model: Any, measure: Any, noise: Any, score: Any) -> None:
         raise TypeError(f"measure must be a function of a position, got {type(measure).__name__}.")
     if score is not None and not callable(score):
         raise TypeError(f"score must be a function of the model, got {type(score).__name__}.")
+    check_anchored(model)
     with torch.no_grad():
         refuse_batch(model._posterior().coefficients.shape[:-1])
     if noise is None and model.likelihood._per_sensor:

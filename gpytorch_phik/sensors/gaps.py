@@ -8,6 +8,7 @@ from scipy.spatial import cKDTree
 from torch import Tensor
 
 from .._tensors import to_work
+from ..kernels.correction import squared_distance
 from .places import Places
 
 
@@ -16,7 +17,7 @@ class Gaps:
 
     def __init__(self, places: Places, sensors: Tensor, embed: Callable[[Tensor], Tensor]) -> None:
         self._places, self._sensors = places, sensors
-        self._points = to_work(embed(places.x))
+        self._points = to_work(embed(places.x)).mT.contiguous().mT  # fast by column
         self._rounding = 1e-12 * float(self._points.abs().max())
         self.distance = torch.full_like(places.scale, math.inf)
         self._nearest = torch.zeros_like(self.distance, dtype=torch.long)
@@ -43,7 +44,7 @@ class Gaps:
 
     def add(self, index: int) -> Tensor:
         """Put a sensor at a place. Returns which places (C,) coincide with it."""
-        distance = torch.linalg.vector_norm(self._points - self._points[index], dim=-1)
+        distance = squared_distance(self._points, self._points[index], diag=True).sqrt_()
         if self._places.ensemble.variables:
             distance.masked_fill_(self._places.variable != self._places.variable[index], math.inf)
         self.distance = torch.minimum(self.distance, distance)

@@ -1,9 +1,13 @@
 """The nodes of an ensemble, or a user's candidates, and values that are given on them."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +15,12 @@ from .._limits import check_size
 from .._tensors import as_tensor, listing, to_work, work_dtype
 from ..domains import Indices
 from ..ensembles import Ensemble, Probe
+from ..ensembles.function import FunctionEnsemble
+from ..ensembles.probe import HeldProbe
+from ..ensembles.sampled import SampledEnsemble
+
+_WIDTH = 512  # the least scratch reckoned for a place, which makes blocks of 2,048 at most
+_KEPT = 2**22  # how many features may stay in memory between passes
 
 
 class Places:
@@ -31,7 +41,6 @@ class Places:
         if ensemble.variables:
             self.scale = ensemble._scales()[self.variable]
         self.valid = ~ensemble.mask.flatten() if candidates is None else self._unmasked()
-        self._probe: Probe | None = None
 
     def __len__(self) -> int:
         return len(self.x)
@@ -53,23 +62,51 @@ class Places:
 
     def at(self, index: Tensor) -> Probe:
         """The ensemble at a few valid places."""
+        if self.on_nodes and type(self.ensemble) is SampledEnsemble:  # no need to locate them
+            mean, features, variance = self.ensemble._stored
+            columns = features.gather(1, index.expand(len(features), -1))
+            return HeldProbe(self.x[index], mean[index], columns.mT, variance[index])
         return self.ensemble._at(self.x[index])
 
-    def blocks(self, numbers_each: int) -> Iterator[Probe]:
-        """The ensemble at every place, in order. What it gives where not `valid` is arbitrary."""
-        if self.on_nodes:
-            return self.ensemble._node_blocks(numbers_each)
-        if self._probe is None:
-            if self.ensemble._lazy or self.ensemble._domain_free():
-                what = f"The members at {len(self):,} candidates"
-                check_size((3, len(self), self.ensemble.rank), what, "Pass fewer candidates.")
-            stand_in = self.x[self.valid.int().argmax()]
-            self._probe = self.ensemble._at(torch.where(self.valid[:, None], self.x, stand_in))
-        return self._probe.split(numbers_each)
+    def one(self, index: int) -> Probe:
+        """The same for one place, without locating it or reading a store again."""
+        number = bisect_right(self.runs, index, key=lambda run: run.start) - 1
+        row = index - self.runs[number].start
+        return self._blocks[1][number].block(slice(row, row + 1))
 
-    def over(self, fn: Callable[[Probe], Tensor], numbers_each: int) -> Tensor:
+    @property
+    def large(self) -> bool:
+        return len(self) * self.ensemble.rank > _KEPT
+
+    @cached_property
+    def _blocks(self) -> tuple[list[slice], list[Probe]]:
+        ensemble = self.ensemble
+        if any(part._lazy or isinstance(part, FunctionEnsemble) for part in self._parts):
+            what = f"The members at {len(self):,} places"
+            check_size((3, len(self), ensemble.rank), what, "Pass fewer as candidates=.")
+        width = max(ensemble.rank, _WIDTH)
+        if self.on_nodes:
+            probes = list(ensemble._node_blocks(width))
+        else:
+            stand_in = self.x[self.valid.int().argmax()]
+            probes = list(ensemble._at(self.x.where(self.valid[:, None], stand_in)).split(width))
+        edges = [0, *accumulate(probe.x.shape[-2] for probe in probes)]
+        return [slice(*ends) for ends in pairwise(edges)], probes
+
+    @property
+    def runs(self) -> list[slice]:
+        """The places, cut into blocks."""
+        return self._blocks[0]
+
+    def block(self, number: int) -> Probe:
+        """The ensemble on one of the `runs`. What it gives where not `valid` is arbitrary."""
+        probe = self._blocks[1][number]
+        # A probe keeps what it computes. Over a large field, only a throwaway one may do so.
+        return probe.block(slice(None)) if self.large else probe
+
+    def over(self, fn: Callable[[Probe], Tensor]) -> Tensor:
         """`fn`, which gives (..., n) for a block, at every place."""
-        return torch.cat([fn(probe) for probe in self.blocks(numbers_each)], dim=-1)
+        return torch.cat([fn(self.block(i)) for i in range(len(self.runs))], dim=-1)
 
     def one_each(self, given: Any, name: str) -> bool:
         """Whether `given` is an array with one value for each place."""
@@ -95,7 +132,7 @@ class Places:
 
     def _read(self, given: Any, name: str, owner: Ensemble, x: Tensor) -> Tensor:
         count = len(x)
-        values = given(x.clone()) if callable(given) else given
+        values = given(x.clone()) if callable(given) else _aligned(given, name, owner)
         values = to_work(as_tensor(values, name, x.device).detach())
         if values.shape in ((), (count,)):
             return values.expand(count)
@@ -121,6 +158,24 @@ def _nearest(ensemble: Ensemble, x: Tensor) -> Tensor:
     nodes, first = torch.empty(len(x), dtype=torch.long, device=x.device), 0
     for index, part in enumerate(ensemble.variables.values() or [ensemble]):
         rows, domain = variable == index, part._nodal_domain()
-        nodes[rows] = first + domain.nearest(x[rows, : part.dim], ~part.mask.flatten())
+        valid = torch.ones(domain.size, dtype=torch.bool, device=x.device)
+        valid = valid if part._mask is None else ~part._mask
+        nodes[rows] = first + domain.nearest(x[rows, : part.dim], valid)
         first += domain.size
     return nodes
+
+
+def _aligned(given: Any, name: str, ensemble: Ensemble) -> Any:
+    """A DataArray on the field's dimensions, in their order. Anything else is left as it is."""
+    labels = ensemble._labels
+    if labels is None or not hasattr(given, "dims") or set(given.dims) != set(labels.dims):
+        return given
+    for dim in labels.dims:
+        if dim in given.coords and dim in labels.coords and given[dim].dtype.kind in "fiu":
+            own, other = labels.coords[dim].values, given[dim].values
+            if own.shape != other.shape or np.abs(own - other).max() > 1e-6 * np.abs(own).max():
+                raise ValueError(
+                    f"{name} must lie on the ensemble's nodes, but its coordinate {dim!r} differs "
+                    "from theirs. Align it first, with reindex_like or interp_like."
+                )
+    return given.transpose(*labels.dims)

@@ -12,9 +12,11 @@ from ..inference.covariance import Covariance
 from ..inference.posterior import Posterior
 from ..likelihoods import EnsembleLikelihood
 from ..models.base import EnsembleGP
-from .criteria import Criterion, first_best, make_criterion
+from .criterion import Criterion, first_best
 from .gaps import Gaps
+from .integrated import DenseIntegral, LowRankIntegral
 from .request import Request, refuse_batch
+from .variance import LargestVariance
 
 
 def select_sensors(
@@ -62,6 +64,8 @@ def select_sensors(
             "from your sensors with PhIKGP(train_x, train_y, ensemble)."
         )
     check_count(n, "n")
+    if model is not None:
+        check_anchored(model)
     with torch.no_grad():
         request = Request(
             ensemble,
@@ -79,6 +83,14 @@ def select_sensors(
 def check_count(count: Any, name: str) -> None:
     if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < 0:
         raise ValueError(f"{name} must be a whole number of sensors, at least 0, got {count!r}.")
+
+
+def check_anchored(model: EnsembleGP) -> None:
+    if not model.ensemble._members:
+        raise ValueError(
+            "The model has no readings and its function has no points, so nothing sets the scale "
+            "of the field. Build the ensemble with Ensemble.from_function(fn, points=candidates)."
+        )
 
 
 def choose(model: EnsembleGP | None, request: Request, n: int) -> list[int]:
@@ -103,7 +115,7 @@ def choose(model: EnsembleGP | None, request: Request, n: int) -> list[int]:
     if not n:
         return []
 
-    criterion = make_criterion(posterior, request, _new_noise(model, request, sensors))
+    criterion = _criterion(posterior, request, _new_noise(model, request), n)
     value = torch.where(request.open, 1 / request.cost, 0.0)
     spare = _readings_to_spare(model, request, posterior)
     cover: Gaps | None = None
@@ -111,7 +123,7 @@ def choose(model: EnsembleGP | None, request: Request, n: int) -> list[int]:
     while len(chosen) < n:
         if request.spacing is not None:
             free &= gaps.distance >= request.spacing * (1 - 1e-9)
-        if not free.any():
+        if not free.count_nonzero():
             cause = "the candidates repeat" if request.spacing is None else "of min_spacing"
             raise ValueError(
                 f"Only {len(chosen)} of {n} sensors could be placed, because {cause}. Ask for "
@@ -119,7 +131,7 @@ def choose(model: EnsembleGP | None, request: Request, n: int) -> list[int]:
             )
         if chosen:
             criterion.add(chosen[-1])
-        index = criterion.best(value * free) if len(chosen) < spare else None
+        index = criterion.best(value.where(free, 0.0)) if len(chosen) < spare else None
         if index is None:
             if cover is None:
                 every = torch.cat([sensors, to_work(places.x[chosen])])
@@ -132,15 +144,20 @@ def choose(model: EnsembleGP | None, request: Request, n: int) -> list[int]:
     return chosen
 
 
-def _new_noise(model: EnsembleGP | None, request: Request, sensors: Tensor) -> Tensor:
+def _criterion(posterior: Posterior, request: Request, noise: Tensor, n: int) -> Criterion:
+    if request.criterion == "variance":
+        return LargestVariance(posterior, request, noise, n)
+    return (LowRankIntegral if posterior.low_rank else DenseIntegral)(posterior, request, noise)
+
+
+def _new_noise(model: EnsembleGP | None, request: Request) -> Tensor:
     if request.noise is not None:
         return request.noise
     places = request.places
-    own = model is not None and not model.likelihood._per_sensor
-    likelihood = model.likelihood if model is not None and own else None
-    noise = (likelihood or EnsembleLikelihood(request.ensemble))._variances(places.x)
+    shared = None if model is None or model.likelihood._per_sensor else model.likelihood
+    noise = (shared or EnsembleLikelihood(request.ensemble))._variances(places.x)
     noise = to_work(compact(noise, 1)).expand(len(places)).clone()
-    if model is not None and not own:
+    if model is not None and shared is None:
         old = to_work(compact(model.likelihood.noise, 1))
         variable = request.ensemble._variable(compact(model.train_inputs[0], 2)).expand(len(old))
         for index in variable.unique():

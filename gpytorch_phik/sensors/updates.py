@@ -25,9 +25,6 @@ class Updates:
         """v(x) for the sensors from number `start` on, (count - start, n)."""
         raise NotImplementedError
 
-    def scratch(self) -> int:
-        return max(self.posterior.scratch(), 4 * self.count)
-
 
 class LowRankUpdates(Updates):
     """In the members' space: v(x) = w . phi(x), and the weights' covariance is R'R.

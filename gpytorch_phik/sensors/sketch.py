@@ -1,0 +1,51 @@
+"""Bounds on the variance of a smooth field, from a few of its modes in place of all members."""
+
+import torch
+from torch import Tensor
+
+from ..inference.covariance import Covariance
+from .places import Places
+
+_SAMPLE = 192  # places from which the modes are estimated
+_MOST_MODES = 64
+_ENOUGH, _TOO_ROUGH = 1e-6, 3e-3  # shares of the sample's variance that the modes leave out
+_SLACK = 1e-5  # covers the rounding of the coordinates, which are kept in float32
+
+
+class Sketch:
+    """phi = Q'c + rest for orthonormal `modes` Q, so |w . phi| >= |Qw . c| - |rest of w| |rest|.
+
+    The bound holds for any Q. Good modes only make it tight.
+    """
+
+    def __init__(self, prior: Covariance, places: Places, variance: Tensor, modes: Tensor) -> None:
+        self._modes, self._variance = modes, variance
+        unit = torch.where(variance > 0, variance, 1.0).rsqrt()
+        self._coordinates = modes.new_empty(len(modes), len(places), dtype=torch.float32)
+        self._rest = torch.empty_like(self._coordinates[0])
+        for number, run in enumerate(places.runs):
+            part = prior.combine(places.block(number), modes).mul_(unit[run])
+            self._coordinates[:, run] = part
+            self._rest[run] = (1 - part.square_().sum(0)).clamp_min(0.0).sqrt() + _SLACK
+
+    @classmethod
+    def if_smooth(cls, prior: Covariance, places: Places, variance: Tensor) -> "Sketch | None":
+        """A sketch, if far fewer modes than members describe the field."""
+        valid = places.valid.nonzero()[:, 0]
+        rows = valid[torch.arange(_SAMPLE, device=valid.device) * 2654435761 % len(valid)]
+        sample = prior.factor(places.at(rows)) / places.scale[rows, None].sqrt()
+        values, vectors = torch.linalg.eigh(sample @ sample.mT)
+        left_out = (values.cumsum(0) / values.sum()).flip(0)  # by the first 0, 1, ... modes
+        count = min(int((left_out > _ENOUGH).sum()), _MOST_MODES, sample.shape[-1] // 4)
+        if not count or left_out[count] > _TOO_ROUGH:
+            return None
+        modes = torch.linalg.qr(sample.mT @ vectors[:, -count:]).Q.mT.contiguous()
+        return cls(prior, places, variance, modes)
+
+    def least_drop(self, weights: Tensor) -> Tensor:
+        """(C,): a lower bound on (weights . phi)^2."""
+        along = self._modes @ weights
+        across = float(torch.linalg.vector_norm(weights - along @ self._modes))
+        least = (along.float() @ self._coordinates).abs_().sub_(self._rest, alpha=across)
+        least = least.sub_(_SLACK * float(torch.linalg.vector_norm(weights))).clamp_min_(0.0)
+        return least.to(self._variance.dtype).square_().mul_(self._variance)
