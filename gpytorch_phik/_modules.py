@@ -87,7 +87,7 @@ class Hyperparameter:
         raw = f"raw_{self.name}"
         constraint = constraint or Positive(transform=torch.exp, inv_transform=torch.log)
         constraint.to(initial)
-        start = constraint.inverse_transform(initial)
+        start = constraint.inverse_transform(initial.clone())
         module.register_parameter(raw, torch.nn.Parameter(start.nan_to_num(0.0, 0.0, 0.0)))
         module.register_constraint(raw, constraint)
         if prior is not None:

@@ -123,13 +123,15 @@ def check_levels(base: Ensemble, pairs: Sequence[tuple[Ensemble, Ensemble]]) -> 
 
 
 def _check_cover(name: str, part: Ensemble, finest: Ensemble) -> None:
-    """A level may stop short of the finest by about one of its cells, and no more."""
+    """A level may stop short of the finest by about one of its cells, and must not dwarf it."""
     own, fine = part._domain, finest._domain
     if own is None or fine is None or not readable(own.bounds):
         return
     ends = own.wrap(fine.bounds)
     gap = torch.maximum(own.bounds[0] - ends, ends - own.bounds[1]).amax(0)
-    if ((gap > 1.5 * own.spacing) & (own.bounds[1] > own.bounds[0])).any():
+    width = fine.bounds[1] - fine.bounds[0]
+    apart = (gap > 1.5 * own.spacing) | ((width > 0) & (width < 0.1 * own.spacing))
+    if (apart & (own.bounds[1] > own.bounds[0])).any():
         raise ValueError(
             f"The {name} spans {own.bounds.T.tolist()} and the finest level "
             f"{fine.bounds.T.tolist()}. All levels must cover one domain, in the same units and "

@@ -87,10 +87,14 @@ class CalibratedPosterior(Posterior):
     @cached_property
     def widening(self) -> Tensor:
         """The factor (...) on the variance, at least one."""
-        weight = self.solver.weight.detach()
-        found = (super().leave_one_out()[0].detach() * weight).square().nansum(-1)
-        expected = (self._expected * weight.square()).sum(-1)
-        return torch.where(expected > 0, found / expected, 1.0).clamp_min(1.0)
+        weight, count = self.solver.weight.detach(), self.solver.observed.sum(-1).clamp_min(1)
+        found = (super().leave_one_out()[0].detach() * weight).square()
+        expected = self._expected * weight.square()
+        # A sensor where the members hardly vary must not decide the matter alone.
+        expected = expected + 0.01 * (expected.sum(-1) / count).unsqueeze(-1)
+        ratio = torch.where(expected > 0, found / expected, 0.0).nansum(-1) / count
+        # The ratio rests on N errors only; 1 + 2 / N is about what Student's t adds for that.
+        return (ratio * (1 + 2 / count.to(ratio.dtype))).clamp_min(1.0)
 
     @property
     def batch_shape(self) -> torch.Size:

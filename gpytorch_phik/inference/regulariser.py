@@ -16,8 +16,9 @@ def choose_noise(
     """The relative noise, of `batch_shape`, under which the readings best predict one another.
 
     `features` (..., N, M) and `residual` (..., N) are in units of the ensemble's spread. One SVD
-    gives the leave-one-out errors for every alpha. They count as N normal errors of unknown size,
-    and the result is the posterior mean of log(alpha), which moves smoothly with the data.
+    gives the leave-one-out errors for every alpha. Each pair of readings enters two of them, so they
+    count as N / 2 normal errors of unknown size. The result is the posterior mean of log(alpha),
+    which moves smoothly with the data.
     """
     features = features * observed.unsqueeze(-1)
     residual = torch.where(observed, residual, 0.0).unsqueeze(-2)
@@ -37,7 +38,7 @@ def choose_noise(
         rest = rest + (1 - left.square().sum(-1)).clamp_min(0).unsqueeze(-2)
     error = (misfit / rest).square().masked_fill(~observed.unsqueeze(-2), 0.0).sum(-1)
     count = observed.sum(-1, keepdim=True)
-    score = -0.5 * count * error.clamp_min(torch.finfo(error.dtype).tiny).log()
+    score = -0.25 * count * error.clamp_min(torch.finfo(error.dtype).tiny).log()
     batch = torch.broadcast_shapes(score.shape[:-1], batch_shape)
     score = score.expand(*batch, _STEPS).sum_to_size(*batch_shape, _STEPS)
     distance = (logs - math.log(DEFAULT_NOISE)) / _WIDTH

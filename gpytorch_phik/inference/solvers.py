@@ -96,7 +96,7 @@ class LowRankSolver(Solver):
         self.observed = observed & (noise > 0) if _any(noise <= 0) else observed
         self.weight = torch.where(self.observed, noise, 1.0).rsqrt() * self.observed
         self.subtractive = count < rank
-        white = features * self.weight.unsqueeze(-1)
+        self._white = white = features * self.weight.unsqueeze(-1)
 
         left, values, right = torch.linalg.svd(white.detach(), full_matrices=False)
         # Duplicate sensors leave a singular value of rounding's size, which must count as zero.
@@ -123,12 +123,21 @@ class LowRankSolver(Solver):
         coefficients = self.coefficients(residual)
         if self.subtractive:
             return coefficients.square().sum(-1)
-        misfit = self.weigh(residual) - apply(self.gain.mT, coefficients)
+        misfit = self._misfit(self.weigh(residual))
         return misfit.square().sum(-1) + apply(self.basis.mT, coefficients).square().sum(-1)
 
     def solve(self, residual: Tensor) -> Tensor:
-        back = apply(self.gain.mT, self.coefficients(residual))
-        return self.weight * (back if self.subtractive else self.weigh(residual) - back)
+        if self.subtractive:
+            return self.weight * apply(self.gain.mT, self.coefficients(residual))
+        white = self.weigh(residual)
+        solved = self._misfit(white)
+        # The subtraction leaves rounding errors inside the members' span, where K magnifies them.
+        again = solved + apply(self._white, apply(self._white.mT, solved))
+        return self.weight * (solved + self._misfit(white - again))
+
+    def _misfit(self, white: Tensor) -> Tensor:
+        """(I + Z Z')^-1 times a vector, for N >= M."""
+        return white - apply(self.gain.mT, apply(self.gain, white))
 
     def precision(self) -> Tensor:
         leverage = self.gain.square().sum(-2)

@@ -84,7 +84,7 @@ class HybridKernel(EnsembleKernelBase):
         cls = type(self)
         cls.physics_scale.register(self, ones, physics_scale_prior, physics_scale_constraint)
         cls.correction_scale.register(
-            self, 0.3 * ones, correction_scale_prior, correction_scale_constraint
+            self, 0.1 * ones, correction_scale_prior, correction_scale_constraint
         )
         if offset:
             cls.offset_scale.register(self, ones)
@@ -141,10 +141,10 @@ class HybridCovariance(Covariance):
         v = u if a is b else self._coordinates(b)
         if diag:  # GPyTorch mistakes a batch of n diagonals on n points for a matrix
             batch = torch.broadcast_shapes(u.shape[:-2], v.shape[:-2], kernel.batch_shape)
-            u, v = u.expand(*batch, 1, *u.shape[-2:]), v.expand(*batch, 1, *v.shape[-2:])
-            u, v = u.movedim(-3, 0), v.movedim(-3, 0)
-        total = to_dense(kernel.correction(u, v, diag=diag))
-        total = _spread(kernel.correction_scale, diag) * (total[0] if diag else total)
+            u, v = (part.expand(*batch, -1, -1) for part in (u, v))
+        total = _spread(kernel.correction_scale, diag) * to_dense(
+            kernel.correction(u, v, diag=diag)
+        )
         if kernel.has_offset:
             total = total + _spread(kernel.offset_scale, diag)
         if kernel.has_rho:

@@ -16,23 +16,32 @@ from .._tensors import to_work
 class _Logarithm:
     """The logarithm of a hyperparameter, shaped so that GPyTorch sums its prior per batch entry."""
 
-    def __init__(self, name: str, batch_shape: torch.Size) -> None:
-        self.name, self.batch = name, tuple(batch_shape) or (1,) * 6
+    def __init__(self, name: str, unit: str | None, batch_shape: torch.Size) -> None:
+        self.name, self.unit, self.batch = name, unit, tuple(batch_shape) or (1,) * 6
+
+    def _unit(self, module: gpytorch.Module) -> Tensor | float:
+        return 1.0 if self.unit is None else getattr(module, self.unit)
 
     def read(self, module: gpytorch.Module) -> Tensor:
-        return getattr(module, self.name).log().reshape(*self.batch, -1)
+        return (getattr(module, self.name) / self._unit(module)).log().reshape(*self.batch, -1)
 
     def write(self, module: gpytorch.Module, value: Tensor) -> None:
-        setattr(module, self.name, value.exp().reshape(getattr(module, self.name).shape))
+        value = value.exp().reshape(getattr(module, self.name).shape)
+        setattr(module, self.name, value * self._unit(module))
 
 
 def add_log_normal_prior(
-    module: gpytorch.Module, name: str, median: float, width: float, batch_shape: torch.Size
+    module: gpytorch.Module,
+    name: str,
+    median: float,
+    width: float,
+    unit: str | None,
+    batch_shape: torch.Size,
 ) -> None:
-    """Give log(`name`) a normal prior, and start the hyperparameter at its median."""
+    """Give log(`name` / `unit`) a normal prior, and start the hyperparameter at its median."""
     raw = getattr(module, f"raw_{name}")
     prior = NormalPrior(*torch.tensor([math.log(median), width], device="cpu").double().unbind())
-    closure = _Logarithm(name, batch_shape)
+    closure = _Logarithm(name, unit, batch_shape)
     module.register_prior(f"{name}_prior", prior.to(raw), closure.read, closure.write)
     setattr(module, name, median)
 

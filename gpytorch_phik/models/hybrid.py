@@ -25,23 +25,24 @@ from .base import EnsembleGP, brief
 from .fitting import add_log_normal_prior, log_prior, minimise
 from .readings import as_readings
 
-# Median and width of each log-normal prior. None has units: variances are relative to the
-# ensemble's, and lengths to the domain's extent.
-PRIORS = {
-    "physics_scale": (1.0, 1.0),
-    "correction_scale": (0.3, 2.0),
-    "offset_scale": (1.0, 3.0),
-    "rho_scale": (1.0, 3.0),
-    "length": (0.3, 1.0),
-    "roughness": (0.3, 3.0),
-    "rough_length": (1.0, 1.0),
-    "relative_noise": (1e-4, 3.0),
+# The median, the width and the unit of each log-normal prior. The overall size of the error is
+# barely known, so the other variances are relative to physics_scale, and they start small: a few
+# readings should not overrule the physics. The ensemble already carries the largest scales, so
+# what it lacks is expected at a fraction of the domain's extent.
+PRIORS: dict[str, tuple[float, float, str | None]] = {
+    "physics_scale": (1.0, 1.5, None),
+    "correction_scale": (0.1, 1.5, "physics_scale"),
+    "offset_scale": (0.03, 1.5, "physics_scale"),
+    "rho_scale": (0.1, 3.0, "physics_scale"),
+    "length": (0.25, 0.8, None),
+    "roughness": (1.0, 3.0, None),
+    "rough_length": (0.3, 1.0, None),
+    "relative_noise": (1e-4, 3.0, None),
 }
-# Where the search starts, besides the medians: a smooth error, and a short and rough one.
+# Where the search starts: at the medians, and at a large, smooth error.
 STARTS: list[dict[str, float]] = [
     {},
-    {"correction_scale": 10.0, "length": 0.6, "roughness": 1e-4, "relative_noise": 1e-6},
-    {"length": 0.08, "roughness": 3.0, "relative_noise": 1e-2},
+    {"correction_scale": 10.0, "length": 0.5, "roughness": 1e-4, "relative_noise": 1e-6},
 ]
 
 
@@ -113,6 +114,7 @@ class HybridGP(EnsembleGP):
     def fit(self, *, max_iter: int = 100, progress: bool = True) -> "HybridGP":
         """Maximise the marginal likelihood times weak priors. Returns the model in eval mode.
 
+        The variances are then scaled alike to fit the leave-one-out errors.
         The result depends on the data alone, not on earlier fits or on any random seed. A
         parameter with `requires_grad` off keeps its value.
 
@@ -157,7 +159,31 @@ class HybridGP(EnsembleGP):
             minimise(
                 loss, list(free.values()), [partial(start, s) for s in starts], max_iter, progress
             )
+        self._calibrate()
         return self.eval()
+
+    def _calibrate(self) -> None:
+        """Scale all learned variances alike, to fit the readings' leave-one-out errors.
+
+        The likelihood sets their size well only if the model is right, and takes no account of
+        the other hyperparameters' uncertainty.
+        """
+        own = self._hyperparameters()
+        names = [name for name in own if name.endswith(("_scale", "_noise"))]
+        if not all(getattr(own[name], f"raw_{name}").requires_grad for name in names):
+            return
+        with torch.no_grad():
+            error, variance = self._posterior().leave_one_out()
+            squares, shape = error.square() / variance, self.covar_module.physics_scale.shape
+            total, count = (
+                part.expand(torch.broadcast_shapes(part.shape, shape)).sum_to_size(shape)
+                for part in (squares.nansum(-1), squares.isfinite().sum(-1).to(squares.dtype))
+            )
+            # The mean squared z-score, with two readings' worth of prior, plus its standard error.
+            factor = (total + 2) / (count + 2) * (1 + (2 / count.clamp_min(1)).sqrt())
+            for name in names:
+                value = getattr(own[name], name)
+                setattr(own[name], name, value * factor.clamp(0.25, 4).reshape(value.shape))
 
     def decompose(self, x: Any = None) -> Decomposition:
         """How much of the predicted mean, at `x` or at every node, is physics and how much not."""

@@ -64,7 +64,7 @@ class PhIKGP(EnsembleGP):
         if likelihood.fixed_noise is not None or self.train_targets.shape[-1] < 2:
             return self.eval()
         with torch.no_grad():
-            posterior = self._checked_posterior()
+            posterior = self._posterior()
             ensemble, sensors = posterior.ensemble, posterior.sensors
             spread = ensemble._by_variable(ensemble._scales(), sensors.x).sqrt()
             observed = posterior.solver.observed
@@ -76,6 +76,7 @@ class PhIKGP(EnsembleGP):
                     likelihood.raw_relative_noise.shape[:-1],
                     lowest=100 * noise_floor(ensemble._result_dtype(sensors.x)),
                 ).unsqueeze(-1)
+            self._checked_posterior()
         return self.eval()
 
     def calibrate(self) -> "PhIKGP":
@@ -131,8 +132,8 @@ class PhIKGP(EnsembleGP):
             return False
         warnings.warn(
             "The readings contradict the prior: they fit the ensemble far worse than any of its "
-            "own members does, so the error bars are too narrow. Check that readings and runs "
-            "share their units and the order of their coordinates. If the simulator is biased, "
+            "own members does. Check that readings and runs share their units and the order of "
+            "their coordinates, and that the noise is large enough. If the simulator is biased, "
             "use HybridGP, which learns a correction.",
             PhIKWarning,
             stacklevel=4,
