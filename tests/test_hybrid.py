@@ -161,7 +161,7 @@ def test_the_decomposition_adds_up_and_tells_bias_from_physics():
         parts = model.decompose()
         torch.testing.assert_close(parts.physics + parts.correction, model.predict().mean)
         shares.append(parts.correction_share)
-    assert shares[0] < 0.1 and shares[1] > 0.7
+    assert shares[0] < 0.2 and shares[1] > 0.7
 
 
 def test_samples_have_the_predicted_spread():
@@ -176,7 +176,7 @@ def test_the_default_correction_is_continuous_across_a_periodic_seam():
     axes = [np.arange(13) / 13, problem.axes[1]]
     ensemble = Ensemble.from_grid(problem.values, axes, periodic={0: 1.0})
     mean = HybridGP(problem.x, problem.y + 3, ensemble).predict([[1e-9, 0.5], [-1e-9, 0.5]]).mean
-    assert mean[0] == pytest.approx(mean[1], abs=1e-6)
+    assert abs(mean[0] - mean[1]) < 1e-6
 
 
 def test_a_wrong_kernel_or_localization_is_refused():

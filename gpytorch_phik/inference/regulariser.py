@@ -11,7 +11,7 @@ _WIDTH, _DEGREES = 1.5, 4.0  # Student's t on log(alpha): firm nearby, yielding 
 
 
 def choose_noise(
-    features: Tensor, residual: Tensor, observed: Tensor, batch_shape: torch.Size, lowest: float
+    features: Tensor, residual: Tensor, observed: Tensor, batch_shape: torch.Size
 ) -> Tensor:
     """The relative noise, of `batch_shape`, under which the readings best predict one another.
 
@@ -23,13 +23,8 @@ def choose_noise(
     features = features * observed.unsqueeze(-1)
     residual = torch.where(observed, residual, 0.0).unsqueeze(-2)
     left, values, _ = torch.linalg.svd(features, full_matrices=False)
-    logs = torch.linspace(
-        math.log(max(lowest, _LOWEST)),
-        math.log(_HIGHEST),
-        _STEPS,
-        dtype=values.dtype,
-        device=values.device,
-    )
+    ends = math.log(_LOWEST), math.log(_HIGHEST)
+    logs = torch.linspace(*ends, _STEPS, dtype=values.dtype, device=values.device)
     kept = 1 / (1 + values.square().unsqueeze(-2) / logs.exp().unsqueeze(-1))  # (..., steps, k)
     along = residual @ left
     misfit, rest = (kept * along) @ left.mT, kept @ left.square().mT

@@ -15,7 +15,6 @@ from ..errors import PhIKWarning
 from ..inference.calibration import CalibratedPosterior, HeldOutMembers, NoisyCalibratedPosterior
 from ..inference.posterior import Posterior
 from ..inference.regulariser import choose_noise
-from ..inference.solvers import noise_floor
 from ..kernels import EmpiricalEnsembleKernel, MLMCKernel
 from ..likelihoods import EnsembleLikelihood
 from .base import EnsembleGP
@@ -74,7 +73,6 @@ class PhIKGP(EnsembleGP):
                     posterior.residual / spread,
                     observed,
                     likelihood.raw_relative_noise.shape[:-1],
-                    lowest=100 * noise_floor(ensemble._result_dtype(sensors.x)),
                 ).unsqueeze(-1)
             self._checked_posterior()
         return self.eval()
@@ -122,6 +120,8 @@ class PhIKGP(EnsembleGP):
         solver = posterior.solver
         count = int(solver.observed.sum(-1).max())
         found, allowed = solver.quadratic(posterior.residual), float(chdtri(max(count, 1), 1e-6))
+        if self.likelihood.fixed_noise is None:  # a regulariser is only roughly the noise
+            allowed += 3 * max(count - posterior.ensemble.rank, 0)
         if not (found > allowed).any():
             return False
         if posterior.ensemble._basis or min(posterior.ensemble._members) < 3:
