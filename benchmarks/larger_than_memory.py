@@ -71,7 +71,7 @@ def measure(folder, rows):
 
     start = time.perf_counter()
     runs = xr.open_zarr(folder / "runs.zarr", consolidated=False)
-    prediction = PhIKGP(sensors, readings, Ensemble.from_xarray(runs.u), noise=1e-8).predict()
+    prediction = PhIKGP(sensors, readings, Ensemble.from_xarray(runs.u), noise=1e-4).predict()
     conditioned = time.perf_counter()
     prediction.to_xarray().to_zarr(folder / "field.zarr", consolidated=False)
     finished = time.perf_counter()

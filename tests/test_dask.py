@@ -153,7 +153,7 @@ def test_what_cannot_run_lazily_says_so_without_loading(data, tmp_path):
         ensemble.mean,
         model.sample,
     ]:
-        with pytest.raises(NotImplementedError, match="lazily"):
+        with pytest.raises(NotImplementedError, match="Dask"):
             call()
     assert set(reads) <= {(0, 0, 0)}
 

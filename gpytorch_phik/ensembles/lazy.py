@@ -19,6 +19,10 @@ from .probe import Probe
 from .statistics import NAN_POLICIES, Statistics, check_members
 
 _KEPT_READS, _KEPT_NUMBERS = 4, 2**23  # a training loop asks for the same sensors at every step
+_WHOLE_FIELD = (
+    "Apart from predict(), what needs the whole field (samples, statistics, the mask, rho=True)",
+    "Pass positions, use xarray",
+)
 
 
 def refuse(what: str, remedy: str) -> NoReturn:
@@ -63,7 +67,7 @@ class LazyEnsemble(Ensemble):
 
     @property
     def mask(self) -> Tensor:
-        refuse("The mask of the whole field", "Use data.isnull() or the NaN in predict()")
+        refuse(*_WHOLE_FIELD)
 
     @property
     def _precision(self) -> type:
@@ -147,16 +151,13 @@ class LazyEnsemble(Ensemble):
         return torch.zeros(0, device="cpu")  # it would read chunks all over the store
 
     def _node_blocks(self, numbers_each: int) -> Iterator[Probe]:
-        refuse("Any result for the whole field other than predict()", "Pass positions")
+        refuse(*_WHOLE_FIELD)
 
     def _converted(self, device: torch.device, dtype: torch.dtype) -> Ensemble:
         return self._replace(_domain=self._domain.to(device), _dtype=dtype)
 
     def _indexed(self, batch_shape: torch.Size, index: tuple) -> Ensemble:
         return self
-
-    def save(self, path: Any) -> None:
-        refuse("Saving", "Keep the store and open it again")
 
     def _describe(self) -> list[str]:
         return [*super()._describe(), "lazy"]

@@ -89,15 +89,19 @@ def _read(array: Any, members: list[str], periodic: Mapping[str, float]) -> Fiel
         attrs["grid_mapping"] = mapping
     variable = _decoded(array.variable).transpose(*members, ...)
     if variable.chunks is None:
-        values = variable.values.reshape(-1, *domain.shape)
-        if values.dtype.kind == "f" and values.itemsize >= 4 and (values == NETCDF_FILL).any():
-            values = np.where(values == NETCDF_FILL, np.nan, values)
+        values = _with_gaps(variable.values.reshape(-1, *domain.shape))
     else:
         values = variable.data
         for _ in members[1:]:
             values = require("dask.array", "dask").concatenate(list(values))
     name = None if array.name is None else str(array.name)
     return Field(values, domain, Labels(columns, name, attrs, tuple(sizes), coords))
+
+
+def _with_gaps(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind == "f" and values.itemsize >= 4 and (values == NETCDF_FILL).any():
+        return np.where(values == NETCDF_FILL, np.nan, values)
+    return values
 
 
 def _decoded(variable: Any) -> Any:
@@ -124,7 +128,7 @@ def _coordinates(array: Any, members: list[str]) -> dict[str, Coordinate]:
                     "one grid first."
                 )
             variable = first
-        values, kind = pack(np.asarray(_decoded(variable).values))
+        values, kind = pack(_with_gaps(np.asarray(_decoded(variable).values)))
         stale = _STALE | {"units", "calendar"} if kind else _STALE
         attrs = _plain({key: value for key, value in variable.attrs.items() if key not in stale})
         coords[name] = Coordinate(tuple(map(str, variable.dims)), values, attrs, kind)
