@@ -28,10 +28,11 @@ class Criterion:
         self.variance = self.prior.clone()
         if posterior.residual.numel() or type(posterior) is not Posterior:
             self.variance = places.over(posterior.diagonal)
-        self.resolution = max(1e-11, 100 * noise_floor(places.ensemble._result_dtype(places.x)))
+        floor = noise_floor(places.ensemble._result_dtype(places.x))
+        self.resolution = max(1e-11, 1e4 * floor)
         self.negligible = self.resolution * self.prior
-        floor = (1e-2 * self.negligible).clamp_min(torch.finfo(self.prior.dtype).tiny)
-        self.noise = torch.maximum(noise, floor)
+        least = (floor if posterior.low_rank else 1e-13) * self.prior  # as the solvers read zero
+        self.noise = torch.maximum(noise, least.clamp_min(torch.finfo(least.dtype).tiny))
 
     def best(self, value: Tensor) -> int | None:
         """The place whose score times `value` (C,) is highest. None if nothing is left to learn."""
