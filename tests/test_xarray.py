@@ -140,7 +140,9 @@ def test_published_grids_are_read_at_their_nodes(name, variable, columns, tmp_pa
     table[columns[-1]] = table[columns[-1]].astype(float) - 360
     assert_allclose(ensemble.mean(table), table[variable], rtol=1e-6)
     result = written(prior(ensemble).to_xarray(), tmp_path)
-    xr.testing.assert_allclose(result["mean"], mean)
+    xr.testing.assert_allclose(result["mean"].variable, mean.variable)
+    for key, own in mean.coords.variables.items():  # space_weather has unmarked fill values
+        assert result[key].variable.equals(own.where(own < 1e36) if own.ndim == 2 else own)
     assert "bounds" not in result[columns[-1]].attrs
 
 
@@ -166,7 +168,8 @@ def test_a_curvilinear_grid_may_have_further_dimensions(device, tmp_path):
     assert position.tolist() == [node.nav_lat, 30, node.nav_lon]
     with pytest.raises(OutOfDomainError):
         ensemble.mean([-20.3, 31, -120.4])
-    result = written(prior(ensemble).to_xarray(), tmp_path)
+    ensemble.save(tmp_path / "ensemble")
+    result = written(prior(Ensemble.load(tmp_path / "ensemble")).to_xarray(), tmp_path)
     xr.testing.assert_allclose(result["mean"], data.mean("member"))
 
 

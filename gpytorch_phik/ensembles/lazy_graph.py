@@ -122,7 +122,7 @@ def _tiles(values: Any) -> list[list[tuple[int, slice, int]]]:
     """
     dask = require("dask", "dask")
     allowed = dask.utils.parse_bytes(dask.config.get("array.chunk-size")) / values.dtype.itemsize
-    excess = len(values) * math.prod(values.chunksize[1:])
+    excess: float = len(values) * math.prod(values.chunksize[1:])
     excess /= max(allowed, math.prod(values.chunksize), len(values))
     axes = []
     for sizes in values.chunks[1:]:

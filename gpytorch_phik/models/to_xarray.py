@@ -82,6 +82,7 @@ def _columns(count: int, labels: Labels | None) -> tuple[str, ...]:
 
 def _point_coordinates(x: np.ndarray, labels: Labels | None) -> dict[str, Any]:
     known = {} if labels is None else labels.coords
+    coords: dict[str, Any]
     coords = {n: ((), unpack(c.values, c.kind), c.attrs) for n, c in known.items() if not c.dims}
     for j, name in enumerate(_columns(x.shape[-1], labels)):
         values, own = x[..., j], known.get(name)
