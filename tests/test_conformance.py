@@ -1,0 +1,268 @@
+"""What holds for every kind of ensemble under every kind of model."""
+
+import pickle
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+import torch
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.interpolate import LinearNDInterpolator, RegularGridInterpolator
+from scipy.spatial import Delaunay
+
+from dense import UserGP, condition, numpy, smooth_runs
+from gpytorch_phik import (
+    EmpiricalEnsembleKernel,
+    Ensemble,
+    EnsembleLikelihood,
+    HybridGP,
+    HybridKernel,
+    MultilevelEnsemble,
+    PhIKGP,
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore:The readings contradict")
+
+AXES = [np.linspace(0, 1, 7) ** 1.2, np.linspace(0, 1, 5)]
+GRID = np.stack(np.meshgrid(*AXES, indexing="ij"), axis=-1)
+CLOUD = np.vstack([GRID[::6, ::4].reshape(4, 2), np.random.default_rng(0).uniform(size=(31, 2))])
+
+
+def on_grid(runs, x, axes=AXES):
+    return RegularGridInterpolator(axes, np.moveaxis(runs, 0, -1))(x)
+
+
+def on_cloud(runs, x):
+    return LinearNDInterpolator(CLOUD, runs.reshape(len(runs), -1).T)(x)
+
+
+def moments(members):
+    return members.mean(1), np.cov(members)
+
+
+# Each kind takes runs (M, 7, 5) and a unit of length, and gives the ensemble and an independent
+# function from positions in the unit square to the prior's mean and covariance.
+
+
+def grid(runs, unit):
+    ensemble = Ensemble.from_grid(runs[:, ::-1], [unit * AXES[0][::-1], unit * AXES[1]])
+    return ensemble, lambda x: moments(on_grid(runs, x))
+
+
+def mesh(runs, unit):
+    flat, cells = runs.reshape(len(runs), -1), Delaunay(CLOUD).simplices
+    return Ensemble.from_mesh(flat, unit * CLOUD, cells), lambda x: moments(on_cloud(runs, x))
+
+
+def points(runs, unit):
+    ensemble = Ensemble.from_points(runs.reshape(len(runs), -1), unit * CLOUD)
+    return ensemble, lambda x: moments(on_cloud(runs, x))
+
+
+def function(runs, unit):
+    def members(x):
+        amplitudes = torch.as_tensor(runs[:, :, 0].T, device=x.device)
+        return (x / unit).sum(-1, keepdim=True).mul(
+            torch.arange(7, device=x.device)
+        ).cos() @ amplitudes
+
+    ensemble = Ensemble.from_function(members, points=unit * CLOUD)
+    return ensemble, lambda x: moments(numpy(members(torch.as_tensor(unit * x))))
+
+
+def labelled(runs, unit, chunks=None):
+    coords = {"a": unit * AXES[0], "b": unit * AXES[1]}
+    array = xr.DataArray(runs, coords, ("run", "a", "b")).transpose("a", "run", "b")
+    ensemble = Ensemble.from_xarray(array.chunk(chunks) if chunks else array, "run")
+    return ensemble, lambda x: moments(on_grid(runs, x))
+
+
+def lazy(runs, unit):
+    return labelled(runs, unit, {"a": 4})
+
+
+def curvilinear(runs, unit):
+    coords = {name: (("i", "j"), unit * GRID[..., k]) for k, name in enumerate("xy")}
+    ensemble = Ensemble.from_xarray(xr.DataArray(runs, coords, ("run", "i", "j")), "run")
+    return ensemble, lambda x: moments(on_grid(runs, x))
+
+
+def truncated(runs, unit):
+    anomalies = (runs - runs.mean(0)).reshape(len(runs), -1)
+    left = np.linalg.svd(anomalies, full_matrices=False)[0][:, :3]
+    kept = runs.mean(0) + (left @ left.T @ anomalies).reshape(runs.shape)
+    return grid(runs, unit)[0].truncate(rank=3), lambda x: moments(on_grid(kept, x))
+
+
+def multilevel(runs, unit):
+    axes, coarse = [axis[::2] for axis in AXES], 0.9 * runs[:, ::2, ::2]
+    low = Ensemble.from_grid(coarse, [unit * axis for axis in axes])
+
+    def prior(x):
+        base = on_grid(coarse, x, axes)
+        return tuple(map(np.add, moments(base), moments(on_grid(runs, x) - base)))
+
+    return MultilevelEnsemble(low, [(grid(runs, unit)[0], low)]), prior
+
+
+def stack(runs, unit):
+    def prior(x):
+        return moments(
+            np.where(x[:, 2:] == 0, on_grid(runs, x[:, :2]), on_cloud(3 * runs, x[:, :2]))
+        )
+
+    return Ensemble.stack({"u": grid(runs, unit)[0], "v": mesh(3 * runs, unit)[0]}), prior
+
+
+KINDS = [grid, mesh, points, function, labelled, lazy, curvilinear, truncated, multilevel, stack]
+
+
+def own(x, y, ensemble, noise, wrap=lambda kernel: kernel):
+    x, y = (torch.as_tensor(part, device=ensemble.device) for part in (x, y))
+    kernel = wrap(EmpiricalEnsembleKernel(ensemble))
+    return UserGP(x, y, EnsembleLikelihood(ensemble, noise), ensemble, kernel)
+
+
+def own_hybrid(*args):
+    return own(*args, wrap=HybridKernel)
+
+
+def fitted(*args):
+    return PhIKGP(*args).fit()
+
+
+def calibrated(*args):
+    return fitted(*args).calibrate()
+
+
+def fitted_hybrid(*args):
+    return HybridGP(*args).fit()
+
+
+class Case(NamedTuple):
+    runs: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+    test: np.ndarray
+
+
+def case(kind, seed, members=8, sensors=5):
+    rng = np.random.default_rng(seed)
+    runs = smooth_runs(members + 1, AXES, rng)
+    x = rng.uniform(0.02, 0.98, (sensors + 6, 2))
+    y = on_grid(runs[:1], x[:sensors])[:, 0]
+    x = np.column_stack([x, np.arange(len(x)) % 2]) if kind is stack else x
+    return Case(runs[1:], x[:sensors], y, x[sensors:])
+
+
+def posterior(model, test):
+    output = model.eval()(torch.as_tensor(test, device=model.train_targets.device))
+    diagonal = output.lazy_covariance_matrix.diagonal()
+    return numpy(output.mean), numpy(output.covariance_matrix), numpy(diagonal)
+
+
+def device_for(kind):
+    return "cuda" if torch.cuda.is_available() and kind is not lazy else "cpu"
+
+
+@pytest.mark.parametrize("make", [PhIKGP, own, HybridGP, own_hybrid])
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=5, deadline=None, derandomize=True, database=None)
+@given(
+    seed=st.integers(0, 2**16),
+    members=st.integers(4, 12),
+    sensors=st.integers(1, 20),
+    noise=st.sampled_from([1e-5, 1e-2, 1.0]),
+)
+def test_the_posterior_is_the_dense_one_and_a_valid_covariance(
+    kind, make, seed, members, sensors, noise
+):
+    runs, x, y, test = case(kind, seed, members, sensors)
+    ensemble, reference = kind(runs, 1.0)
+    model, both = make(x, y, ensemble.to(device_for(kind)), noise), np.vstack([x, test])
+    mean, prior = reference(both)
+    if make in (HybridGP, own_hybrid):  # the correction's own formula is tested with the hybrid
+        physics = prior
+        prior = numpy(model.covar_module(torch.as_tensor(both, device=device_for(kind))).to_dense())
+        assert np.linalg.eigvalsh(prior - physics).min() > -1e-12
+    expected, size = condition(mean, prior, y, noise), prior.max()
+    mean, covariance, variance = posterior(model, test)
+    assert_allclose(mean, expected[0], rtol=1e-6, atol=1e-8)
+    assert_allclose(covariance, expected[1], atol=1e-9 * size)
+    assert_allclose(variance, np.diag(expected[1]), rtol=1e-6)
+    assert_allclose(covariance, covariance.T, rtol=0, atol=1e-14 * size)
+    assert np.linalg.eigvalsh(covariance).min() > -1e-14 * size
+    assert (variance >= 0).all() and (variance <= np.diag(prior)[sensors:] * (1 + 1e-12)).all()
+
+
+def compatible(kind, make):
+    return not (kind is truncated and make is calibrated)
+
+
+PAIRS = [
+    (kind, make)
+    for kind in KINDS
+    for make in (fitted, calibrated, HybridGP, own, own_hybrid)
+    if compatible(kind, make)
+]
+
+
+def assert_invariant(kind, make, seed, sensors, field, length, tolerance):
+    runs, x, y, test = case(kind, seed, sensors=sensors)
+    expected = posterior(make(x, y, kind(runs, 1.0)[0], None), test)
+    rng, stretch = np.random.default_rng(seed), np.array([length, length, 1.0])[: x.shape[1]]
+    order, ensemble = rng.permutation(sensors), kind(field * rng.permutation(runs), length)[0]
+    found = posterior(make(x[order] * stretch, field * y[order], ensemble, None), test * stretch)
+    assert_allclose(found[0] / field, expected[0], atol=tolerance)
+    assert_allclose(found[1] / field**2, expected[1], atol=tolerance * expected[1].max())
+
+
+@pytest.mark.filterwarnings("ignore:GPyTorch rounds")
+@pytest.mark.parametrize(("kind", "make"), PAIRS)
+@settings(max_examples=3, deadline=None, derandomize=True, database=None)
+@given(
+    seed=st.integers(0, 2**16),
+    sensors=st.integers(3, 14),
+    field=st.sampled_from([1e-9, 1e9]),
+    length=st.sampled_from([1e9, 1e-9]),
+)
+def test_order_and_units_change_nothing(kind, make, seed, sensors, field, length):
+    assert_invariant(kind, make, seed, sensors, field, length, 1e-7)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_order_and_units_do_not_change_a_hybrid_fit(kind):
+    assert_invariant(kind, fitted_hybrid, 0, 12, 1e-9, 1e9, 1e-5)
+
+
+@pytest.mark.parametrize("sensors", [3, 10])
+@pytest.mark.parametrize("make", [PhIKGP, own, HybridGP])
+@pytest.mark.parametrize("kind", KINDS)
+def test_gradients_reach_sensors_readings_and_test_points(kind, make, sensors):
+    runs, x, y, test = case(kind, 1, sensors=sensors)
+    ensemble, rest = kind(runs, 1.0)[0], [torch.as_tensor(part[:, 2:]) for part in (x, test)]
+
+    def predict(x, y, test):
+        x, test = (torch.cat(parts, dim=-1) for parts in zip((x, test), rest, strict=True))
+        output = make(x, y, ensemble, 1e-2).eval()(test)
+        return output.mean, output.variance, output.covariance_matrix
+
+    inputs = [torch.tensor(part, requires_grad=True) for part in (x[:, :2], y, test[:, :2])]
+    assert torch.autograd.gradcheck(predict, inputs, fast_mode=True)
+    if kind is function:
+        assert torch.autograd.gradgradcheck(predict, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize(("kind", "make"), [p for p in PAIRS if p[1] not in (own, own_hybrid)])
+def test_the_whole_field_equals_the_prediction_at_its_nodes(kind, make):
+    runs, x, y, _ = case(kind, 2)
+    model = make(x, y, kind(runs, 1.0)[0], None)
+    model = model if kind is function else pickle.loads(pickle.dumps(model))
+    whole, at_nodes = model.predict(), model.predict(model.ensemble.nodes)
+    assert whole.mean.shape == whole.stddev.shape == model.ensemble.shape
+    assert_allclose(np.asarray(whole.mean).ravel(), at_nodes.mean, rtol=1e-9)
+    assert_allclose(np.asarray(whole.stddev).ravel(), at_nodes.stddev, rtol=1e-7)
+    assert all(text in repr(model) + repr(whole) for text in ("sensors=5", "members=8", "shape="))

@@ -1,0 +1,38 @@
+"""The short examples run, and show what they set out to show."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+def run(script, folder, *arguments):
+    command = [sys.executable, str(EXAMPLES / script), *arguments]
+    result = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def numbers(pattern, text):
+    return [float(number) for number in re.findall(pattern, text)]
+
+
+def test_the_demo_beats_the_ensemble_mean_and_saves_its_figure(tmp_path):
+    printed = run("demo.py", tmp_path)
+    prior, posterior = numbers(r"([\d.]+) K", printed)
+    assert posterior < prior / 2
+    assert 85 < numbers(r"cover ([\d.]+)%", printed)[0] < 99
+    assert (tmp_path / "output" / "demo.png").stat().st_size > 10_000
+
+
+def test_training_the_hybrid_lowers_its_error(tmp_path):
+    prior, before, after = numbers(r"([\d.]+)%", run("hybrid_training.py", tmp_path))
+    assert after < before < prior
+
+
+def test_batched_prediction_runs_on_the_device(tmp_path, device):
+    printed = run("batched_prediction.py", tmp_path, "--device", device.type, "--cases", "50")
+    prior, posterior = numbers(r"([\d.]+)%", printed)
+    assert f"(50, 41, 41) on {device.type}" in printed and posterior < prior / 5
