@@ -1,0 +1,252 @@
+"""The ensemble prior as a BoTorch model. Importing BoTorch changes GPyTorch's global settings."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, final
+
+import torch
+from linear_operator.operators import DenseLinearOperator, DiagLinearOperator
+from torch import Tensor
+
+from ._extras import require
+from ._modules import check_ensemble
+from ._tensors import as_tensor, work_dtype
+from .ensembles import Ensemble
+from .ensembles.inputs import as_inputs
+from .errors import PhIKWarning
+from .inference.distribution import FieldNormal
+from .inference.operators import ExactDense, NoisyOperator
+from .inference.regulariser import DEFAULT_NOISE
+from .models import HybridGP, PhIKGP
+from .models.base import EnsembleGP
+from .models.fitting import WeakPrior
+
+require("botorch", "botorch")
+
+from botorch.models.gpytorch import GPyTorchModel  # noqa: E402
+from botorch.models.model import FantasizeMixin  # noqa: E402
+from botorch.models.utils import fantasize as fantasizing  # noqa: E402
+
+__all__ = ["EnsembleSingleTaskGP"]
+
+_NUGGET = 1e-12  # of the prior variance: some thousand times a covariance's rounding error
+_SMALL_SPREAD = 1e-3  # BoTorch's floors of 1e-6 are then 0.1% of the prior's spread
+_REFUSED = {
+    "input_transform": "the runs would be read at the transformed positions. Give positions and "
+    "bounds in the ensemble's coordinates; the hyperparameters are already relative to its extent",
+    "outcome_transform": "transformed readings would meet a prior in the field's own units. The "
+    "hyperparameters are already relative to its spread. To rescale or negate the objective, use "
+    "a ScalarizedPosteriorTransform; to model a logarithm, take it of runs and readings alike",
+}
+
+
+@final
+class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
+    """A HybridGP, or a PhIKGP, in BoTorch's shapes. Use it in place of SingleTaskGP.
+
+    It works in float64. A float32 ensemble is converted once; otherwise none is copied.
+
+    Args:
+        train_X: The sensors (..., n, d), in the ensemble's coordinates.
+        train_Y: The readings (..., n, 1), in the ensemble's units.
+        ensemble: The prior.
+        train_Yvar: The noise variance, (..., n, 1) or a scalar. If None, it is learned.
+        hybrid: Add HybridGP's correction. Without it the model is sure that the truth lies in the
+            runs' span, and a search can stall at a peak that the truth does not have.
+        input_transform, outcome_transform: Must be None, because the prior has units.
+        options: The keyword options of HybridGP, or of PhIKGP.
+    """
+
+    _num_outputs = 1
+    train_inputs: tuple[Tensor]
+    train_targets: Tensor
+
+    def __new__(cls, *args: Any, hybrid: bool = True, **kwargs: Any) -> "EnsembleSingleTaskGP":
+        if cls is EnsembleSingleTaskGP:
+            return super().__new__(_Hybrid if hybrid else _Plain)
+        return super().__new__(cls)
+
+    def __init__(
+        self,
+        train_X: Any,
+        train_Y: Any,
+        ensemble: Ensemble,
+        train_Yvar: Any = None,
+        *,
+        hybrid: bool = True,
+        input_transform: None = None,
+        outcome_transform: None = None,
+        **options: Any,
+    ) -> None:
+        self.input_transform, self.outcome_transform = input_transform, outcome_transform
+        ensemble = check_ensemble(ensemble).to(work_dtype(ensemble.device))
+        x = as_inputs(ensemble, train_X, "train_X").to(ensemble.dtype)
+        y = _column(train_Y, "train_Y", x)
+        noise = _variances(train_Yvar, "train_Yvar", x)
+        super().__init__(x, y, ensemble, noise, **options)  # type: ignore[arg-type]
+        if not hybrid and noise is None:  # a few readings alone would drive the noise to zero
+            batch = self.likelihood.relative_noise.shape[:-1]
+            WeakPrior(DEFAULT_NOISE, 3.0).register(self.likelihood, "relative_noise", batch)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if _allowed(name, value):
+            super().__setattr__(name, value)
+
+    def add_module(self, name: str, module: Any) -> None:
+        if _allowed(name, module):
+            super().add_module(name, module)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
+        # Analytic acquisition functions cast their model to the dtype of each X that they see.
+        target = fn(self.train_targets.new_empty(0))
+        if target.dtype == work_dtype(target.device):
+            return super()._apply(fn, *args, **kwargs)
+        warnings.warn(
+            f"EnsembleSingleTaskGP stays in float64, because a cast to {target.dtype} would round "
+            "its runs and readings for good. Give BoTorch bounds and candidates in float64.",
+            PhIKWarning,
+            stacklevel=2,
+        )
+        return self.to(target.device)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return torch.broadcast_shapes(
+            self.train_inputs[0].shape[:-2],
+            self.train_targets.shape[:-1],
+            self.likelihood.noise.shape[:-1],
+            self.covar_module.batch_shape,
+        )
+
+    def __call__(self, x: Any) -> FieldNormal:
+        x = as_inputs(self.ensemble, x, "X")
+        normal = super().__call__(x)
+        if self.training or x.shape[-2] < 2:
+            return normal
+        # BoTorch factorises parts of this covariance itself, and would add an absolute jitter.
+        with torch.no_grad():
+            average = self.ensemble._by_variable(self.ensemble._scales(), x)
+            nugget = _NUGGET * (self.covar_module(x, diag=True) + average)
+        covariance = _WithNugget(normal.lazy_covariance_matrix, DiagLinearOperator(nugget))
+        return FieldNormal(normal.mean, covariance)
+
+    def posterior(  # type: ignore[override]
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: Any = None,
+    ) -> Any:
+        """The posterior at X (..., q, d), with mean and variance (..., q, 1).
+
+        `observation_noise` is a variance (..., q, 1) to add. True adds the model's own, which is
+        the average of `train_Yvar` if that has one for each reading.
+        """
+        if output_indices is not None and list(output_indices) != [0]:
+            raise ValueError(f"output_indices must be [0] for one output, got {output_indices}.")
+        X = as_inputs(self.ensemble, X, "X").to(self.ensemble.dtype)
+        if X.dim() > 2 and fantasizing.off():  # as acquisition functions call it
+            self._warn_of_floors(posterior_transform)
+        noise: Any = observation_noise
+        if noise is True and self.likelihood._per_sensor:
+            noise = self._average_noise()
+        if not isinstance(noise, bool):
+            noise = _variances(noise, "observation_noise", X).unsqueeze(-1)
+            X, noise = (
+                X[(None,) * (noise.dim() - X.dim())],
+                noise[(None,) * (X.dim() - noise.dim())],
+            )
+        return super().posterior(
+            X, observation_noise=noise, posterior_transform=posterior_transform
+        )
+
+    def condition_on_observations(  # type: ignore[override]
+        self, X: Tensor, Y: Tensor, noise: Any = None
+    ) -> Any:
+        """A model with further readings Y (..., q, 1) at X (..., q, d), and the same ensemble.
+
+        `noise`, (..., q, 1), is needed if `train_Yvar` has one variance for each reading.
+        """
+        X = as_inputs(self.ensemble, X, "X").to(self.ensemble.dtype)
+        return self.get_fantasy_model(X, _column(Y, "Y", X), noise=_variances(noise, "noise", X))
+
+    def fantasize(
+        self, X: Tensor, sampler: Any, observation_noise: Tensor | None = None, **kwargs: Any
+    ) -> Any:
+        """A batch of models, each conditioned on a draw of the readings at X (..., q, d)."""
+        if observation_noise is None and self.likelihood._per_sensor:
+            observation_noise = self._average_noise()
+        return super().fantasize(X, sampler, observation_noise=observation_noise, **kwargs)
+
+    @property
+    def custom_fit(self) -> Callable[..., Any]:
+        """BoTorch's hook, present only with nothing to learn, where its own optimiser fails."""
+        if self.train_targets.numel() and any(part.requires_grad for part in self.parameters()):
+            raise AttributeError("custom_fit")
+        return lambda mll, **options: mll.eval()
+
+    def _average_noise(self) -> Tensor:
+        return self.likelihood.noise.mean(-1, keepdim=True).unsqueeze(-1)
+
+    def _warn_of_floors(self, transform: Any) -> None:
+        weight = float(
+            torch.as_tensor(getattr(transform, "weights", 1.0), device="cpu").abs().max()
+        )
+        spread = float(self.ensemble._scales().max().sqrt())
+        if spread * weight < _SMALL_SPREAD:
+            warnings.warn(
+                f"The objective's spread is only {spread * weight:.1e}, and BoTorch's acquisition "
+                "functions have absolute floors near 1e-6. Give them posterior_transform="
+                f"ScalarizedPosteriorTransform(weights) with a weight of size {1 / spread:.0e}, "
+                "and multiply best_f by it. The posterior itself is not affected.",
+                PhIKWarning,
+                stacklevel=3,
+            )
+
+
+class _Hybrid(EnsembleSingleTaskGP, HybridGP):  # type: ignore[misc]
+    """What `hybrid=True` builds."""
+
+
+class _Plain(EnsembleSingleTaskGP, PhIKGP):  # type: ignore[misc]
+    """What `hybrid=False` builds."""
+
+
+_Hybrid.__name__ = _Plain.__name__ = EnsembleSingleTaskGP.__name__  # for repr and messages
+
+
+class _WithNugget(NoisyOperator):
+    """Slices are dense: those of a diagonal operator would go through slow sparse products."""
+
+    def _getitem(self, *index: Any) -> Any:
+        nugget = DenseLinearOperator(self._diag_tensor.to_dense())._getitem(*index)
+        return ExactDense(self._linear_op._getitem(*index).to_dense() + nugget.to_dense())
+
+
+def _allowed(name: str, value: Any) -> bool:
+    """Whether to store an attribute. BoTorch would take even None for a transform."""
+    if name in _REFUSED and value is not None:
+        raise ValueError(f"{name} must be None, got {type(value).__name__}: {_REFUSED[name]}.")
+    return name not in _REFUSED
+
+
+def _column(values: Any, name: str, x: Tensor) -> Tensor:
+    """(..., n, 1) as (..., n), for positions `x` (..., n, d)."""
+    values = as_tensor(values, name, x.device).to(x.dtype)
+    if values.shape[-2:] != (x.shape[-2], 1):
+        raise ValueError(
+            f"{name} must have shape (..., {x.shape[-2]}, 1), a row for each position and one "
+            f"output, got {tuple(values.shape)}. For a vector, use unsqueeze(-1); for several "
+            "outputs, a ModelListGP."
+        )
+    return values.squeeze(-1)
+
+
+def _variances(values: Any, name: str, x: Tensor) -> Any:
+    """A scalar or (..., 1, 1) as (..., 1), and (..., n, 1) as (..., n). None stays None."""
+    if values is None:
+        return None
+    values = as_tensor(values, name, x.device).to(x.dtype)
+    if values.dim() == 0 or values.shape[-2:] == (1, 1):
+        return values.reshape(*values.shape[:-2], 1)
+    return _column(values, name, x)
