@@ -26,12 +26,16 @@ class OrdinaryKriging:
     Fits on construction to sensors x (N, d) and readings y (N,). The result does not depend on
     the units of y or of any axis along which the sensors spread. ``fit_nugget=True`` also fits
     uncorrelated small-scale variation, for rough fields; it then counts in the predicted error.
+    ``isotropic=True`` fits one length for all axes, which must then share their unit. It spares a
+    few sensors the stripes that a length for each axis can give.
 
     The fit is in ``mean``, ``variance``, ``lengths`` (d,) and ``nugget`` (relative to
     ``variance``).
     """
 
-    def __init__(self, x: ArrayLike, y: ArrayLike, *, fit_nugget: bool = False) -> None:
+    def __init__(
+        self, x: ArrayLike, y: ArrayLike, *, fit_nugget: bool = False, isotropic: bool = False
+    ) -> None:
         x, y = np.array(x, dtype=float), np.array(y, dtype=float)
         if x.ndim != 2 or y.shape != x.shape[:1] or len(y) < 2:
             raise ValueError(
@@ -41,13 +45,15 @@ class OrdinaryKriging:
         if not (np.isfinite(x).all() and np.isfinite(y).all()):
             raise ValueError("x and y must be finite, got NaN or infinity; drop those sensors.")
         extent = np.ptp(x, axis=0)
-        extent[extent == 0] = extent.max() or 1.0
+        extent[(extent == 0) | isotropic] = extent.max() or 1.0
 
         self._x, self._fit_nugget = x, fit_nugget
         self.lengths, self.nugget = extent, _JITTER
         if np.ptp(y) > 0:  # equal readings have no likelihood to maximise
-            best = _maximise_likelihood(x / extent, (y - y.mean()) / y.std(), fit_nugget)
-            self.lengths = extent * best[: len(extent)]
+            squares = ((x[:, None] - x) / extent) ** 2
+            squares = squares.sum(axis=-1, keepdims=True) if isotropic else squares
+            best = _maximise_likelihood(squares, (y - y.mean()) / y.std(), fit_nugget)
+            self.lengths = extent * best[: squares.shape[-1]]
             self.nugget = best[-1] if fit_nugget else _JITTER
         self._factor, self.mean, self.variance, self._weights = _profile(
             self._correlation(x), self.nugget, y
@@ -112,10 +118,9 @@ def _loss(logs: np.ndarray, squares: np.ndarray, y: np.ndarray) -> tuple[float, 
     return 0.5 * count * np.log(variance) + np.log(factor.diagonal()).sum(), gradient[: len(logs)]
 
 
-def _maximise_likelihood(x: np.ndarray, y: np.ndarray, fit_nugget: bool) -> np.ndarray:
-    """The likeliest lengths, followed by the nugget if it is fitted, for scaled x and y."""
-    dim = x.shape[1]
-    data = ((x[:, None] - x) ** 2, y)
+def _maximise_likelihood(squares: np.ndarray, y: np.ndarray, fit_nugget: bool) -> np.ndarray:
+    """The likeliest lengths, followed by the nugget if it is fitted, for scaled squares and y."""
+    dim, data = squares.shape[-1], (squares, y)
     bounds = np.log([_LENGTH_BOUNDS] * dim + [_NUGGET_BOUNDS] * fit_nugget)
     low, high = np.log([(0.03, 3.0)] * dim + [(1e-5, 1.0)] * fit_nugget).T
     scattered = qmc.Halton(len(bounds), scramble=False).random(_TRIALS)
