@@ -2,9 +2,12 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
 import gpytorch
+import numpy as np
+import scipy.optimize
 import torch
 from gpytorch.priors import NormalPrior
 from torch import Tensor
@@ -13,37 +16,36 @@ from tqdm.auto import tqdm
 from .._tensors import to_work
 
 
-class _Logarithm:
-    """The logarithm of a hyperparameter, shaped so that GPyTorch sums its prior per batch entry."""
+class WeakPrior(NamedTuple):
+    """A prior on t = log(value / unit / median) / width, under which 2 asinh(t / 2) is N(0, 1).
 
-    def __init__(self, name: str, unit: str | None, batch_shape: torch.Size) -> None:
-        self.name, self.unit, self.batch = name, unit, tuple(batch_shape) or (1,) * 6
+    Within two widths of the median it is nearly log-normal. Its tails are heavy, so that clear
+    evidence can move a hyperparameter by many orders of magnitude.
+    """
 
-    def _unit(self, module: gpytorch.Module) -> Tensor | float:
-        return 1.0 if self.unit is None else getattr(module, self.unit)
+    median: float
+    width: float
+    unit: str | None = None  # another hyperparameter of the same module
 
-    def read(self, module: gpytorch.Module) -> Tensor:
-        return (getattr(module, self.name) / self._unit(module)).log().reshape(*self.batch, -1)
+    def register(self, module: gpytorch.Module, name: str, batch_shape: torch.Size) -> None:
+        """Put the prior on the hyperparameter `name`, and start that at its median."""
+        raw = getattr(module, f"raw_{name}")
+        normal = NormalPrior(raw.new_zeros(()), raw.new_ones(()))
+        # With this shape GPyTorch sums the prior correctly under any batch of readings.
+        read = partial(self._read, name, tuple(batch_shape) or (1,) * 6)
+        module.register_prior(f"{name}_prior", normal, read, partial(self._write, name))
+        self._write(name, module, torch.zeros_like(raw))
 
-    def write(self, module: gpytorch.Module, value: Tensor) -> None:
-        value = value.exp().reshape(getattr(module, self.name).shape)
-        setattr(module, self.name, value * self._unit(module))
+    def _centre(self, module: gpytorch.Module) -> Tensor | float:
+        return self.median * (1.0 if self.unit is None else getattr(module, self.unit))
 
+    def _read(self, name: str, batch: tuple[int, ...], module: gpytorch.Module) -> Tensor:
+        t = (getattr(module, name) / self._centre(module)).log() / self.width
+        return 2 * torch.asinh(t / 2).reshape(*batch, -1)
 
-def add_log_normal_prior(
-    module: gpytorch.Module,
-    name: str,
-    median: float,
-    width: float,
-    unit: str | None,
-    batch_shape: torch.Size,
-) -> None:
-    """Give log(`name` / `unit`) a normal prior, and start the hyperparameter at its median."""
-    raw = getattr(module, f"raw_{name}")
-    prior = NormalPrior(*torch.tensor([math.log(median), width], device="cpu").double().unbind())
-    closure = _Logarithm(name, unit, batch_shape)
-    module.register_prior(f"{name}_prior", prior.to(raw), closure.read, closure.write)
-    setattr(module, name, median)
+    def _write(self, name: str, module: gpytorch.Module, normal: Tensor) -> None:
+        t = 2 * torch.sinh(normal / 2).reshape(getattr(module, name).shape)
+        setattr(module, name, self._centre(module) * (self.width * t).exp())
 
 
 def log_prior(model: gpytorch.Module) -> Tensor | float:
@@ -64,43 +66,46 @@ def minimise(
 
     The search runs in working precision. An interruption also leaves the best point so far.
     """
-    dtypes = [parameter.dtype for parameter in parameters]
-    best: dict[str, Any] = {"loss": math.inf, "at": [p.detach().clone() for p in parameters]}
+    dtypes, sizes = [p.dtype for p in parameters], [p.numel() for p in parameters]
     bar = tqdm(desc="Fitting", unit=" steps", delay=2.0, leave=False, disable=not progress)
 
-    def step() -> Tensor:
-        value = loss()
-        gradients = torch.autograd.grad(value, parameters, allow_unused=True)
-        for parameter, gradient in zip(parameters, gradients, strict=True):
-            parameter.grad = (
-                torch.zeros_like(parameter) if gradient is None else gradient.contiguous()
-            )
-        if not all(part.isfinite().all() for part in (value, *gradients) if part is not None):
-            raise FloatingPointError("The marginal likelihood or its gradient is not finite.")
-        if value.item() < best["loss"]:
-            best.update(loss=value.item(), at=[p.detach().clone() for p in parameters])
-        bar.update()
-        return value.detach()
+    def flat(tensors: Iterable[Tensor]) -> np.ndarray:
+        return torch.cat([t.detach().flatten() for t in tensors]).cpu().double().numpy()
 
+    lowest, best = math.inf, flat(parameters)
+
+    def assign(point: np.ndarray) -> None:
+        for parameter, part in zip(parameters, torch.from_numpy(point).split(sizes), strict=True):
+            parameter.data.copy_(part.view(parameter.shape))
+
+    def step(point: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal lowest, best
+        assign(point)
+        bar.update()
+        try:
+            value = loss()
+            gradient = flat(torch.autograd.grad(value, parameters, materialize_grads=True))
+            if not (value.isfinite() and np.isfinite(gradient).all()):
+                raise FloatingPointError("The marginal likelihood or its gradient is not finite.")
+        except (FloatingPointError, torch.linalg.LinAlgError):
+            if lowest == math.inf:
+                raise
+            return lowest + 1e6, np.zeros_like(point)  # a trial step overshot: step back
+        if value.item() < lowest:
+            lowest, best = value.item(), point.copy()
+        return value.item(), gradient
+
+    options = {"maxiter": max_iter, "maxcor": 20, "ftol": 1e-12, "gtol": 1e-5}
     try:
         for parameter in parameters:
             parameter.data = to_work(parameter.data)
         for start in starts:
             start()
-            try:
-                torch.optim.LBFGS(
-                    parameters,
-                    max_iter=max_iter,
-                    tolerance_grad=1e-5,
-                    tolerance_change=1e-9,
-                    history_size=20,
-                    line_search_fn="strong_wolfe",
-                ).step(step)
-            except (FloatingPointError, torch.linalg.LinAlgError):
-                if best["loss"] == math.inf:  # otherwise a trial step overshot: keep the best
-                    raise
+            scipy.optimize.minimize(
+                step, flat(parameters), jac=True, method="L-BFGS-B", options=options
+            )
     finally:
         bar.close()
-        for parameter, value, dtype in zip(parameters, best["at"], dtypes, strict=True):
-            parameter.grad = None
-            parameter.data = value.to(dtype)
+        assign(best)
+        for parameter, dtype in zip(parameters, dtypes, strict=True):
+            parameter.data = parameter.data.to(dtype)

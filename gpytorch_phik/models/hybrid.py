@@ -22,27 +22,27 @@ from ..inference.solvers import DenseSolver, apply, cholesky
 from ..kernels import EmpiricalEnsembleKernel, HybridKernel, MLMCKernel
 from ..likelihoods import EnsembleLikelihood
 from .base import EnsembleGP, brief
-from .fitting import add_log_normal_prior, log_prior, minimise
+from .fitting import WeakPrior, log_prior, minimise
 from .readings import as_readings
 
-# The median, the width and the unit of each log-normal prior. The overall size of the error is
+# The median, the width and the unit of each prior. The overall size of the error is
 # barely known, so the other variances are relative to physics_scale, and they start small: a few
 # readings should not overrule the physics. The ensemble already carries the largest scales, so
 # what it lacks is expected at a fraction of the domain's extent.
-PRIORS: dict[str, tuple[float, float, str | None]] = {
-    "physics_scale": (1.0, 1.5, None),
-    "correction_scale": (0.1, 1.5, "physics_scale"),
-    "offset_scale": (0.03, 1.5, "physics_scale"),
-    "rho_scale": (0.1, 3.0, "physics_scale"),
-    "length": (0.25, 0.8, None),
-    "roughness": (1.0, 3.0, None),
-    "rough_length": (0.3, 1.0, None),
-    "relative_noise": (1e-4, 3.0, None),
+PRIORS = {
+    "physics_scale": WeakPrior(1.0, 1.5),
+    "correction_scale": WeakPrior(0.1, 2.5, "physics_scale"),
+    "offset_scale": WeakPrior(0.03, 1.5, "physics_scale"),
+    "rho_scale": WeakPrior(0.1, 3.0, "physics_scale"),
+    "length": WeakPrior(0.25, 1.0),
+    "roughness": WeakPrior(1.0, 4.0),
+    "rough_length": WeakPrior(0.3, 1.0),
+    "relative_noise": WeakPrior(1e-5, 4.0),
 }
 # Where the search starts: at the medians, and at a large, smooth error.
 STARTS: list[dict[str, float]] = [
     {},
-    {"correction_scale": 10.0, "length": 0.5, "roughness": 1e-4, "relative_noise": 1e-6},
+    {"correction_scale": 1e3, "length": 1.0, "roughness": 1e-4},
 ]
 
 
@@ -102,7 +102,7 @@ class HybridGP(EnsembleGP):
         super().__init__(x, y, EnsembleLikelihood(ensemble, noise, batch_shape=batch_shape), kernel)
         self._default_correction = correction is None
         for name, module in self._hyperparameters().items():
-            add_log_normal_prior(module, name, *PRIORS[name], torch.Size(batch_shape))
+            PRIORS[name].register(module, name, torch.Size(batch_shape))
         self._initial = {name: p.detach().clone() for name, p in self.named_parameters()}
 
     def _hyperparameters(self) -> dict[str, Any]:
@@ -179,8 +179,9 @@ class HybridGP(EnsembleGP):
                 part.expand(torch.broadcast_shapes(part.shape, shape)).sum_to_size(shape)
                 for part in (squares.nansum(-1), squares.isfinite().sum(-1).to(squares.dtype))
             )
-            # The mean squared z-score, with two readings' worth of prior, plus its standard error.
-            factor = (total + 2) / (count + 2) * (1 + (2 / count.clamp_min(1)).sqrt())
+            # The mean squared z-score, with two readings' worth of prior. The margin covers its
+            # standard error, sqrt(2 / N), and the optimism of errors that the fit has seen.
+            factor = (total + 2) / (count + 2) * (1 + 2 / count.clamp_min(1).sqrt())
             for name in names:
                 value = getattr(own[name], name)
                 setattr(own[name], name, value * factor.clamp(0.25, 4).reshape(value.shape))
