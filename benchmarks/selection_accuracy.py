@@ -13,8 +13,7 @@ from pysensors import SSPOR
 from pysensors.basis import SVD
 from tqdm.auto import tqdm
 
-from gpytorch_phik import Ensemble, HybridGP, PhIKGP, PhIKWarning
-from gpytorch_phik.sensors import ActiveLearner, select_sensors
+from gpytorch_phik import ActiveLearner, Ensemble, HybridGP, PhIKGP, PhIKWarning, select_sensors
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "examples"))
 from solvers import branin, records
@@ -25,7 +24,7 @@ CRITERIA = ("variance", "integrated_variance")
 
 def branin_errors(kind: type, layouts: int) -> np.ndarray:
     """The relative error with 8 random sensors and with 24 after active learning, (layouts, 2)."""
-    ensemble = Ensemble.from_grid(branin.members(1000, 0), branin.AXES)
+    ensemble = Ensemble.from_grid(branin.members(100, 0), branin.AXES)
     nodes = branin.nodes()
     truth = branin.truth(nodes)
 

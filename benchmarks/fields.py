@@ -1,0 +1,30 @@
+"""Smooth random fields for the benchmarks."""
+
+import numpy as np
+
+
+def centres(shape: tuple[int, int]) -> list[np.ndarray]:
+    return [(np.arange(size) + 0.5) / size for size in shape]
+
+
+def smooth_runs(members: int, shape: tuple[int, int], seed: int = 0) -> np.ndarray:
+    """(members, *shape): 32 x 32 cosine modes with a decaying spectrum, so the rank is full.
+
+    A seed gives the same draws at every resolution.
+    """
+    modes = np.arange(32)
+    first, second = (np.cos(np.pi * np.outer(modes, axis)) for axis in centres(shape))
+    spectrum = (1 + (modes[:, None] ** 2 + modes**2) / 9) ** -1.5
+    weights = np.random.default_rng(seed).normal(size=(members, 32, 32)) * spectrum
+    runs = first.T @ weights @ second
+    runs += 10
+    return runs
+
+
+def sensors(count: int, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The flat indices of random nodes, their positions, and readings of a further run."""
+    index = np.random.default_rng(1).choice(shape[0] * shape[1], count, replace=False)
+    rows, columns = np.unravel_index(index, shape)
+    first, second = centres(shape)
+    readings = smooth_runs(1, shape, seed=99).ravel()[index]
+    return index, np.column_stack([first[rows], second[columns]]), readings
