@@ -206,3 +206,16 @@ def test_bad_input_is_explained_and_leaves_no_figure():
         with pytest.raises(ValueError, match=message):
             call()
     assert not plt.get_fignums()
+
+
+def test_panels_of_one_slice_locate_their_pixels_once(monkeypatch):
+    rng = np.random.default_rng(0)
+    points = np.r_[np.indices((2, 2, 2)).reshape(3, -1).T, rng.uniform(size=(20, 3))]
+    ensemble = Ensemble.from_points(rng.normal(size=(3, 28)), points)
+    kind, calls = type(ensemble._nodal_domain()), []
+    locate = kind._locate
+    monkeypatch.setattr(kind, "_locate", lambda *args: calls.append(1) or locate(*args))
+    for z, searches in [(0.3, 1), (0.3, 1), (0.6, 2)]:
+        ax = plots.plot_field(ensemble, points[:, 2], at={2: z}, resolution=8)
+        np.testing.assert_allclose(ax.collections[0].get_array(), z)
+        assert len(calls) == searches

@@ -1,6 +1,7 @@
 """A line or a plane through a domain, as a raster onto which any of its fields can be put."""
 
 import math
+import weakref
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,9 @@ from .._tensors import listing
 from ..domains import Grid
 from ..ensembles import Ensemble
 from ._common import in_order, numbers
+
+# Each domain's latest pixels and their stencils, since the panels of a figure share one slice.
+_LOCATED: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
 class View:
@@ -157,12 +161,20 @@ class View:
             self.ticks = [nodes if numbered else np.union1d(self.ticks[0], nodes)]
         columns = dict(zip(self.shown, np.ix_(*self.ticks), strict=True)) | self.cut
         points = np.stack(np.broadcast_arrays(*(columns[j] for j in range(domain.dim))), -1)
+        owner = self.ensemble._nodal_domain()
+        if owner not in _LOCATED or not np.array_equal(_LOCATED[owner][0], points):
+            _LOCATED[owner] = points, self._locate(points)
+        self._index, self._weight = _LOCATED[owner][1]
+
+    def _locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes and weights (..., k) for points (..., d), with zero weight outside."""
+        domain, shape = self._domain, (*points.shape[:-1], -1)
         flat = torch.from_numpy(points.reshape(-1, domain.dim))
         eps = np.maximum(domain._eps, np.finfo(float).eps)
         index, weight, inside = domain._locate(domain.wrap(flat), eps, False)
         inside = torch.as_tensor(inside, device="cpu")[:, None]
-        self._index = index.where(inside, 0).reshape(*points.shape[:-1], -1).numpy()
-        self._weight = weight.where(inside, 0).reshape(*points.shape[:-1], -1).numpy()
+        index, weight = index.where(inside, 0), weight.where(inside, 0)
+        return index.reshape(shape).numpy(), weight.reshape(shape).numpy()
 
 
 def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
