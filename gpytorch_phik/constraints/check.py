@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._constraint_arguments import Norm, right_hand_sides
-from ._tensors import product, to_work
-from .ensembles import Ensemble, MultilevelEnsemble, Probe
-from .ensembles.linear import LinearMap
-from .inference.covariance import Covariance
-from .inference.posterior import Posterior
-from .models.base import EnsembleGP, brief
+from .._tensors import product, to_work
+from ..ensembles import Ensemble, MultilevelEnsemble, Probe
+from ..ensembles.linear import LinearMap
+from ..inference.covariance import Covariance
+from ..inference.posterior import Posterior
+from ..models.base import EnsembleGP, brief
+from .arguments import Norm, right_hand_sides
 
 _THEOREMS = ("the single-level theorem", "the two-level corollary", "the L-level theorem")
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._tensors import as_tensor, to_work
-from .ensembles import Ensemble
+from .._tensors import as_tensor, to_work
+from ..ensembles import Ensemble
 
 
 class Norm:

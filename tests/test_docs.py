@@ -1,0 +1,69 @@
+"""The manual's code runs, from the checkout and from an installed copy."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import gpytorch_phik
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M))
+
+
+def run(*command, folder, **environment):
+    result = subprocess.run(
+        command, cwd=folder, env=os.environ | environment, capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+def run_page(page, folder, extra="", **environment):
+    script = folder / "page.py"
+    guard = "import warnings, gpytorch_phik\nwarnings.simplefilter('error', gpytorch_phik.PhIKWarning)\n"
+    script.write_text(guard + code_of(page) + extra, "utf-8")
+    return run(sys.executable, str(script), folder=folder, **environment)
+
+
+@pytest.mark.parametrize("page", filter(code_of, PAGES), ids=lambda page: page.name)
+def test_a_pages_code_runs_without_a_warning_of_ours(page, tmp_path):
+    assert run_page(page, tmp_path, "\nprint('reached the end')").endswith("reached the end\n")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_every_page_and_every_exported_name_is_listed():
+    readme, api = (page.read_text("utf-8") for page in (PAGES[0], ROOT / "docs" / "api.md"))
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+    assert [name for name in gpytorch_phik.__all__ if f"`{name}" not in api] == []
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_copy_runs_the_readme_outside_the_checkout(source, tmp_path):
+    pip, target = (sys.executable, "-m", "pip"), tmp_path / "site"
+    if source == "git":
+        if not (ROOT / ".git").exists():
+            pytest.skip("not a git checkout")
+        what = f"git+{ROOT.as_uri()}"
+    else:
+        ignored = shutil.ignore_patterns(".*", "output", "build", "*.egg-info")
+        shutil.copytree(ROOT, tmp_path / "source", ignore=ignored)
+        run(*pip, "wheel", "--no-deps", "./source", folder=tmp_path)
+        what = str(next(tmp_path.glob("*.whl")))
+    run(*pip, "install", "--no-deps", "--target", str(target), what, folder=tmp_path)
+    where = "\nprint(gpytorch_phik.__file__)"
+    assert str(target) in run_page(PAGES[0], tmp_path, where, PYTHONPATH=str(target))
+    assert (target / "gpytorch_phik" / "py.typed").exists()
