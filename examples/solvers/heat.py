@@ -11,8 +11,7 @@ What the paper leaves open:
   sphere. Its cells are about as thick as they are wide, and the six sensors are nodes.
 - The time scheme. BDF2 with 20 steps: the field is close to steady at t = 10.
 
-With the flux as printed, the members' mean is 30% from the truth, where the paper has 17%. The
-flux's strength sets that figure: without its squares, ``Setup(flux_power=1)``, it is 18%.
+docs/paper.md shows how the errors depend on the flux, and why it may lack its squares.
 """
 
 from collections.abc import Callable

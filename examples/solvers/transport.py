@@ -14,20 +14,7 @@ What the paper leaves open:
 - The time scheme is implicit, with 16 steps on both grids. Its error, about 0.5%, is far below the
   7 to 11% between the grids.
 
-The errors of a reconstruction depend on how far the plume travels and how wide it grows. These are
-medians over 20 truths (so good to about 5 points) on the coarse grid, with 50 members and 15
-sensors:
-
-    Setup                      travel   members' mean   Kriging
-    head_drop=0.18                5 m             17%      100%
-    head_drop=0.73               20 m             38%      100%
-    the default                  70 m             51%       92%
-    log_variance=0.5             74 m             31%       96%
-    dispersivity=(5, 5)          71 m             32%       60%
-    diffusion=21.6 (tenfold)     71 m             30%       61%
-
-No head drop gives both of the paper's figures, 18% and about 40%: they point to a wider plume than
-its stated dispersion makes.
+docs/paper.md shows how the errors depend on how far the plume travels and how wide it grows.
 """
 
 from typing import NamedTuple
