@@ -13,6 +13,7 @@ from ._tensors import as_tensor, readable
 from .ensembles import Ensemble
 
 _FINGERPRINT = "ensemble_fingerprint"
+_REFERENCE = "ensemble_reference"  # where a function without points took its scale
 
 
 def check_ensemble(ensemble: Any) -> Ensemble:
@@ -40,7 +41,10 @@ class HoldsEnsemble(gpytorch.Module):
 
     def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        destination[prefix + _FINGERPRINT] = self.ensemble._fingerprint().clone()
+        ensemble = self.ensemble
+        destination[prefix + _FINGERPRINT] = ensemble._fingerprint().clone()
+        if ensemble._domain_free() and ensemble._reference is not None:
+            destination[prefix + _REFERENCE] = ensemble._reference.clone()
 
     def _load_from_state_dict(
         self,
@@ -52,6 +56,9 @@ class HoldsEnsemble(gpytorch.Module):
         unexpected_keys: list,
         error_msgs: list,
     ) -> None:
+        reference = state_dict.pop(prefix + _REFERENCE, None)
+        if reference is not None:
+            self.ensemble = self.ensemble._anchored(reference.to(self.ensemble.device), again=True)
         saved = state_dict.pop(prefix + _FINGERPRINT, None)
         if saved is None:
             missing_keys.append(prefix + _FINGERPRINT)
@@ -93,7 +100,9 @@ class Hyperparameter:
         if prior is not None:
             if not isinstance(prior, Prior):
                 raise TypeError(f"{self.name}'s prior must be a gpytorch Prior, got {prior!r}.")
-            module.register_prior(f"{self.name}_prior", prior, self.read, self.__set__)
+            module.register_prior(
+                f"{self.name}_prior", prior.to(initial.device), self.read, self.__set__
+            )
 
     def read(self, module: gpytorch.Module) -> Tensor:
         raw = f"raw_{self.name}"

@@ -1,11 +1,15 @@
 """Turning what users pass into tensors, and the precision to compute in."""
 
 import warnings
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import cached_property, wraps
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+
+_Value = TypeVar("_Value")
 
 
 def work_dtype(device: torch.device) -> torch.dtype:
@@ -112,3 +116,25 @@ def join(first: Tensor, second: Tensor, event_dims: int) -> Tensor:
     batch = torch.broadcast_shapes(first.shape[:-event_dims], second.shape[:-event_dims])
     parts = [part.expand(*batch, *part.shape[-event_dims:]) for part in (first, second)]
     return torch.cat(parts, dim=-event_dims)
+
+
+def identical(first: Sequence[Tensor], second: Sequence[Tensor]) -> bool:
+    """Whether two lists of tensors agree in shape, dtype, device and every value, NaN included."""
+
+    def same(a: Tensor, b: Tensor) -> bool:
+        if (a.shape, a.dtype, a.device) != (b.shape, b.dtype, b.device):
+            return False
+        return torch.equal(a, b) or bool(((a == b) | (a.isnan() & b.isnan())).all())
+
+    return len(first) == len(second) and all(map(same, first, second))
+
+
+def lasting(compute: Callable[[Any], _Value]) -> cached_property[_Value]:
+    """A cached property that suits later callers, whatever gradient mode the first one was in."""
+
+    @wraps(compute)
+    def with_gradients(self: Any) -> _Value:
+        with torch.inference_mode(False), torch.enable_grad():
+            return compute(self)
+
+    return cached_property(with_gradients)

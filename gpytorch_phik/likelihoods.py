@@ -26,7 +26,8 @@ class EnsembleLikelihood(HoldsEnsemble, GaussianLikelihoodBase):
     """y = f(x) + e, with e ~ N(0, noise) and no floor on the noise.
 
     Use it in place of GaussianLikelihood, whose floor and starting value are absolute. It also
-    keeps solves exact above 800 readings whatever the kernel, and skips readings that are NaN.
+    keeps solves exact above 800 readings whatever the kernel, and its marginal likelihood skips
+    readings that are NaN.
 
     Args:
         ensemble: Sets the unit of a learned noise: its variance, averaged over the nodes.

@@ -64,7 +64,7 @@ def cross_validate(model: EnsembleGP) -> ValidationReport:
         raise ValueError("cross_validate needs at least one reading, and the model has none.")
     posterior = model._posterior()
     errors, variance = posterior.leave_one_out()
-    plain = Posterior.leave_one_out(posterior)[1]
+    plain = Posterior._leave_one_out(posterior)[1].masked_fill(~posterior.solver.observed, math.nan)
     # Where all members agree, calibration leaves no spread, and only the noise is left to go by.
     stddev = torch.where(variance > 0, variance, plain).sqrt().expand(errors.shape)
     z = errors / stddev

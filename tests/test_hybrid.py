@@ -22,7 +22,7 @@ from gpytorch_phik import (
 
 def default_correction(x):
     """At its starting values, on the unit square."""
-    r = cdist(x, x) / 0.25
+    r = cdist(x, x) / 0.15
     rough = np.sqrt(3) * r / 0.3
     return (np.exp(-(r**2) / 2) + (1 + rough) * np.exp(-rough)) / 2
 

@@ -115,7 +115,8 @@ class Ensemble(EnsembleCore):
         """Runs that can be evaluated anywhere, with gradients.
 
         Args:
-            fn: Maps a tensor of positions (..., n, d) to the members' values (..., n, M).
+            fn: Maps a tensor of positions (..., n, d) to the members' values (..., n, M). It
+                must not change, unless it is a module; you train that one's parameters yourself.
             points: (P, d) positions that stand for the whole field. They serve `predict()` and
                 sensor selection, and set the scale of the defaults. Without them, the training
                 inputs set that scale.

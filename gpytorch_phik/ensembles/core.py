@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._limits import check_size
-from .._tensors import empty, to_work, work_dtype
+from .._tensors import empty, identical, to_work, work_dtype
 from ..domains import Domain
 from .probe import Probe
 
@@ -30,6 +30,7 @@ class EnsembleCore:
     _basis: str = ""  # empty while feature m is member m; otherwise names the truncation
     _labels: Any = None  # names and coordinates of the source, from the io layer
     _clamp: bool = False
+    _reference: Tensor | None = None  # the points at which a function takes its scale
     _lazy: bool = False  # whether the members stay outside memory
 
     @property
@@ -75,9 +76,13 @@ class EnsembleCore:
         """The scenarios at `index`, after broadcasting to `batch_shape`."""
         raise NotImplementedError
 
-    def _anchored(self, x: Tensor) -> Any:
+    def _anchored(self, x: Tensor, *, again: bool = False) -> Any:
         """An ensemble that knows its scale and extent, from `x` if it has no nodes of its own."""
         return self
+
+    def _parameters(self) -> list[Tensor]:
+        """The tensors of any function that is a module. They are all that may change."""
+        return []
 
     def _result_dtype(self, x: Tensor) -> torch.dtype:
         return self.dtype
@@ -193,7 +198,7 @@ class EnsembleCore:
             neighbours = (features * features.roll(1, -2)).sum(-1)
             return torch.stack([probe.mean, probe.variance.sqrt(), neighbours]).flatten(1).cpu()
 
-        if self.device.type == "meta" or self._domain_free():
+        if self.device.type == "meta" or self._domain_free() or self._parameters():
             return torch.zeros(0, device="cpu")
         return self._remembered("fingerprint", compute)
 
@@ -220,6 +225,10 @@ class EnsembleCore:
 
     def _remembered(self, key: str, compute: Callable[[], Any]) -> Any:
         memory = self.__dict__.setdefault("_memory", {})
+        parameters = self._parameters()
+        if parameters and not identical(parameters, memory.get("parameters", [])):
+            memory.clear()
+            memory["parameters"] = [parameter.detach().clone() for parameter in parameters]
         if key not in memory:
             with torch.inference_mode(False), torch.no_grad():
                 memory[key] = compute()

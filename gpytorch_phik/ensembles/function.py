@@ -25,7 +25,6 @@ class FunctionEnsemble(Ensemble):
         if not callable(fn):
             raise TypeError(f"fn must be callable, got {type(fn).__name__}.")
         self._fn = fn
-        self._reference: Tensor | None = None
         self._batch_shape = torch.Size()
         own = _module_tensor(fn) if points is None else points
         self._dtype = torch.get_default_dtype() if own is None else own.dtype
@@ -40,8 +39,13 @@ class FunctionEnsemble(Ensemble):
             values = self._evaluate(x[:2])
         self._members, self._batch_shape = (values.shape[-1],), values.shape[:-2]
 
-    def _anchored(self, x: Tensor) -> Ensemble:
-        if self._reference is not None or not x.numel():
+    def _parameters(self) -> list[Tensor]:
+        fn = self._fn
+        return [*fn.parameters(), *fn.buffers()] if isinstance(fn, torch.nn.Module) else []
+
+    def _anchored(self, x: Tensor, *, again: bool = False) -> Ensemble:
+        settled = self._domain if again else self._reference
+        if settled is not None or not x.numel():
             return self
         anchored = self._replace(_device=x.device)
         anchored._refer_to(x.detach().reshape(-1, x.shape[-1]).clone())

@@ -52,7 +52,7 @@ class MultilevelEnsemble(Ensemble):
     def _adopt(self, base: Ensemble, pairs: list[tuple[Ensemble, Ensemble]]) -> Any:
         self.base, self.pairs = base, tuple(pairs)
         self._finest = finest = pairs[-1][0]
-        self._domain, self._mask = finest._domain, finest._mask
+        self._domain, self._mask, self._reference = finest._domain, finest._mask, finest._reference
         self._labels, self._clamp = finest._labels, finest._clamp
         self._members = base._members + tuple(m for fine, _ in pairs for m in fine._members)
         return self
@@ -139,11 +139,16 @@ class MultilevelEnsemble(Ensemble):
     def _node_blocks(self, numbers_each: int) -> Iterator[Probe]:
         return (self._around(probe) for probe in self._finest._node_blocks(numbers_each))
 
-    def _anchored(self, x: Tensor) -> Ensemble:
-        return self._mapped(lambda part: part._anchored(x)) if self._needs_anchor() else self
+    def _parts(self) -> list[Ensemble]:
+        return [self.base, *(part for pair in self.pairs for part in pair)]
 
-    def _needs_anchor(self) -> bool:
-        return any(not part._members for pair in [[self.base], *self.pairs] for part in pair)
+    def _anchored(self, x: Tensor, *, again: bool = False) -> Ensemble:
+        if not again and all(part._members for part in self._parts()):
+            return self
+        return self._mapped(lambda part: part._anchored(x, again=again))
+
+    def _parameters(self) -> list[Tensor]:
+        return [tensor for part in self._parts() for tensor in part._parameters()]
 
     @property
     def _scale_is_free(self) -> bool:

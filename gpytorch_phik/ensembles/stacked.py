@@ -72,6 +72,9 @@ class StackedEnsemble(Ensemble):
     def _tag(self, x: Tensor, index: int) -> Tensor:
         return pad(pad(x, (0, self.dim - 1 - x.shape[-1])), (0, 1), value=float(index))
 
+    def _parameters(self) -> list[Tensor]:
+        return [tensor for part in self._parts.values() for tensor in part._parameters()]
+
     def _domain_free(self) -> bool:
         return False
 
@@ -82,6 +85,12 @@ class StackedEnsemble(Ensemble):
         return self._remembered("nodes", every)[index]
 
     def _variable(self, x: Tensor) -> Tensor:
+        if x.shape[-1] != self.dim:
+            raise ValueError(
+                f"This stack's inputs have {self.dim} columns, the variable's index last, but got "
+                f"{x.shape[-1]}. With active_dims inside a sum or product of kernels, the "
+                "likelihood cannot tell the variables apart: give it one noise for each sensor."
+            )
         column = x[..., -1].detach()
         index = column.round().long()
         if readable(x):

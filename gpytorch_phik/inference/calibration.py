@@ -6,11 +6,11 @@ member from the others is sqrt(M - 1) phi(x) . S e_m / S_mm.
 """
 
 import math
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from .._tensors import lasting
 from ..ensembles import Probe
 from .posterior import Posterior
 from .solvers import LowRankSolver, apply
@@ -23,12 +23,12 @@ class HeldOutMembers:
     """
 
     def __init__(self, posterior: Posterior) -> None:
-        features = posterior.prior.factor(posterior.sensors).detach()
+        features = posterior.prior.factor(posterior.sensors)
         self._levels = levels = list(posterior.ensemble._members)
         self.members = torch.cat([features.new_full((count,), count) for count in levels])
         self.stretch = ((self.members - 1) / (self.members - 2)).sqrt()
         self.solver = LowRankSolver(
-            features * self.stretch, posterior.noise.detach(), posterior.solver.observed
+            features * self.stretch, posterior.noise, posterior.solver.observed
         )
         parts = self.solver.root.split(levels, dim=-1)
         self._root = torch.cat([part - part.mean(-1, keepdim=True) for part in parts], dim=-1)
@@ -67,32 +67,34 @@ class CalibratedPosterior(Posterior):
 
     noisy = False  # whether the noise is the instruments', and not just a regulariser
 
-    @cached_property
+    @lasting
     def _held_out(self) -> HeldOutMembers:
         return HeldOutMembers(self)
 
-    @cached_property
+    @lasting
     def _spread(self) -> Tensor:
         root = self._held_out.error_root()
         if self.noisy:
             solver = self._low_rank
-            through = (solver.gain.mT @ solver.basis).detach()
-            root = torch.linalg.qr(torch.cat([root, through], dim=-2), mode="r").R
+            through = solver.gain.mT @ solver.basis
+            root = torch.cat([root, through], dim=-2)
+            if not root.requires_grad:  # fewer rows make the pass over the field cheaper
+                root = torch.linalg.qr(root, mode="r").R
         return root
 
-    @cached_property
+    @lasting
     def _expected(self) -> Tensor:
         return self._held_out.sensor_errors(self.noisy)
 
-    @cached_property
+    @lasting
     def widening(self) -> Tensor:
         """The factor (...) on the variance, at least one."""
-        weight, count = self.solver.weight.detach(), self.solver.observed.sum(-1).clamp_min(1)
-        found = (super().leave_one_out()[0].detach() * weight).square()
+        weight, count = self.solver.weight, self.solver.observed.sum(-1).clamp_min(1)
+        found = (super()._leave_one_out()[0] * weight).square()
         expected = self._expected * weight.square()
         # A sensor where the members hardly vary must not decide the matter alone.
         expected = expected + 0.01 * (expected.sum(-1) / count).unsqueeze(-1)
-        ratio = torch.where(expected > 0, found / expected, 0.0).nansum(-1) / count
+        ratio = (found / torch.where(expected > 0, expected, math.inf)).sum(-1) / count
         # The ratio rests on N errors only; 1 + 2 / N is about what Student's t adds for that.
         return (ratio * (1 + 2 / count.to(ratio.dtype))).clamp_min(1.0)
 
@@ -113,9 +115,8 @@ class CalibratedPosterior(Posterior):
     def moments(self, at: Probe) -> tuple[Tensor, Tensor]:
         return apply(self._project(at).mT, self.coefficients), self.diagonal(at)
 
-    def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        variance = self._expected * self.widening[..., None]
-        return super().leave_one_out()[0], variance.masked_fill(~self.solver.observed, math.nan)
+    def _leave_one_out(self) -> tuple[Tensor, Tensor]:
+        return super()._leave_one_out()[0], self._expected * self.widening[..., None]
 
 
 class NoisyCalibratedPosterior(CalibratedPosterior):

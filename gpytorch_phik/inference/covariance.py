@@ -52,7 +52,11 @@ class Covariance:
         return (sum(self.ensemble._members) or 256) * math.prod(batch)
 
     def parameters(self) -> list[Tensor]:
-        """The tensors, other than the ensemble, on which the covariance depends."""
+        """The tensors on which the covariance depends, and that may change."""
+        return self.ensemble._parameters()
+
+    def options(self) -> list:
+        """The same for plain values."""
         return []
 
     def detached(self) -> "Covariance":
@@ -88,6 +92,9 @@ class Scaled(Covariance):
 
     def parameters(self) -> list[Tensor]:
         return [self.scale, *self.base.parameters()]
+
+    def options(self) -> list:
+        return self.base.options()
 
     def detached(self) -> Covariance:
         return Scaled(self.base.detached(), self.scale.detach().clone())

@@ -2,12 +2,11 @@
 
 import torch
 from gpytorch.distributions import MultivariateNormal
-from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from .._tensors import to_work
 from .deferred import CovarianceOperator
-from .operators import NoisyOperator
+from .operators import Exact, ExactDense
 from .posterior import Posterior, observed_readings
 
 
@@ -27,9 +26,10 @@ class FieldNormal(MultivariateNormal):
 
     def log_prob(self, value: Tensor) -> Tensor:
         covariance = self.lazy_covariance_matrix
-        if not isinstance(covariance, NoisyOperator):
-            zero = torch.zeros(self.event_shape, dtype=self.loc.dtype, device=self.loc.device)
-            covariance = NoisyOperator(covariance, DiagLinearOperator(zero))
+        if not isinstance(covariance, Exact):
+            covariance = covariance.evaluate_kernel()
+        if not isinstance(covariance, Exact):
+            covariance = ExactDense(covariance.to_dense())
         solver = covariance.solver(observed_readings(value))
         result = solver.log_prob(to_work(value) - to_work(self.loc))
         batch = torch.broadcast_shapes(result.shape, self.batch_shape)
@@ -40,6 +40,7 @@ def predictive(
     posterior: Posterior, x: Tensor, dtype: torch.dtype, mean: Tensor | None = None
 ) -> tuple[Tensor, CovarianceOperator]:
     """The posterior mean (..., n) and covariance at `x`, given the prior `mean` there."""
+    x = x.clone()  # the covariance reads it later, when the caller may have reused it
     means, variances = [], []
     for at in posterior.ensemble._at(x).split(posterior.scratch(x.shape[:-2])):
         shift, variance = posterior.moments(at)

@@ -24,7 +24,7 @@ from linear_operator.operators import (
 from torch import Tensor
 
 from .._limits import check_size
-from .._tensors import compact, to_work
+from .._tensors import compact, readable, to_work, work_dtype
 from ..errors import PhIKWarning
 from .solvers import DenseSolver, LowRankSolver, Solver, cholesky
 
@@ -38,7 +38,7 @@ def check_dense(shape: tuple[int, ...]) -> None:
 
 
 class Exact(LinearOperator):
-    """Adding noise gives a `NoisyOperator`; factors and samples come from a Cholesky factor."""
+    """Adding noise gives a `NoisyOperator`; solves, factors and samples are direct."""
 
     def __add__(self, other: Any) -> Any:
         if isinstance(other, DiagLinearOperator):
@@ -71,6 +71,56 @@ class Exact(LinearOperator):
         shape = (*self.shape[:-1], num_samples)
         normal = torch.randn(shape, dtype=self.dtype, device=self.device)
         return (self._cholesky().to_dense() @ normal).movedim(-1, 0).contiguous()
+
+    def _split(self) -> tuple[Any, Tensor]:
+        """The operator as a covariance and the noise on its diagonal."""
+        return self, torch.zeros(1, dtype=work_dtype(self.device), device=self.device)
+
+    def solver(self, observed: Tensor | None = None) -> Solver:
+        prior, noise = self._split()
+        if observed is None:
+            observed = torch.ones(self.shape[-1], dtype=torch.bool, device=self.device)
+        if getattr(prior, "low_rank", isinstance(prior, FeatureOperator)):
+            return LowRankSolver(prior.features(), noise, observed)
+        DenseSolver.check_size(self.shape[:-1], 8, "An exact solve")
+        dense = prior._precise() if isinstance(prior, Exact) else to_work(prior.to_dense())
+        return DenseSolver(dense, noise, observed)
+
+    def _rows(self, columns: Tensor) -> Tensor:
+        """Right-hand sides (..., N, k) as a batch of vectors (k, ..., N)."""
+        padded = columns[(None,) * (self.dim() - columns.dim())]
+        return to_work(padded).movedim(-1, 0)
+
+    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
+        vector = right_tensor.dim() == 1
+        columns = right_tensor.unsqueeze(-1) if vector else right_tensor
+        solved = self.solver().solve(self._rows(columns)).movedim(0, -1)
+        batch = torch.broadcast_shapes(self.batch_shape, columns.shape[:-2])
+        solved = solved.expand(*batch, -1, -1).to(torch.promote_types(self.dtype, columns.dtype))
+        solved = solved if left_tensor is None else left_tensor @ solved
+        return solved.squeeze(-1) if vector else solved
+
+    def inv_quad_logdet(
+        self,
+        inv_quad_rhs: Tensor | None = None,
+        logdet: bool = False,
+        reduce_inv_quad: bool = True,
+    ) -> Any:
+        solver, quadratic = self.solver(), None
+        if inv_quad_rhs is not None:
+            columns = inv_quad_rhs.unsqueeze(-1) if inv_quad_rhs.dim() == 1 else inv_quad_rhs
+            quadratic = solver.quadratic(self._rows(columns)).movedim(0, -1).to(self.dtype)
+            batch = torch.broadcast_shapes(self.batch_shape, columns.shape[:-2])
+            quadratic = quadratic.expand(*batch, -1).contiguous()
+            quadratic = quadratic.sum(-1) if reduce_inv_quad else quadratic
+        determinant = solver.logdet().expand(self.batch_shape).to(self.dtype) if logdet else None
+        return quadratic, determinant
+
+    def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
+        return self.inv_quad_logdet(inv_quad_rhs, reduce_inv_quad=reduce_inv_quad)[0]
+
+    def _choose_root_method(self) -> str:
+        return "cholesky"
 
     def _matmul(self, rhs: Tensor) -> Tensor:
         _warn_inside_conjugate_gradients()
@@ -110,49 +160,11 @@ class NoisyOperator(Exact, AddedDiagLinearOperator):
     def evaluate_kernel(self) -> Any:
         return NoisyOperator(self._linear_op.evaluate_kernel(), self._diag_tensor)
 
-    def solver(self, observed: Tensor | None = None) -> Solver:
+    def _split(self) -> tuple[Any, Tensor]:
         noise = to_work(compact(self._diag_tensor._diagonal(), 1))
-        if observed is None:
-            observed = torch.ones(self.shape[-1], dtype=torch.bool, device=self.device)
-        prior = self._linear_op.evaluate_kernel()
-        if getattr(prior, "low_rank", isinstance(prior, FeatureOperator)):
-            return LowRankSolver(prior.features(), noise, observed)
-        DenseSolver.check_size(self.shape[:-1], 8, "An exact solve")
-        dense = prior._precise() if isinstance(prior, Exact) else to_work(prior.to_dense())
-        return DenseSolver(dense, noise, observed)
-
-    def _rows(self, columns: Tensor) -> Tensor:
-        """Right-hand sides (..., N, k) as a batch of vectors (k, ..., N)."""
-        padded = columns[(None,) * (self.dim() - columns.dim())]
-        return to_work(padded).movedim(-1, 0)
-
-    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
-        vector = right_tensor.dim() == 1
-        columns = right_tensor.unsqueeze(-1) if vector else right_tensor
-        solved = self.solver().solve(self._rows(columns)).movedim(0, -1)
-        solved = solved.to(torch.promote_types(self.dtype, columns.dtype))
-        solved = solved if left_tensor is None else left_tensor @ solved
-        return solved.squeeze(-1) if vector else solved
-
-    def inv_quad_logdet(
-        self,
-        inv_quad_rhs: Tensor | None = None,
-        logdet: bool = False,
-        reduce_inv_quad: bool = True,
-    ) -> Any:
-        solver, quadratic = self.solver(), None
-        if inv_quad_rhs is not None:
-            columns = inv_quad_rhs.unsqueeze(-1) if inv_quad_rhs.dim() == 1 else inv_quad_rhs
-            quadratic = solver.quadratic(self._rows(columns)).movedim(0, -1).to(self.dtype)
-            quadratic = quadratic.sum(-1) if reduce_inv_quad else quadratic
-        determinant = solver.logdet().expand(self.batch_shape).to(self.dtype) if logdet else None
-        return quadratic, determinant
-
-    def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
-        return self.inv_quad_logdet(inv_quad_rhs, reduce_inv_quad=reduce_inv_quad)[0]
-
-    def _choose_root_method(self) -> str:
-        return "cholesky"
+        if readable(noise) and (noise < 0).any():
+            return super()._split()
+        return self._linear_op.evaluate_kernel(), noise
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
         prior = self._linear_op.evaluate_kernel()

@@ -1,11 +1,8 @@
 """The one conditioning routine, behind the plug-in, the models and sensor selection."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import torch
-from gpytorch import settings
 from torch import Tensor
 
 from .._tensors import compact, product, readable, to_work
@@ -43,7 +40,9 @@ class Posterior(Covariance):
             batch = torch.broadcast_shapes(prior.batch_shape, self.sensors.x.shape[:-2])
             DenseSolver.check_size((*batch, x.shape[-2]), 8, "Conditioning a hybrid prior")
             self.solver = DenseSolver(prior(self.sensors, self.sensors), self.noise, observed)
-        self.coefficients = self.solver.coefficients(self.residual)
+        coefficients = self.solver.coefficients(self.residual)
+        batch = torch.broadcast_shapes(coefficients.shape[:-1], x.shape[:-2], noise.shape[:-1])
+        self.coefficients = coefficients.expand(*batch, -1)
 
     def _floored(self, noise: Tensor) -> Tensor:
         """Zero noise as one tiny value for each variable, which gives the least-squares limit."""
@@ -120,7 +119,12 @@ class Posterior(Covariance):
 
         Both are (..., N), and NaN for a missing reading.
         """
-        precision = self.solver.precision().masked_fill(~self.solver.observed, math.nan)
+        error, variance = self._leave_one_out()
+        missing = ~self.solver.observed
+        return error.masked_fill(missing, math.nan), variance.masked_fill(missing, math.nan)
+
+    def _leave_one_out(self) -> tuple[Tensor, Tensor]:
+        precision = self.solver.precision().masked_fill(~self.solver.observed, 1.0)
         return self.solver.solve(self.residual) / precision, 1 / precision
 
     @property
@@ -155,56 +159,3 @@ def place_sensors(ensemble: Ensemble, x: Tensor, observed: Tensor) -> Probe:
     used = observed.reshape(-1, x.shape[-2]).any(0)
     stand_in = x[..., used.int().argmax(), :].detach().unsqueeze(-2)
     return ensemble._at(torch.where(used.unsqueeze(-1), x, stand_in), clamp=not used.any())
-
-
-class PosteriorCache:
-    """Keeps the last posterior for as long as everything it was made from is unchanged.
-
-    It compares values, so no cast, assignment or edit in place can leave it stale. As in GPyTorch,
-    the posterior carries no gradient to hyperparameters unless `detach_test_caches` is off. If
-    the sensors or the readings need a gradient, it is made anew for each call.
-    """
-
-    def __init__(self) -> None:
-        self._posterior: Posterior | None = None
-        self._key: list[Tensor] = []
-        self._make: Any = None
-
-    def get(
-        self,
-        prior: Covariance,
-        x: Tensor,
-        y: Tensor,
-        noise: Tensor,
-        mean: Tensor | None = None,
-        make: Callable[..., Posterior] = Posterior,
-    ) -> Posterior:
-        tracked = settings.detach_test_caches.off() or x.requires_grad or y.requires_grad
-        if (tracked and torch.is_grad_enabled()) or not readable(x):
-            return make(prior, x, y, noise, mean)
-        key = [compact(x, 2), y, compact(noise, 1), *([] if mean is None else [mean])]
-        key += prior.parameters()
-        held = self._posterior
-        if (
-            held is None
-            or held.ensemble is not prior.ensemble
-            or self._make is not make
-            or len(key) != len(self._key)
-            or not all(map(_identical, key, self._key))
-        ):
-            with torch.inference_mode(False), torch.no_grad():
-                self._key, self._make = [part.detach().clone() for part in key], make
-                self._posterior = None  # a failure below must not leave the old one under this key
-                x, y, noise = self._key[:3]
-                mean = None if mean is None else self._key[3]
-                held = self._posterior = make(prior.detached(), x, y, noise, mean)
-        return held
-
-    def __reduce__(self) -> tuple:
-        return type(self), ()
-
-
-def _identical(a: Tensor, b: Tensor) -> bool:
-    if (a.shape, a.dtype, a.device) != (b.shape, b.dtype, b.device):
-        return False
-    return torch.equal(a, b) or bool(((a == b) | (a.isnan() & b.isnan())).all())

@@ -16,9 +16,9 @@ def choose_noise(
     """The relative noise, of `batch_shape`, under which the readings best predict one another.
 
     `features` (..., N, M) and `residual` (..., N) are in units of the ensemble's spread. One SVD
-    gives the leave-one-out errors for every alpha. Each pair of readings enters two of them, so they
-    count as N / 2 normal errors of unknown size. The result is the posterior mean of log(alpha),
-    which moves smoothly with the data.
+    gives the leave-one-out errors for every alpha. Each pair of readings enters two of them, so
+    they count as N / 2 normal errors of unknown size. The result is the posterior mean of
+    log(alpha), which moves smoothly with the data.
     """
     features = features * observed.unsqueeze(-1)
     residual = torch.where(observed, residual, 0.0).unsqueeze(-2)

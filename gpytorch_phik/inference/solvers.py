@@ -1,13 +1,12 @@
 """Factorisations of A = K + D, the covariance of the readings. D is diagonal and may be zero."""
 
 import math
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from .._limits import check_size
-from .._tensors import product, readable
+from .._tensors import lasting, product, readable
 
 
 def noise_floor(dtype: torch.dtype) -> float:
@@ -144,7 +143,7 @@ class LowRankSolver(Solver):
         rest = (1 - leverage).clamp_min(torch.finfo(leverage.dtype).eps)
         return self.weight.square() * (leverage if self.subtractive else rest)
 
-    @cached_property
+    @lasting
     def root(self) -> Tensor:
         """R (..., r, M), such that the posterior covariance of the members' weights is R'R."""
         if not self.subtractive:

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from .._tensors import readable
 from ..errors import PhIKWarning
+from .cache import PosteriorCache
 from .deferred import CovarianceOperator
 from .distribution import FieldNormal, predictive
-from .posterior import Posterior, PosteriorCache
+from .posterior import Posterior
 
 __all__ = ["EnsembleStrategy", "GaussianLikelihoodBase"]
 
@@ -32,6 +33,11 @@ class EnsembleStrategy(DefaultPredictionStrategy):
             )
         if readable(train_labels) and train_labels.isinf().any():
             raise ValueError("The training targets must be finite, or NaN where missing.")
+        if getattr(likelihood, "_per_sensor", False) and likelihood.noise.shape[-1] != count:
+            raise ValueError(
+                f"noise has {likelihood.noise.shape[-1]} entries, but there are {count} readings. "
+                "Give a scalar, or one variance for each."
+            )
         super().__init__(train_inputs, train_prior_dist, train_labels, likelihood)
         self._cache = PosteriorCache()
         self._checked = False
@@ -46,18 +52,26 @@ class EnsembleStrategy(DefaultPredictionStrategy):
         test = test.evaluate_kernel()
         if not isinstance(test, CovarianceOperator):
             return super().exact_prediction(*args, **kwargs)
-        prior = self.train_prior_dist
-        noise = self.likelihood._shaped_noise_covar(
-            prior.mean.shape, [prior.lazy_covariance_matrix.x1]
-        )
-        given = (prior.lazy_covariance_matrix.x1, self.train_labels, noise._diagonal(), prior.mean)
-        # The model may have been moved since this strategy was made.
-        x, y, variances, train_mean = (part.to(test.device) for part in given)
-        posterior = self._cache.get(test.covariance, x, y, variances, train_mean)
+        posterior = self._posterior(test)
+        prior, x = self.train_prior_dist, posterior.sensors.x
         if not self._checked and readable(x) and x.numel():
             self._checked = True
             self._warn_of_floors(posterior, test.dtype, isinstance(prior, FieldNormal))
         return predictive(posterior, test.x1, test.dtype, mean)
+
+    def _posterior(self, test: CovarianceOperator) -> Posterior:
+        prior = self.train_prior_dist
+        given = (prior.lazy_covariance_matrix.x1, self.train_labels, prior.mean)
+        x, y, mean = (part.to(test.device) for part in given)  # the model may have moved since
+        noise = self.likelihood._shaped_noise_covar(mean.shape, [x])._diagonal()
+        if settings.detach_test_caches.on():
+            # x and the mean hang on the graph of the first call, which one backward pass frees.
+            if not any(part.requires_grad for part in self.train_inputs):
+                x, mean = x.detach(), mean.detach()
+            elif readable(x):
+                own = test.covariance.ensemble._at(x).mean.to(mean.dtype).expand(mean.shape)
+                mean = own if torch.equal(own, mean) else mean
+        return self._cache.get(test.covariance, x, y, noise, mean)
 
     def get_fantasy_strategy(
         self,

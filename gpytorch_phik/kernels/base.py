@@ -67,7 +67,7 @@ class EnsembleKernelBase(Kernel):
         if not torch.is_tensor(x):
             raise TypeError(f"A kernel takes tensors, got {type(x).__name__}.")
         x = x.unsqueeze(-1) if x.dim() == 1 else x
-        return x if self.active_dims is None else x.index_select(-1, self.active_dims)
+        return x if self.active_dims is None else x[..., self.active_dims]
 
     def prediction_strategy(
         self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any

@@ -37,7 +37,7 @@ class SmoothAndRough(Kernel):
         super().__init__(batch_shape=like.shape)
         self.axes = axes or (0,)
         cls, ones = type(self), torch.ones_like(like)[..., None, None]
-        cls.length.register(self, 0.25 * ones.repeat_interleave(max(self.axes) + 1, dim=-1))
+        cls.length.register(self, 0.15 * ones.repeat_interleave(max(self.axes) + 1, dim=-1))
         cls.roughness.register(self, ones)
         cls.rough_length.register(self, 0.3 * ones)
 

@@ -13,11 +13,13 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from .._tensors import join, work_dtype
-from ..ensembles import Ensemble, Probe
+from ..ensembles import Ensemble, MultilevelEnsemble, Probe
 from ..ensembles.inputs import as_inputs
+from ..inference.cache import PosteriorCache
 from ..inference.deferred import CovarianceOperator
 from ..inference.distribution import FieldNormal, predictive
-from ..inference.posterior import Posterior, PosteriorCache
+from ..inference.posterior import Posterior
+from ..kernels import EmpiricalEnsembleKernel, MLMCKernel
 from ..likelihoods import EnsembleLikelihood
 from ..means import EnsembleMean
 from .prediction import Prediction, collect
@@ -30,7 +32,7 @@ class EnsembleGP(ExactGP):
     """An ExactGP of EnsembleMean, an ensemble kernel and EnsembleLikelihood.
 
     It conditions directly, without GPyTorch's prediction strategy, so its results depend on no
-    global setting and are never stale.
+    solver setting and follow every change to its data or hyperparameters.
     """
 
     likelihood: EnsembleLikelihood
@@ -46,8 +48,13 @@ class EnsembleGP(ExactGP):
         self._check_data(x, y)
 
     def _check_data(self, x: Tensor, y: Tensor) -> None:
+        likelihood = self.likelihood
+        learned = () if likelihood.fixed_noise is not None else likelihood.relative_noise.shape[:-1]
         check_batches(
-            train_x=x.shape[:-2], train_y=y.shape[:-1], batch_shape=self.covar_module.batch_shape
+            train_x=x.shape[:-2],
+            train_y=y.shape[:-1],
+            kernel=self.covar_module.batch_shape,
+            batch_shape=learned,
         )
         if self.likelihood.fixed_noise is not None:
             check_noise(self.likelihood._variances(x), x, y)
@@ -165,12 +172,19 @@ class EnsembleGP(ExactGP):
 
         return load(cls, path, correction)
 
+    def _clear_cache(self) -> None:
+        self._posteriors = PosteriorCache()
+
     def _prior(self) -> Any:
         """The covariance function of `covar_module`."""
         operator = self.covar_module.forward(self.train_inputs[0], self.train_inputs[0])
-        if (
-            not isinstance(operator, CovarianceOperator)
-            or type(self.mean_module) is not EnsembleMean
+        mean, ensemble = self.mean_module, self.ensemble
+        if not (
+            isinstance(operator, CovarianceOperator)
+            and type(mean) is EnsembleMean
+            and (
+                ensemble._domain_free() or mean.ensemble is operator.covariance.ensemble is ensemble
+            )
         ):
             raise TypeError(
                 f"{type(self).__name__} needs its own mean and kernel. To combine them with "
@@ -184,6 +198,7 @@ class EnsembleGP(ExactGP):
     def _posterior(self) -> Posterior:
         """The posterior under the present readings and hyperparameters."""
         x, y = self.train_inputs[0], self.train_targets
+        self._check_data(x, y)
         noise = self.likelihood._variances(x)
         return self._posteriors.get(self._prior(), x, y, noise, make=self._posterior_class())
 
@@ -225,6 +240,12 @@ class EnsembleGP(ExactGP):
 
     def _describe(self) -> list[str]:
         return []
+
+
+def ensemble_kernel(ensemble: Ensemble) -> EmpiricalEnsembleKernel:
+    if isinstance(ensemble, MultilevelEnsemble):
+        return MLMCKernel(ensemble)
+    return EmpiricalEnsembleKernel(ensemble)
 
 
 def brief(values: Tensor) -> str:

@@ -12,16 +12,16 @@ from torch import Tensor
 
 from .._modules import check_ensemble
 from .._tensors import empty
-from ..ensembles import Ensemble, MultilevelEnsemble, Probe
+from ..ensembles import Ensemble, Probe
 from ..ensembles.inputs import as_inputs
 from ..errors import PhIKWarning
 from ..inference.distribution import predictive
 from ..inference.operators import check_dense
 from ..inference.posterior import Posterior
 from ..inference.solvers import DenseSolver, apply, cholesky
-from ..kernels import EmpiricalEnsembleKernel, HybridKernel, MLMCKernel
+from ..kernels import HybridKernel
 from ..likelihoods import EnsembleLikelihood
-from .base import EnsembleGP, brief
+from .base import EnsembleGP, brief, ensemble_kernel
 from .fitting import WeakPrior, log_prior, minimise
 from .readings import as_readings
 
@@ -32,9 +32,9 @@ from .readings import as_readings
 PRIORS = {
     "physics_scale": WeakPrior(1.0, 1.5),
     "correction_scale": WeakPrior(0.1, 2.5, "physics_scale"),
-    "offset_scale": WeakPrior(0.03, 1.5, "physics_scale"),
+    "offset_scale": WeakPrior(0.03, 1.0, "physics_scale"),
     "rho_scale": WeakPrior(0.1, 3.0, "physics_scale"),
-    "length": WeakPrior(0.25, 1.0),
+    "length": WeakPrior(0.15, 1.0),
     "roughness": WeakPrior(1.0, 4.0),
     "rough_length": WeakPrior(0.3, 1.0),
     "relative_noise": WeakPrior(1e-5, 4.0),
@@ -42,7 +42,7 @@ PRIORS = {
 # Where the search starts: at the medians, and at a large, smooth error.
 STARTS: list[dict[str, float]] = [
     {},
-    {"correction_scale": 1e3, "length": 1.0, "roughness": 1e-4},
+    {"correction_scale": 1e3, "rho_scale": 1e3, "length": 1.0, "roughness": 1e-4},
 ]
 
 
@@ -87,11 +87,8 @@ class HybridGP(EnsembleGP):
     ) -> None:
         x, y = as_readings(check_ensemble(ensemble), train_x, train_y)
         ensemble = ensemble._anchored(x)
-        physics: Any = (
-            MLMCKernel if isinstance(ensemble, MultilevelEnsemble) else EmpiricalEnsembleKernel
-        )
         kernel = HybridKernel(
-            physics(ensemble),
+            ensemble_kernel(ensemble),
             correction,
             localization=localization,
             shaped=shaped,
@@ -114,9 +111,9 @@ class HybridGP(EnsembleGP):
     def fit(self, *, max_iter: int = 100, progress: bool = True) -> "HybridGP":
         """Maximise the marginal likelihood times weak priors. Returns the model in eval mode.
 
-        The variances are then scaled alike to fit the leave-one-out errors.
-        The result depends on the data alone, not on earlier fits or on any random seed. A
-        parameter with `requires_grad` off keeps its value.
+        The variances are then widened alike if the leave-one-out errors ask for it. The result
+        depends on the data alone, not on earlier fits or on any random seed. A parameter
+        with `requires_grad` off keeps its value.
 
         Args:
             max_iter: The most L-BFGS iterations from each starting point.
@@ -163,7 +160,7 @@ class HybridGP(EnsembleGP):
         return self.eval()
 
     def _calibrate(self) -> None:
-        """Scale all learned variances alike, to fit the readings' leave-one-out errors.
+        """Widen all learned variances alike, if the readings' leave-one-out errors ask for it.
 
         The likelihood sets their size well only if the model is right, and takes no account of
         the other hyperparameters' uncertainty.
@@ -184,7 +181,7 @@ class HybridGP(EnsembleGP):
             factor = (total + 2) / (count + 2) * (1 + 2 / count.clamp_min(1).sqrt())
             for name in names:
                 value = getattr(own[name], name)
-                setattr(own[name], name, value * factor.clamp(0.25, 4).reshape(value.shape))
+                setattr(own[name], name, value * factor.clamp(1, 4).reshape(value.shape))
 
     def decompose(self, x: Any = None) -> Decomposition:
         """How much of the predicted mean, at `x` or at every node, is physics and how much not."""

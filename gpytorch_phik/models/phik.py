@@ -10,14 +10,13 @@ from torch import Tensor
 
 from .._modules import check_ensemble
 from .._tensors import product
-from ..ensembles import Ensemble, MultilevelEnsemble
+from ..ensembles import Ensemble
 from ..errors import PhIKWarning
 from ..inference.calibration import CalibratedPosterior, HeldOutMembers, NoisyCalibratedPosterior
 from ..inference.posterior import Posterior
 from ..inference.regulariser import choose_noise
-from ..kernels import EmpiricalEnsembleKernel, MLMCKernel
 from ..likelihoods import EnsembleLikelihood
-from .base import EnsembleGP
+from .base import EnsembleGP, ensemble_kernel
 from .readings import as_readings
 
 
@@ -47,11 +46,8 @@ class PhIKGP(EnsembleGP):
     ) -> None:
         x, y = as_readings(check_ensemble(ensemble), train_x, train_y)
         ensemble = ensemble._anchored(x)
-        kernel: Any = (
-            MLMCKernel if isinstance(ensemble, MultilevelEnsemble) else EmpiricalEnsembleKernel
-        )
         likelihood = EnsembleLikelihood(ensemble, noise, batch_shape=batch_shape)
-        super().__init__(x, y, likelihood, kernel(ensemble))
+        super().__init__(x, y, likelihood, ensemble_kernel(ensemble))
         self._calibrated = False
 
     def fit(self) -> "PhIKGP":
