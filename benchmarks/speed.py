@@ -30,15 +30,21 @@ SHAPE, COARSE, NOISE = (256, 128), (64, 32), 0.05
 AXES = centres(SHAPE)
 
 
-def timed(work, seconds=1.5):
-    """The median time of `work` and its result. The first, cold call counts only if it is long."""
-    time.sleep(0.3)  # idle threads of the other library spin for a moment
-    times, end = [], time.perf_counter() + seconds
-    while not times or time.perf_counter() < end or (len(times) < 4 and times[0] < 3):
-        start = time.perf_counter()
-        result = work()
-        times.append(time.perf_counter() - start)
-    return float(np.median(times[1:] or times)), result
+def timed(*works, rounds=5):
+    """The median time and the result of each work. They take turns, so drift reaches all alike."""
+    times, results = [[] for _ in works], [None] * len(works)
+    for _ in range(rounds):
+        for i, work in enumerate(works):
+            if times[i] and times[i][0] > 5:  # once is enough
+                continue
+            time.sleep(0.3)  # the other library's idle threads spin for a moment
+            turn = []
+            while sum(turn) < 0.6 or (len(turn) < 3 and turn[0] < 5):
+                start = time.perf_counter()
+                results[i] = work()
+                turn.append(time.perf_counter() - start)
+            times[i] += turn[1:] or turn
+    return [float(np.median(each)) for each in times], results
 
 
 def same(ours, theirs):
@@ -164,7 +170,7 @@ def main(words):
         for name, target, ours, theirs, check in group():
             if words and not any(word.lower() in name.lower() for word in words):
                 continue
-            (own, result), (other, reference) = timed(ours), timed(theirs)
+            (own, other), (result, reference) = timed(ours, theirs)
             if check:
                 check(result, reference)
             verdict = "" if other / own >= target else "  missed"
@@ -172,7 +178,7 @@ def main(words):
             print(f"{name:43}{times}{other / own:8.2f}{target:8.2f}{verdict}", flush=True)
     if not words or "fit" in words:
         ensemble = Ensemble.from_grid(smooth_runs(500, SHAPE), AXES)
-        seconds, _ = timed(HybridGP(*sensors(100, SHAPE)[1:], ensemble).fit)
+        (seconds,), _ = timed(HybridGP(*sensors(100, SHAPE)[1:], ensemble).fit)
         print(f"HybridGP.fit at N = 100: {seconds:.2f} s")
 
 

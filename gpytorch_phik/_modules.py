@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ._tensors import as_tensor, readable
 from .ensembles import Ensemble
+from .inference.cycles import break_cycle
 
 _FINGERPRINT = "ensemble_fingerprint"
 _REFERENCE = "ensemble_reference"  # where a function without points took its scale
@@ -33,6 +34,10 @@ class HoldsEnsemble(gpytorch.Module):
     """
 
     ensemble: Ensemble
+
+    def _hold(self, ensemble: Ensemble) -> None:
+        self.ensemble = check_ensemble(ensemble)
+        break_cycle(self)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
         own = self.ensemble

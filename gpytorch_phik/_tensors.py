@@ -83,6 +83,14 @@ def listing(items: Any, most: int = 8) -> str:
     return text if len(items) <= most else f"{text} and {len(items) - most} more"
 
 
+def broadcast(*shapes: Sequence[int]) -> torch.Size:
+    """`torch.broadcast_shapes`, without its slow import of SymPy."""
+    try:
+        return torch.Size(np.broadcast_shapes(*map(tuple, shapes)))
+    except ValueError as error:
+        raise RuntimeError(f"Batch dimensions do not broadcast: {error}") from None
+
+
 def empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     """An uninitialised tensor for a large result.
 
@@ -96,9 +104,12 @@ def empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> T
 
 def product(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right` for matrices, without the copies that matmul makes to broadcast a batch."""
-    if left.dim() == right.dim() == 2:
-        return left @ right
-    return torch.einsum("...ij,...jk->...ik", left, right)
+    if left.dim() > 2 or right.dim() > 2:
+        return torch.einsum("...ij,...jk->...ik", left, right)
+    rows = len(left)
+    if rows > 8 and rows % 4 and right.shape[1] >= 1024:  # BLAS is slow on a ragged last tile
+        return (torch.nn.functional.pad(left, (0, 0, 0, -rows % 4)) @ right)[:rows]
+    return left @ right
 
 
 def compact(tensor: Tensor, event_dims: int) -> Tensor:
@@ -113,7 +124,7 @@ def compact(tensor: Tensor, event_dims: int) -> Tensor:
 
 def join(first: Tensor, second: Tensor, event_dims: int) -> Tensor:
     """One after the other along the first event dimension, with the batches broadcast."""
-    batch = torch.broadcast_shapes(first.shape[:-event_dims], second.shape[:-event_dims])
+    batch = broadcast(first.shape[:-event_dims], second.shape[:-event_dims])
     parts = [part.expand(*batch, *part.shape[-event_dims:]) for part in (first, second)]
     return torch.cat(parts, dim=-event_dims)
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ._extras import require
 from ._modules import check_ensemble
-from ._tensors import as_tensor, work_dtype
+from ._tensors import as_tensor, broadcast, work_dtype
 from .ensembles import Ensemble
 from .ensembles.inputs import as_inputs
 from .errors import PhIKWarning
@@ -111,7 +111,7 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
 
     @property
     def batch_shape(self) -> torch.Size:
-        return torch.broadcast_shapes(
+        return broadcast(
             self.train_inputs[0].shape[:-2],
             self.train_targets.shape[:-1],
             self.likelihood.noise.shape[:-1],

@@ -12,8 +12,8 @@ from gpytorch.priors import Prior
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from ._modules import HoldsEnsemble, Hyperparameter, check_ensemble
-from ._tensors import as_tensor, join, listing, readable
+from ._modules import HoldsEnsemble, Hyperparameter
+from ._tensors import as_tensor, broadcast, join, listing, readable
 from .ensembles import Ensemble
 from .errors import PhIKWarning
 from .inference.distribution import FieldNormal
@@ -52,7 +52,7 @@ class EnsembleLikelihood(HoldsEnsemble, GaussianLikelihoodBase):
         noise_constraint: Interval | None = None,
     ) -> None:
         super().__init__(noise_covar=None)
-        self.ensemble = check_ensemble(ensemble)
+        self._hold(ensemble)
         self._by_variable = isinstance(noise, Mapping)
         self.register_buffer("fixed_noise", None if noise is None else self._checked(noise))
         if noise is None:
@@ -147,7 +147,7 @@ class EnsembleLikelihood(HoldsEnsemble, GaussianLikelihoodBase):
         inputs = params if x is None or (params and x.shape[-1] != self.ensemble.dim) else (x,)
         variances = self._shaped_noise_covar(mean.shape, *inputs, noise=noise)._diagonal()
         noisy = NoisyOperator(covariance, DiagLinearOperator(variances.to(covariance.dtype)))
-        return FieldNormal(mean.expand(torch.broadcast_shapes(mean.shape, noisy.shape[:-1])), noisy)
+        return FieldNormal(mean.expand(broadcast(mean.shape, noisy.shape[:-1])), noisy)
 
     def log_marginal(
         self, observations: Tensor, function_dist: MultivariateNormal, *params: Any, **kwargs: Any

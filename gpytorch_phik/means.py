@@ -6,7 +6,8 @@ import torch
 from gpytorch.means import Mean
 from torch import Tensor
 
-from ._modules import HoldsEnsemble, check_ensemble
+from ._modules import HoldsEnsemble
+from ._tensors import broadcast
 from .ensembles import Ensemble
 
 
@@ -29,12 +30,12 @@ class EnsembleMean(HoldsEnsemble, Mean):
         active_dims: Sequence[int] | None = None,
     ) -> None:
         super().__init__()
-        self.ensemble = check_ensemble(ensemble)
-        self.batch_shape = torch.broadcast_shapes(tuple(batch_shape), ensemble.batch_shape)
+        self._hold(ensemble)
+        self.batch_shape = broadcast(tuple(batch_shape), ensemble.batch_shape)
         self.active_dims = None if active_dims is None else [int(dim) for dim in active_dims]
 
     def forward(self, x: Tensor) -> Tensor:
         if self.active_dims is not None:
             x = torch.stack([x[..., dim] for dim in self.active_dims], dim=-1)
         mean = self.ensemble._at(x).mean.to(torch.promote_types(self.ensemble.dtype, x.dtype))
-        return mean.expand(torch.broadcast_shapes(mean.shape, (*self.batch_shape, 1))).contiguous()
+        return mean.expand(broadcast(mean.shape, (*self.batch_shape, 1))).contiguous()

@@ -1,5 +1,8 @@
 """Nothing that a model remembers outlives what it was made from."""
 
+import gc
+import weakref
+
 import gpytorch
 import numpy as np
 import pytest
@@ -18,6 +21,7 @@ from gpytorch_phik import (
     HybridGP,
     HybridKernel,
     PhIKGP,
+    select_sensors,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore:The readings")
@@ -133,3 +137,17 @@ def test_a_stacks_noise_is_never_read_from_the_wrong_column():
     prior = gpytorch.distributions.MultivariateNormal(Y, kernel.double()(x))
     with pytest.raises(ValueError, match="one noise for each sensor"):
         EnsembleLikelihood(stack, {"u": 0.01, "v": 100.0})(prior)
+
+
+@pytest.mark.parametrize("make", [PhIKGP, HybridGP])
+def test_a_dropped_model_frees_its_ensemble_at_once(make):
+    gc.disable()
+    try:
+        model = make(X, Y, Problem().ensemble).fit()
+        model.get_fantasy_model(TEST, TEST[:, 0]).predict()
+        select_sensors(model, 2)
+        ensemble = weakref.ref(model.ensemble)
+        del model
+        assert ensemble() is None
+    finally:
+        gc.enable()

@@ -99,20 +99,20 @@ class Grid(Domain):
         index, weight, inside = self._along(0, x[:, 0], float(eps[0]), slack[0])
         for j in range(1, self.dim):
             nodes, shares, within = self._along(j, x[:, j], float(eps[j]), slack[j])
-            index = (index[:, :, None] * self.shape[j] + nodes[:, None, :]).flatten(1)
-            weight = (weight[:, :, None] * shares[:, None, :]).flatten(1)
+            index = (index[:, None] * self.shape[j] + nodes).flatten(0, 1)
+            weight = (weight[:, None] * shares).flatten(0, 1)
             inside = inside & within
-        return index, weight, inside
+        return index.T, weight.T, inside
 
     def _along(self, j: int, x: Tensor, eps: float, slack: float) -> tuple[Tensor, Tensor, Tensor]:
-        """Linear interpolation along axis j, at x (n,) clamped to the axis."""
+        """Nodes and weights along axis j at x (n,), clamped to the axis. As (k, n), for speed."""
         ticks = self._resident(("ticks", j), self._ticks[j])
         order = self._resident(("order", j), self._order[j])
         low, high = self._ticks[j][[0, -1]].tolist()
         value = x.detach().contiguous()
         inside = (value >= low - slack) & (value <= high + slack)
         if len(ticks) == 1:
-            return order.expand(len(x), 1).clone(), 1 + 0 * x[:, None], inside
+            return order.expand(1, len(x)).clone(), 1 + 0 * x[None], inside
         value = value.clamp(low, high)
         cell = torch.searchsorted(ticks[1:-1], value, right=True)
         left, right = ticks.index_select(0, cell), ticks[1:].index_select(0, cell)
@@ -121,12 +121,12 @@ class Grid(Domain):
         upper = share > 0.5
         on_node = is_rounding(value - torch.where(upper, right, left), value, width, eps, slack)
         if not x.requires_grad and readable(x) and on_node.all():
-            return order.index_select(0, cell + upper)[:, None], x.new_ones(len(x), 1), inside
+            return order.index_select(0, cell + upper)[None], x.new_ones(1, len(x)), inside
         share = torch.where(on_node, upper.to(share.dtype), share)
         if x.requires_grad:
             share = share + (x - x.detach()) * inside / width
-        nodes = torch.stack([order[cell], order[cell + 1]], -1)
-        return nodes, torch.stack([1 - share, share], -1), inside
+        nodes = torch.stack([order.index_select(0, cell), order[1:].index_select(0, cell)])
+        return nodes, torch.stack([1 - share, share]), inside
 
 
 def _vectors(axes: Any) -> list[Any]:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._limits import check_size
-from .._tensors import empty, identical, to_work, work_dtype
+from .._tensors import broadcast, empty, identical, to_work, work_dtype
 from ..domains import Domain
 from .probe import Probe
 
@@ -142,7 +142,7 @@ class EnsembleCore:
 
     def _combine(self, weights: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """The fields `weights` (..., k, M) . phi at every node, (..., k, P). Zero where masked."""
-        batch = torch.broadcast_shapes(weights.shape[:-2], self.batch_shape)
+        batch = broadcast(weights.shape[:-2], self.batch_shape)
         shape = (*batch, weights.shape[-2], math.prod(self.shape))
         check_size(shape, f"{math.prod(shape[:-1]):,} whole fields", "Ask for fewer at a time.")
         result, start = empty(shape, dtype or weights.dtype, self.device), 0
@@ -181,7 +181,7 @@ class EnsembleCore:
         if values.shape[-1] == 1:
             return values
         variable = self._variable(x)
-        batch = torch.broadcast_shapes(values.shape[:-1], variable.shape[:-1])
+        batch = broadcast(values.shape[:-1], variable.shape[:-1])
         return values.expand(*batch, -1).gather(-1, variable.expand(*batch, -1))
 
     def _fingerprint(self) -> Tensor:

@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._tensors import product, readable, to_work
+from .._tensors import broadcast, product, readable, to_work
 from ..domains import Domain, Stencil
 from ..errors import OutOfDomainError
 from .probe import HeldProbe, Probe
@@ -38,7 +38,7 @@ def locate(domain: Domain, x: Tensor, mask: Tensor | None, clamp: bool) -> Stenc
 def interpolate(table: Tensor, stencil: Stencil) -> Tensor:
     """The rows of `table` (..., K, P) at the stencil's points, (..., K, n)."""
     index, weight = stencil
-    batch = torch.broadcast_shapes(table.shape[:-2], index.shape[:-2])
+    batch = broadcast(table.shape[:-2], index.shape[:-2])
     table = table.expand(*batch, *table.shape[-2:])
     shape = (*table.shape[:-1], index.shape[-2])
 
@@ -72,23 +72,25 @@ class StencilProbe(Probe):
         if self._cells is None:
             return self.features.square().sum(-1)
         corners, cell = self._cells
-        weight = self._stencil.weight
-        gram = corners.movedim(-3, -1) @ corners.movedim(-3, -2)  # (..., cells, k, k)
-        pairs = weight.unsqueeze(-1) * weight.unsqueeze(-2)
-        return (gram[..., cell, :, :] * pairs).sum((-1, -2)).clamp_min(0.0)
+        weight, total = self._stencil.weight.T, torch.zeros((), device=cell.device)
+        for k in range(len(weight)):  # the upper triangle of each cell's Gram matrix, by rows
+            row = (corners[..., k : k + 1, :] * corners[..., k:, :]).sum(-3)
+            terms = row.gather(-1, cell.expand(*row.shape[:-1], -1)) * weight[k:]
+            total = total + weight[k] * (2 * terms.sum(-2) - terms[..., 0, :])
+        return total.clamp_min(0.0)
 
     def project(self, weights: Tensor) -> Tensor:
         if self._cells is None:
             return super().project(weights)
         corners, cell = self._cells
-        width = corners.shape[-1]
-        local = cell.unsqueeze(-1) * width + torch.arange(width, device=cell.device)
+        width, count = corners.shape[-2:]
+        local = (cell + count * torch.arange(width, device=cell.device).unsqueeze(-1)).T
         projected = product(weights, corners.flatten(-2))
         return interpolate(projected, Stencil(local, self._stencil.weight))
 
     @cached_property
     def _cells(self) -> tuple[Tensor, Tensor] | None:
-        """Features at the corners of the cells in use (..., M, cells, k), and each point's cell.
+        """Features at the corners of the cells in use (..., M, k, cells), and each point's cell.
 
         Where many points share a cell, as the fine nodes do on a coarse level, combining the
         members at the corners first is far cheaper than interpolating each member. None elsewhere.
@@ -96,15 +98,20 @@ class StencilProbe(Probe):
         index = self._stencil.index
         if index.dim() > 2 or len(index) < 256 or not readable(index):
             return None
-        keys, cell = torch.unique(index.amin(-1) * 2**31 + index.sum(-1), return_inverse=True)
+        key = index[:, 0] * 2**31 + index[:, -1] * 7919 + index[:, index.shape[1] // 2]
+        keys, cell = torch.unique(key, return_inverse=True)
         if 2 * len(keys) > len(index):
             return None
-        nodes = index.new_empty(len(keys), index.shape[-1]).index_copy_(0, cell, index)
-        if not torch.equal(nodes[cell], index):
+        nodes = index.new_empty(index.shape[-1], len(keys)).index_copy_(1, cell, index.T)
+        if not torch.equal(nodes.gather(1, cell.expand(len(nodes), -1)), index.T):
             return None
         table = self._stored.features
         corners = table.gather(-1, nodes.flatten().expand(*table.shape[:-1], -1))
         return to_work(corners).unflatten(-1, nodes.shape), cell
+
+    def of(self, stored: Statistics) -> Probe:
+        """Other statistics on the same nodes, at the same points."""
+        return StencilProbe(self.x, self._stencil, stored)
 
     def block(self, rows: slice) -> Probe:
         x = self.x[..., rows, :]

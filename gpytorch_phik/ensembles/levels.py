@@ -51,7 +51,7 @@ class PairMoments(NamedTuple):
 def pair_moments(fine: Ensemble, coarse: Ensemble) -> PairMoments:
     valid = ~fine.mask.flatten()
     totals, start = [torch.zeros((), device=fine.device)] * 3, 0
-    for probe in fine._node_blocks(16 * fine.rank * math.prod(fine.batch_shape)):
+    for probe in fine._node_blocks(4 * fine.rank * math.prod(fine.batch_shape)):
         keep = valid[start : start + len(probe.x), None]
         start += len(probe.x)
         a, b = probe.features * keep, coarse._at(probe.x, clamp=True).features * keep

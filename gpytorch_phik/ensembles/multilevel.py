@@ -1,16 +1,18 @@
 """Many cheap runs and few costly ones, combined by multilevel Monte Carlo."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._tensors import product, work_dtype
+from .._tensors import work_dtype
 from .base import Ensemble
 from .levels import LevelSummary, PairMoments, allocate, check_levels, pair_moments, warn_unpaired
-from .probe import Probe, join_features
+from .multilevel_probe import MultilevelProbe
+from .probe import Probe
+from .sampled import SampledEnsemble
 
 ESTIMATORS = ("paper", "regression")
 
@@ -124,14 +126,27 @@ class MultilevelEnsemble(Ensemble):
 
     def _around(self, finest: Probe) -> Probe:
         """The multilevel probe at the points of `finest`, which has already checked them."""
-        levels = [
-            [
-                (gain, finest if part is self._finest else part._at(finest.x, clamp=True))
-                for gain, part in terms
-            ]
-            for terms in self._terms()
-        ]
-        return _MultilevelProbe(finest.x, levels)
+        probes = {self._finest: finest}
+        part: Any
+        for part in self._parts():
+            twin: Any = probes.get(self._twins().get(part))
+            if part not in probes:
+                probes[part] = twin.of(part._stored) if twin else part._at(finest.x, clamp=True)
+        levels = [[(gain, probes[part]) for gain, part in terms] for terms in self._terms()]
+        return MultilevelProbe(finest.x, levels)
+
+    def _twins(self) -> dict[Any, Any]:
+        """Each pair's coarse runs, with the level below if they share its nodes and its mask."""
+
+        def alike(a: Ensemble, b: Ensemble) -> bool:
+            stored = isinstance(a, SampledEnsemble) and isinstance(b, SampledEnsemble)
+            if not stored or b is self._finest or self.device.type == "meta":
+                return False
+            return a._nodal_domain().same_as(b._domain) and torch.equal(a.mask, b.mask)
+
+        below = [self.base, *(fine for fine, _ in self.pairs)]
+        both = list(zip((coarse for _, coarse in self.pairs), below, strict=False))
+        return self._remembered("twins", lambda: {a: b for a, b in both if alike(a, b)})
 
     def _at(self, x: Tensor, *, clamp: bool = False) -> Probe:
         return self._around(self._finest._at(x, clamp=clamp))
@@ -168,45 +183,3 @@ class MultilevelEnsemble(Ensemble):
 
     def _describe(self) -> list[str]:
         return [*super()._describe(), f"estimator={self.estimator!r}"]
-
-
-class _MultilevelProbe(Probe):
-    """The levels' features side by side. The base, which has most members, is never upsampled."""
-
-    def __init__(self, x: Tensor, levels: list[list[tuple[Tensor, Probe]]]) -> None:
-        super().__init__(x)
-        self._levels = levels
-        self._gain, self._base = levels[0][0]
-
-    @cached_property
-    def _differences(self) -> Tensor:
-        return join_features(
-            [
-                a[..., None, None] * fine.features + b[..., None, None] * coarse.features
-                for (a, fine), (b, coarse) in self._levels[1:]
-            ]
-        )
-
-    @cached_property
-    def mean(self) -> Tensor:
-        total = self._gain[..., None] * self._base.mean
-        for (a, fine), (b, coarse) in self._levels[1:]:
-            total = total + (a[..., None] * fine.mean + b[..., None] * coarse.mean)
-        return total
-
-    @cached_property
-    def features(self) -> Tensor:
-        return join_features([self._gain[..., None, None] * self._base.features, self._differences])
-
-    @cached_property
-    def variance(self) -> Tensor:
-        return self._gain[..., None] ** 2 * self._base.variance + self._differences.square().sum(-1)
-
-    def project(self, weights: Tensor) -> Tensor:
-        split = weights.shape[-1] - self._differences.shape[-1]
-        base = self._base.project(self._gain[..., None, None] * weights[..., :split])
-        return base + product(weights[..., split:], self._differences.mT)
-
-    def block(self, rows: slice) -> Probe:
-        levels = [[(gain, probe.block(rows)) for gain, probe in terms] for terms in self._levels]
-        return _MultilevelProbe(self.x[..., rows, :], levels)

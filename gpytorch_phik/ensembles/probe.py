@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._limits import blocks
-from .._tensors import product
+from .._tensors import broadcast, product
 
 
 class Probe:
@@ -85,5 +85,5 @@ class HeldProbe(Probe):
 
 def join_features(parts: list[Tensor]) -> Tensor:
     """Feature blocks (..., n, M_l) side by side, with their batch dimensions broadcast."""
-    shape = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    shape = broadcast(*(part.shape[:-1] for part in parts))
     return torch.cat([part.expand(*shape, part.shape[-1]) for part in parts], dim=-1)

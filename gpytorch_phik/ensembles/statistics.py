@@ -1,5 +1,6 @@
 """From members to their mean, scaled anomalies and variance, with the checks that takes."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -93,22 +94,48 @@ def summarise(values: Any, field: tuple[int, ...], nan: str) -> tuple[Statistics
 
 
 def centre(values: Tensor) -> Statistics:
-    """Centre `values` (..., M, P) in one blocked pass. NaN spreads to its node and no further."""
+    """Centre `values` (..., M, P). NaN spreads to its node and no further.
+
+    The copy and the variance take one sweep over a few members at a time, which reads and writes
+    memory in order and squares each part while it is still in the cache.
+    """
     members, size = values.shape[-2:]
     work, device = work_dtype(values.device), values.device
-    features = empty(values.shape, values.dtype, device)
+    # Rows that lie a power of two apart compete for the same cache lines in every later product.
+    width = size + 72 * (size >= 4096 and size % 256 == 0)
+    features = empty((*values.shape[:-1], width), values.dtype, device)[..., :size]
     mean, variance = (empty((*values.shape[:-2], size), work, device) for _ in range(2))
-    factor = 1 / math.sqrt(members - 1)
-    for run in blocks(size, math.prod(values.shape[:-1])):
-        raw, out = to_work(values[..., run]), features[..., run]
-        # Going through the first member makes the anomalies of a shared value exactly zero.
+    factor, eps = 1 / math.sqrt(members - 1), torch.finfo(work).eps
+    for run in blocks(size, 32 * math.prod(values.shape[:-2])):
+        raw, out = values[..., run], features[..., run]
+        step = min(members, max(4, 2**19 // raw[..., 0, :].numel())) if raw.is_cpu else members
+        centres = _mean(raw, step)
+        # A value that all members share must come through exactly, with anomalies of zero.
         first = raw[..., :1, :]
-        shifted = torch.sub(raw, first, out=out if out.dtype == work else None)
-        shift = shifted.sum(-2, keepdim=True).div_(members)
-        torch.add(shift * -factor, shifted, alpha=factor, out=out)
-        mean[..., run] = (first + shift).squeeze(-2)
-        variance[..., run] = to_work(out).square().sum(-2)
+        shared = (first == raw[..., -1:, :]) & (
+            (centres - first).abs() <= members * eps * first.abs()
+        )
+        centres = torch.where(shared, first, centres)
+        start = centres * -factor
+        squares = torch.zeros(raw[..., :step, :].shape, dtype=work, device=device)
+        for part, scaled in zip(raw.split(step, -2), out.split(step, -2), strict=True):
+            torch.add(start, part, alpha=factor, out=scaled)
+            squares[..., : part.shape[-2], :].addcmul_(scaled, scaled)
+        total = squares.sum(-2, keepdim=True)
+        shared &= total <= (2 * eps * centres).square()
+        if readable(shared) and (shared & (total > 0)).any():
+            out.masked_fill_(shared, 0.0)
+        mean[..., None, run], variance[..., None, run] = centres, total.masked_fill_(shared, 0.0)
     return Statistics(mean, features, variance)
+
+
+def _mean(raw: Tensor, step: int) -> Tensor:
+    """The mean (..., 1, P) over the members, summed in working precision."""
+    members = raw.shape[-2]
+    if raw.dtype == work_dtype(raw.device):
+        return raw.new_ones(1, members) @ raw / members
+    parts = (to_work(part).sum(-2, keepdim=True) for part in raw.split(step, -2))
+    return functools.reduce(torch.add, parts) / members
 
 
 def _find_gaps(values: Tensor, suspects: Tensor) -> tuple[Tensor, int]:

@@ -102,8 +102,8 @@ class CalibratedPosterior(Posterior):
     def batch_shape(self) -> torch.Size:
         return self.coefficients.shape[:-1]
 
-    def scratch(self, batch_shape: tuple[int, ...] = ()) -> int:
-        return 2 * super().scratch(batch_shape)
+    def _rows(self) -> int:
+        return self.ensemble.rank
 
     @property
     def root(self) -> Tensor:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._tensors import to_work
+from .._tensors import broadcast, to_work
 from ..ensembles import Ensemble, Probe
 
 
@@ -48,7 +48,7 @@ class Covariance:
 
     def scratch(self, batch_shape: tuple[int, ...] = ()) -> int:
         """About how many numbers an evaluation holds for each point, to size the blocks by."""
-        batch = torch.broadcast_shapes(batch_shape, self.batch_shape)
+        batch = broadcast(batch_shape, self.batch_shape)
         return (sum(self.ensemble._members) or 256) * math.prod(batch)
 
     def parameters(self) -> list[Tensor]:
@@ -73,7 +73,7 @@ class Scaled(Covariance):
 
     @property
     def batch_shape(self) -> torch.Size:
-        return torch.broadcast_shapes(self.base.batch_shape, self.scale.shape)
+        return broadcast(self.base.batch_shape, self.scale.shape)
 
     def factor(self, at: Probe) -> Tensor:
         return self.base.factor(at) * self.scale.sqrt()[..., None, None]

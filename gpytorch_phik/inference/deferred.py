@@ -10,7 +10,7 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from .._limits import check_size
-from .._tensors import readable, work_dtype
+from .._tensors import broadcast, readable, work_dtype
 from ..ensembles import Probe
 from .covariance import Covariance, Scaled
 from .operators import Exact, ExactDense, FeatureOperator, check_dense
@@ -55,9 +55,7 @@ class CovarianceOperator(Exact):
         self.low_rank = covariance.low_rank
         self._dtype, self._known_diagonal = dtype, diagonal
         self._grad = torch.is_grad_enabled()
-        self._batch = torch.broadcast_shapes(
-            batch_shape, covariance.batch_shape, x1.shape[:-2], x2.shape[:-2]
-        )
+        self._batch = broadcast(batch_shape, covariance.batch_shape, x1.shape[:-2], x2.shape[:-2])
 
     def _like(self, **changes: Any) -> "CovarianceOperator":
         own = {"covariance": self.covariance, "x1": self.x1, "x2": self.x2}
@@ -175,7 +173,7 @@ for _name in (
 
 def diagonal_of(covariance: Covariance, a: Probe, b: Probe) -> Tensor:
     """k(a_i, b_i) for any number of points, a block at a time."""
-    width = covariance.scratch(torch.broadcast_shapes(a.x.shape[:-2], b.x.shape[:-2]))
+    width = covariance.scratch(broadcast(a.x.shape[:-2], b.x.shape[:-2]))
     if a is b:
         return torch.cat([covariance.diagonal(part) for part in a.split(width)], dim=-1)
     pairs = zip(a.split(width), b.split(width), strict=True)

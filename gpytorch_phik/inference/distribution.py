@@ -4,7 +4,7 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
-from .._tensors import to_work
+from .._tensors import broadcast, to_work
 from .deferred import CovarianceOperator
 from .operators import Exact, ExactDense
 from .posterior import Posterior, observed_readings
@@ -32,7 +32,7 @@ class FieldNormal(MultivariateNormal):
             covariance = ExactDense(covariance.to_dense())
         solver = covariance.solver(observed_readings(value))
         result = solver.log_prob(to_work(value) - to_work(self.loc))
-        batch = torch.broadcast_shapes(result.shape, self.batch_shape)
+        batch = broadcast(result.shape, self.batch_shape)
         return result.to(self.loc.dtype).expand(batch).clone()
 
 

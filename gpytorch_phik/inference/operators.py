@@ -24,7 +24,7 @@ from linear_operator.operators import (
 from torch import Tensor
 
 from .._limits import check_size
-from .._tensors import compact, readable, to_work, work_dtype
+from .._tensors import broadcast, compact, readable, to_work, work_dtype
 from ..errors import PhIKWarning
 from .solvers import DenseSolver, LowRankSolver, Solver, cholesky
 
@@ -95,7 +95,7 @@ class Exact(LinearOperator):
         vector = right_tensor.dim() == 1
         columns = right_tensor.unsqueeze(-1) if vector else right_tensor
         solved = self.solver().solve(self._rows(columns)).movedim(0, -1)
-        batch = torch.broadcast_shapes(self.batch_shape, columns.shape[:-2])
+        batch = broadcast(self.batch_shape, columns.shape[:-2])
         solved = solved.expand(*batch, -1, -1).to(torch.promote_types(self.dtype, columns.dtype))
         solved = solved if left_tensor is None else left_tensor @ solved
         return solved.squeeze(-1) if vector else solved
@@ -110,7 +110,7 @@ class Exact(LinearOperator):
         if inv_quad_rhs is not None:
             columns = inv_quad_rhs.unsqueeze(-1) if inv_quad_rhs.dim() == 1 else inv_quad_rhs
             quadratic = solver.quadratic(self._rows(columns)).movedim(0, -1).to(self.dtype)
-            batch = torch.broadcast_shapes(self.batch_shape, columns.shape[:-2])
+            batch = broadcast(self.batch_shape, columns.shape[:-2])
             quadratic = quadratic.expand(*batch, -1).contiguous()
             quadratic = quadratic.sum(-1) if reduce_inv_quad else quadratic
         determinant = solver.logdet().expand(self.batch_shape).to(self.dtype) if logdet else None

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._tensors import compact, product, readable, to_work
+from .._tensors import broadcast, compact, product, readable, to_work
 from ..ensembles import Ensemble, Probe
 from .covariance import Covariance
 from .solvers import DenseSolver, LowRankSolver, Solver, apply, noise_floor
@@ -37,11 +37,11 @@ class Posterior(Covariance):
         if self.low_rank:
             self.solver = LowRankSolver(prior.factor(self.sensors), self.noise, observed)
         else:
-            batch = torch.broadcast_shapes(prior.batch_shape, self.sensors.x.shape[:-2])
+            batch = broadcast(prior.batch_shape, self.sensors.x.shape[:-2])
             DenseSolver.check_size((*batch, x.shape[-2]), 8, "Conditioning a hybrid prior")
             self.solver = DenseSolver(prior(self.sensors, self.sensors), self.noise, observed)
         coefficients = self.solver.coefficients(self.residual)
-        batch = torch.broadcast_shapes(coefficients.shape[:-1], x.shape[:-2], noise.shape[:-1])
+        batch = broadcast(coefficients.shape[:-1], x.shape[:-2], noise.shape[:-1])
         self.coefficients = coefficients.expand(*batch, -1)
 
     def _floored(self, noise: Tensor) -> Tensor:
@@ -62,11 +62,16 @@ class Posterior(Covariance):
         """That of the covariance. The mean also has the readings' batch dimensions."""
         return self.solver._logdet.shape
 
-    def scratch(self, batch_shape: tuple[int, ...] = ()) -> int:
-        dense = 0 if self.low_rank else 4 * self.residual.shape[-1]
-        means = math.prod(torch.broadcast_shapes(batch_shape, self.coefficients.shape[:-1]))
-        batch = math.prod(torch.broadcast_shapes(batch_shape, self.batch_shape))
-        return max(self.prior.scratch(batch_shape), dense * batch, means)
+    def scratch(self, batch_shape: tuple[int, ...] = (), *, on_nodes: bool = False) -> int:
+        """On nodes the features are read in place, so blocks may be longer."""
+        prior = self.prior.scratch(batch_shape) // (3 if on_nodes else 1)
+        means = math.prod(broadcast(batch_shape, self.coefficients.shape[:-1]))
+        own = self._rows() * math.prod(broadcast(batch_shape, self.batch_shape))
+        return max(prior, own, means)
+
+    def _rows(self) -> int:
+        """How many numbers `moments` holds for each point."""
+        return self.coefficients.shape[-1] * (1 if self.low_rank else 4)
 
     def _project(self, at: Probe) -> Tensor:
         """t(x), (..., k, n)."""

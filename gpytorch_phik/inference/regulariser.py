@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from .._tensors import broadcast
+
 DEFAULT_NOISE = 2e-2  # relative to the ensemble's mean variance
 _LOWEST, _HIGHEST, _STEPS = 1e-12, 1e2, 113
 _WIDTH, _DEGREES = 1.5, 4.0  # Student's t on log(alpha): firm nearby, yielding to strong evidence
@@ -34,7 +36,7 @@ def choose_noise(
     error = (misfit / rest).square().masked_fill(~observed.unsqueeze(-2), 0.0).sum(-1)
     count = observed.sum(-1, keepdim=True)
     score = -0.25 * count * error.clamp_min(torch.finfo(error.dtype).tiny).log()
-    batch = torch.broadcast_shapes(score.shape[:-1], batch_shape)
+    batch = broadcast(score.shape[:-1], batch_shape)
     score = score.expand(*batch, _STEPS).sum_to_size(*batch_shape, _STEPS)
     distance = (logs - math.log(DEFAULT_NOISE)) / _WIDTH
     score = score - (_DEGREES + 1) / 2 * (distance.square() / _DEGREES).log1p()

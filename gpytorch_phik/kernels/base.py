@@ -8,6 +8,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.settings import lazily_evaluate_kernels
 from torch import Tensor
 
+from .._tensors import broadcast
 from ..ensembles import Ensemble
 from ..inference.covariance import Covariance
 from ..inference.deferred import CovarianceOperator, LazyPrior
@@ -80,7 +81,7 @@ class EnsembleKernelBase(Kernel):
         shape = torch.Size(sizes if isinstance(sizes[0], int) else sizes[0])
         if shape == self.batch_shape:
             return self
-        if torch.broadcast_shapes(shape, self.batch_shape) != shape:
+        if broadcast(shape, self.batch_shape) != shape:
             raise RuntimeError(f"Cannot expand a batch of {self.batch_shape} to {shape}.")
         return self._rebatched(shape, (...,))
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._modules import HoldsEnsemble, check_ensemble
+from .._tensors import broadcast
 from ..ensembles import Ensemble, MultilevelEnsemble
 from ..inference.covariance import Covariance
 from .base import EnsembleKernelBase
@@ -30,11 +31,11 @@ class EmpiricalEnsembleKernel(EnsembleKernelBase, HoldsEnsemble):
         batch_shape: Sequence[int] = (),
         active_dims: Sequence[int] | None = None,
     ) -> None:
-        batch = torch.broadcast_shapes(tuple(batch_shape), check_ensemble(ensemble).batch_shape)
+        batch = broadcast(tuple(batch_shape), check_ensemble(ensemble).batch_shape)
         if active_dims is not None:
             active_dims = torch.as_tensor(active_dims, dtype=torch.long, device=ensemble.device)  # type: ignore[assignment]
         super().__init__(batch_shape=batch, active_dims=active_dims)
-        self.ensemble = ensemble
+        self._hold(ensemble)
 
     def _covariance(self, x: Tensor) -> Covariance:
         return Covariance(self.ensemble)

@@ -13,6 +13,7 @@ from torch import Tensor
 from .._modules import Hyperparameter
 from ..domains import Indices
 from ..ensembles import Ensemble
+from ..inference.cycles import break_cycle
 from .base import EnsembleKernelBase
 from .correction import SmoothAndRough
 from .empirical import EmpiricalEnsembleKernel
@@ -70,6 +71,7 @@ class HybridKernel(EnsembleKernelBase):
             columns = torch.as_tensor(columns, dtype=torch.long, device=kernel.device)
         super().__init__(batch_shape=torch.Size(batch_shape), active_dims=columns)
         ones = torch.ones(tuple(batch_shape), dtype=kernel.dtype, device=kernel.device)
+        break_cycle(self)
         self.kernel = kernel
         self.correction = (
             SmoothAndRough(kernel.ensemble._embed_axes(), ones)

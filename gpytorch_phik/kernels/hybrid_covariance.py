@@ -7,7 +7,7 @@ import torch
 from linear_operator import to_dense
 from torch import Tensor
 
-from .._tensors import to_work
+from .._tensors import broadcast, to_work
 from ..ensembles import Probe
 from ..inference.covariance import Covariance
 from .correction import SmoothAndRough, squared_distance
@@ -24,7 +24,7 @@ class HybridCovariance(Covariance):
 
     @property
     def batch_shape(self) -> torch.Size:
-        return torch.broadcast_shapes(self.kernel.batch_shape, self.ensemble.batch_shape)
+        return broadcast(self.kernel.batch_shape, self.ensemble.batch_shape)
 
     def __call__(self, a: Probe, b: Probe) -> Tensor:
         return self.physics(a, b) + self.correction(a, b)
@@ -53,7 +53,7 @@ class HybridCovariance(Covariance):
         u = self._coordinates(a)
         v = u if a is b else self._coordinates(b)
         if diag:  # GPyTorch mistakes a batch of n diagonals on n points for a matrix
-            batch = torch.broadcast_shapes(u.shape[:-2], v.shape[:-2], kernel.batch_shape)
+            batch = broadcast(u.shape[:-2], v.shape[:-2], kernel.batch_shape)
             u, v = (part.expand(*batch, -1, -1) for part in (u, v))
         total = _spread(kernel.correction_scale, diag) * to_dense(
             kernel.correction(u, v, diag=diag)

@@ -12,10 +12,11 @@ from gpytorch.kernels import Kernel
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from .._tensors import join, work_dtype
+from .._tensors import broadcast, join, work_dtype
 from ..ensembles import Ensemble, MultilevelEnsemble, Probe
 from ..ensembles.inputs import as_inputs
 from ..inference.cache import PosteriorCache
+from ..inference.cycles import break_cycle
 from ..inference.deferred import CovarianceOperator
 from ..inference.distribution import FieldNormal, predictive
 from ..inference.posterior import Posterior
@@ -41,6 +42,7 @@ class EnsembleGP(ExactGP):
         self, x: Tensor, y: Tensor, likelihood: EnsembleLikelihood, kernel: Kernel
     ) -> None:
         super().__init__(x, y, likelihood)
+        break_cycle(self)
         self.mean_module = EnsembleMean(likelihood.ensemble)
         self.covar_module = kernel
         self._posteriors = PosteriorCache()
@@ -107,9 +109,7 @@ class EnsembleGP(ExactGP):
         x = None if x is None else as_inputs(self.ensemble, x, "x")
         with torch.no_grad():
             posterior = self._checked_posterior(x)
-            batch = torch.broadcast_shapes(
-                posterior.coefficients.shape[:-1], () if x is None else x.shape[:-2]
-            )
+            batch = broadcast(posterior.coefficients.shape[:-1], () if x is None else x.shape[:-2])
 
             def normal(width: int) -> Tensor:
                 device = posterior.coefficients.device
@@ -225,7 +225,8 @@ class EnsembleGP(ExactGP):
             probes = ensemble._at(x).split(posterior.scratch(x.shape[:-2]))
             return collect(probes, fn, x.shape[-2], ensemble._result_dtype(x))
         size = math.prod(ensemble.shape)
-        results = collect(ensemble._node_blocks(posterior.scratch()), fn, size, ensemble.dtype)
+        probes = ensemble._node_blocks(posterior.scratch(on_nodes=True))
+        results = collect(probes, fn, size, ensemble.dtype)
         return [ensemble._as_field(result) for result in results]
 
     def __repr__(self) -> str:

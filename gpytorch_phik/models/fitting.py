@@ -10,6 +10,7 @@ import numpy as np
 import scipy.optimize
 import torch
 from gpytorch.priors import NormalPrior
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 from tqdm.auto import tqdm
 
@@ -99,11 +100,12 @@ def minimise(
     try:
         for parameter in parameters:
             parameter.data = to_work(parameter.data)
-        for start in starts:
-            start()
-            scipy.optimize.minimize(
-                step, flat(parameters), jac=True, method="L-BFGS-B", options=options
-            )
+        # Otherwise SciPy's threads spin between steps, on the cores that torch needs.
+        with ThreadpoolController().select(internal_api="openblas").limit(limits=1):
+            for start in starts:
+                start()
+                first = flat(parameters)
+                scipy.optimize.minimize(step, first, jac=True, method="L-BFGS-B", options=options)
     finally:
         bar.close()
         assign(best)

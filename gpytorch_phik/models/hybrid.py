@@ -11,7 +11,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .._modules import check_ensemble
-from .._tensors import empty
+from .._tensors import broadcast, empty
 from ..ensembles import Ensemble, Probe
 from ..ensembles.inputs import as_inputs
 from ..errors import PhIKWarning
@@ -120,7 +120,7 @@ class HybridGP(EnsembleGP):
             progress: Show a progress bar once the fit has run for two seconds.
         """
         x, y = self.train_inputs[0].detach(), self.train_targets.detach()
-        batch = torch.broadcast_shapes(x.shape[:-2], self.covar_module.batch_shape)
+        batch = broadcast(x.shape[:-2], self.covar_module.batch_shape)
         DenseSolver.check_size((*batch, x.shape[-2]), 20, "Fitting a hybrid model")
         free = {name: p for name, p in self.named_parameters() if p.requires_grad}
         if not free or y.isnan().all():
@@ -173,7 +173,7 @@ class HybridGP(EnsembleGP):
             error, variance = self._posterior().leave_one_out()
             squares, shape = error.square() / variance, self.covar_module.physics_scale.shape
             total, count = (
-                part.expand(torch.broadcast_shapes(part.shape, shape)).sum_to_size(shape)
+                part.expand(broadcast(part.shape, shape)).sum_to_size(shape)
                 for part in (squares.nansum(-1), squares.isfinite().sum(-1).to(squares.dtype))
             )
             # The mean squared z-score, with two readings' worth of prior. The margin covers its

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import as_tensor, compact, listing, readable
+from .._tensors import as_tensor, broadcast, compact, listing, readable
 from ..ensembles import Ensemble
 from ..ensembles.inputs import as_inputs
 from ..inference.posterior import observed_readings, place_sensors
@@ -56,7 +56,7 @@ def check_noise(noise: Tensor, x: Tensor, y: Tensor) -> None:
 
 def check_batches(**shapes: tuple[int, ...]) -> None:
     try:
-        torch.broadcast_shapes(*shapes.values())
+        broadcast(*shapes.values())
     except RuntimeError:
         found = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
         raise ValueError(f"The batch dimensions must broadcast, got {found}.") from None
