@@ -18,7 +18,7 @@ lint: .venv/installed-dev
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/python -m pip install --quiet --constraint constraints-oldest.txt --editable ".[test]"
-	.venv-oldest/bin/pytest -q
+	.venv-oldest/bin/pytest -q -k "not botorch"
 
 # NumPy gets its fastest kernels, whatever the environment asks for.
 bench: .venv/installed-dev

@@ -71,10 +71,11 @@ def record_errors(name: str) -> dict[str, float]:
         index = np.abs(record.nodes[record.valid] - x[:, None]).sum(-1).argmin(-1)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PhIKWarning)  # a warming record drifts from its past
-            fields = [PhIKGP(x, y, ensemble).fit().predict().mean for y in truths[:, index]]
-        errors[f"PhIKGP, {criterion}"] = error(
-            np.stack(fields).reshape(len(truths), -1)[:, record.valid]
-        )
+            model = PhIKGP(x, truths[:, index], ensemble, batch_shape=[len(truths)])
+            prediction = model.fit().calibrate().predict(record.nodes[record.valid])
+        inside = np.abs(prediction.mean.numpy() - truths) < 1.96 * prediction.stddev.numpy()
+        coverage = np.delete(inside, index, axis=1).mean()
+        errors[f"PhIKGP, {criterion} (covers {coverage:.0%})"] = error(prediction.mean.numpy())
     return errors
 
 
@@ -90,7 +91,7 @@ def main() -> None:
         rival = min(value for label, value in errors.items() if label.startswith("PySensors"))
         print(f"{name}, {SENSORS} sensors: rms error, and its ratio to the better of PySensors")
         for label, value in errors.items():
-            print(f"  {label:30} {value:.3f} K  {value / rival:.3f}")
+            print(f"  {label:42} {value:.3f} K  {value / rival:.3f}")
     print(f"Branin, median relative error over {layouts} layouts")
     for kind in (PhIKGP, HybridGP):
         first, last = np.median(branin_errors(kind, layouts), axis=0)

@@ -98,7 +98,7 @@ def truncated(runs, unit):
 
 
 def multilevel(runs, unit):
-    axes, coarse = [axis[::2] for axis in AXES], 0.9 * runs[:, ::2, ::2]
+    axes, coarse = [axis[::2].copy() for axis in AXES], 0.9 * runs[:, ::2, ::2]
     low = Ensemble.from_grid(coarse, [unit * axis for axis in axes])
 
     def prior(x):

@@ -69,6 +69,10 @@ class EnsembleCore:
         """The ensemble at all its nodes, masked ones included, in order and in blocks."""
         raise NotImplementedError
 
+    def _node_scratch(self) -> int:
+        """About how many numbers a node takes while a block of them is projected."""
+        return self.rank * math.prod(self.batch_shape) // 3
+
     def _converted(self, device: torch.device, dtype: torch.dtype) -> Any:
         raise NotImplementedError
 

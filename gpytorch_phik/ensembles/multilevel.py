@@ -126,7 +126,7 @@ class MultilevelEnsemble(Ensemble):
 
     def _around(self, finest: Probe) -> Probe:
         """The multilevel probe at the points of `finest`, which has already checked them."""
-        probes = {self._finest: finest}
+        probes: dict[Any, Probe] = {self._finest: finest}
         part: Any
         for part in self._parts():
             twin: Any = probes.get(self._twins().get(part))

@@ -86,6 +86,10 @@ class SampledEnsemble(Ensemble):
                 partial(self._domain.nodes, rows), run.mean, run.features.mT, run.variance
             )
 
+    def _node_scratch(self) -> int:
+        in_place = self.dtype == work_dtype(self.device) and not self.batch_shape
+        return 16 if in_place else super()._node_scratch()
+
     def _node_statistics(self) -> tuple[Tensor, Tensor]:
         return self._stored.mean, self._stored.variance
 

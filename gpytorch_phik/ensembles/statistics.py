@@ -1,6 +1,5 @@
 """From members to their mean, scaled anomalies and variance, with the checks that takes."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -27,9 +26,16 @@ class Statistics(NamedTuple):
     @classmethod
     def of(cls, mean: Tensor, features: Tensor) -> "Statistics":
         """Complete a mean and features with the variance of the features as they are stored."""
-        runs = blocks(mean.shape[-1], math.prod(features.shape[:-1]))
-        variance = [to_work(features[..., run]).square().sum(-2) for run in runs]
-        return cls(to_work(mean), features, torch.cat(variance, dim=-1))
+        mean = to_work(mean)
+        variance = empty((*features.shape[:-2], mean.shape[-1]), mean.dtype, mean.device)
+        # A few members at a time, since a sum across all of them at once is several times slower.
+        for run in blocks(mean.shape[-1], 32 * math.prod(features.shape[:-2])):
+            parts = features[..., run].split(16, dim=-2)
+            squares = to_work(parts[0]).square()
+            for part in parts[1:]:
+                squares[..., : part.shape[-2], :].addcmul_(part, part)
+            variance[..., run] = squares.sum(-2)
+        return cls(mean, features, variance)
 
     def map(self, fn: Callable[[Tensor], Tensor]) -> "Statistics":
         return Statistics(*(fn(part) for part in self))
@@ -94,48 +100,29 @@ def summarise(values: Any, field: tuple[int, ...], nan: str) -> tuple[Statistics
 
 
 def centre(values: Tensor) -> Statistics:
-    """Centre `values` (..., M, P). NaN spreads to its node and no further.
-
-    The copy and the variance take one sweep over a few members at a time, which reads and writes
-    memory in order and squares each part while it is still in the cache.
-    """
+    """Centre `values` (..., M, P) in three sweeps. NaN spreads to its node and no further."""
     members, size = values.shape[-2:]
     work, device = work_dtype(values.device), values.device
     # Rows that lie a power of two apart compete for the same cache lines in every later product.
     width = size + 72 * (size >= 4096 and size % 256 == 0)
     features = empty((*values.shape[:-1], width), values.dtype, device)[..., :size]
-    mean, variance = (empty((*values.shape[:-2], size), work, device) for _ in range(2))
+    mean = empty((*values.shape[:-2], size), work, device)
     factor, eps = 1 / math.sqrt(members - 1), torch.finfo(work).eps
-    for run in blocks(size, 32 * math.prod(values.shape[:-2])):
-        raw, out = values[..., run], features[..., run]
-        step = min(members, max(4, 2**19 // raw[..., 0, :].numel())) if raw.is_cpu else members
-        centres = _mean(raw, step)
-        # A value that all members share must come through exactly, with anomalies of zero.
-        first = raw[..., :1, :]
-        shared = (first == raw[..., -1:, :]) & (
-            (centres - first).abs() <= members * eps * first.abs()
-        )
-        centres = torch.where(shared, first, centres)
-        start = centres * -factor
-        squares = torch.zeros(raw[..., :step, :].shape, dtype=work, device=device)
-        for part, scaled in zip(raw.split(step, -2), out.split(step, -2), strict=True):
-            torch.add(start, part, alpha=factor, out=scaled)
-            squares[..., : part.shape[-2], :].addcmul_(scaled, scaled)
-        total = squares.sum(-2, keepdim=True)
-        shared &= total <= (2 * eps * centres).square()
-        if readable(shared) and (shared & (total > 0)).any():
-            out.masked_fill_(shared, 0.0)
-        mean[..., None, run], variance[..., None, run] = centres, total.masked_fill_(shared, 0.0)
-    return Statistics(mean, features, variance)
-
-
-def _mean(raw: Tensor, step: int) -> Tensor:
-    """The mean (..., 1, P) over the members, summed in working precision."""
-    members = raw.shape[-2]
-    if raw.dtype == work_dtype(raw.device):
-        return raw.new_ones(1, members) @ raw / members
-    parts = (to_work(part).sum(-2, keepdim=True) for part in raw.split(step, -2))
-    return functools.reduce(torch.add, parts) / members
+    shared = (values[..., 0, :] == values[..., -1, :]).contiguous()
+    whole = values.dtype == work and values.is_contiguous()  # else blocks bound the copies
+    for run in [slice(None)] if whole else blocks(size, math.prod(values.shape[:-1])):
+        raw = to_work(values[..., run])
+        average, first = (raw.new_ones(1, members) @ raw)[..., 0, :] / members, raw[..., 0, :]
+        shared[..., run] &= (average - first).abs() <= members * eps * first.abs()
+        mean[..., run] = torch.where(shared[..., run], first, average)
+        torch.add(mean[..., None, run] * -factor, raw, alpha=factor, out=features[..., run])
+    stored = Statistics.of(mean, features)
+    # A value that all members share must come through exactly, with anomalies of zero.
+    shared &= (stored.variance > 0) & (stored.variance <= (2 * eps * mean).square())
+    if readable(shared) and shared.any():
+        features.masked_fill_(shared.unsqueeze(-2), 0.0)
+        stored.variance.masked_fill_(shared, 0.0)
+    return stored
 
 
 def _find_gaps(values: Tensor, suspects: Tensor) -> tuple[Tensor, int]:

@@ -63,8 +63,7 @@ class Posterior(Covariance):
         return self.solver._logdet.shape
 
     def scratch(self, batch_shape: tuple[int, ...] = (), *, on_nodes: bool = False) -> int:
-        """On nodes the features are read in place, so blocks may be longer."""
-        prior = self.prior.scratch(batch_shape) // (3 if on_nodes else 1)
+        prior = self.ensemble._node_scratch() if on_nodes else self.prior.scratch(batch_shape)
         means = math.prod(broadcast(batch_shape, self.coefficients.shape[:-1]))
         own = self._rows() * math.prod(broadcast(batch_shape, self.batch_shape))
         return max(prior, own, means)
