@@ -26,6 +26,13 @@ def check_ensemble(ensemble: Any) -> Ensemble:
     return ensemble
 
 
+def as_batch(batch_shape: Any) -> torch.Size:
+    try:
+        return torch.Size([int(size) for size in batch_shape])
+    except TypeError:
+        raise TypeError(f"batch_shape must be a shape, such as [3], got {batch_shape!r}.") from None
+
+
 class HoldsEnsemble(gpytorch.Module):
     """A module whose `ensemble` follows `.to()`, is shared by its copies and is not in its state.
 

@@ -12,7 +12,7 @@ from gpytorch.priors import Prior
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from ._modules import HoldsEnsemble, Hyperparameter
+from ._modules import HoldsEnsemble, Hyperparameter, as_batch
 from ._tensors import as_tensor, broadcast, join, listing, readable
 from .ensembles import Ensemble
 from .errors import PhIKWarning
@@ -57,7 +57,10 @@ class EnsembleLikelihood(HoldsEnsemble, GaussianLikelihoodBase):
         self.register_buffer("fixed_noise", None if noise is None else self._checked(noise))
         if noise is None:
             start = torch.full(
-                (*batch_shape, 1), DEFAULT_NOISE, dtype=ensemble.dtype, device=ensemble.device
+                (*as_batch(batch_shape), 1),
+                DEFAULT_NOISE,
+                dtype=ensemble.dtype,
+                device=ensemble.device,
             )
             type(self).relative_noise.register(self, start, noise_prior, noise_constraint)
         elif noise_prior is not None or noise_constraint is not None:

@@ -6,7 +6,7 @@ import torch
 from gpytorch.means import Mean
 from torch import Tensor
 
-from ._modules import HoldsEnsemble
+from ._modules import HoldsEnsemble, as_batch
 from ._tensors import broadcast
 from .ensembles import Ensemble
 
@@ -31,7 +31,7 @@ class EnsembleMean(HoldsEnsemble, Mean):
     ) -> None:
         super().__init__()
         self._hold(ensemble)
-        self.batch_shape = broadcast(tuple(batch_shape), ensemble.batch_shape)
+        self.batch_shape = broadcast(as_batch(batch_shape), ensemble.batch_shape)
         self.active_dims = None if active_dims is None else [int(dim) for dim in active_dims]
 
     def forward(self, x: Tensor) -> Tensor:

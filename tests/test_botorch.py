@@ -302,13 +302,13 @@ def test_tighter_tolerances_reach_the_same_optimum_on_a_wide_domain(bo, case):
         c = case(units=(1.0, 0.0, extent))
         acquisition = bo.acquisition.qNegIntegratedPosteriorVariance(c.model, c.test)
         options = {"gtol": 1e-5 / extent, "ftol": 1e-15}
-        start = c.bounds.mean(0)[None, None]
+        start = c.test[None, :1] + 0.02 * extent
         place, _ = bo.optim.optimize_acqf(
             acquisition, c.bounds, 1, 1, options=options, batch_initial_conditions=start
         )
         places.append(numpy(place) / extent)
     close(places[1], places[0], 1e-3)
-    assert np.abs(places[0] - 0.5).max() > 5e-3  # the search left its start
+    assert np.abs(places[0] - (c.p.test[0] + 0.02)).max() > 5e-3  # the search left its start
 
 
 def test_without_readings_a_fit_keeps_the_prior(case):

@@ -31,6 +31,7 @@ def run_page(page, folder, extra="", **environment):
     script = folder / "page.py"
     guard = "import warnings, gpytorch_phik\n"
     guard += "warnings.simplefilter('error', gpytorch_phik.PhIKWarning)\n"
+    guard += "warnings.filterwarnings('error', 'Negative variance')\n"
     script.write_text(guard + code_of(page) + extra, "utf-8")
     return run(sys.executable, str(script), folder=folder, **environment)
 

@@ -3,8 +3,10 @@
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
+import xarray as xr
 from numpy.testing import assert_allclose
 
 from dense import Problem, UserGP
@@ -13,9 +15,11 @@ from gpytorch_phik import (
     Ensemble,
     EnsembleLikelihood,
     HybridGP,
+    MultilevelEnsemble,
     OutOfDomainError,
     PhIKGP,
     PhIKWarning,
+    select_sensors,
 )
 
 P = Problem()
@@ -61,6 +65,7 @@ def test_faulty_runs(values, message):
         ({"noise": np.nan}, "finite"),
         ({"noise": [0.1, 0.2]}, "one variance for each sensor"),
         ({"noise": np.full((8, 1), 0.1)}, "drop its last dimension"),
+        ({"noise": 0.1 * np.eye(8)}, "diagonal of a covariance matrix"),
         ({"train_x": np.stack([P.x] * 2), "train_y": np.stack([P.y] * 3)}, "must broadcast"),
     ],
 )
@@ -150,3 +155,53 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "xarray", None)
     with pytest.raises(ImportError, match=r"\[xarray\]"):
         PhIKGP(P.x, P.y, P.ensemble).predict().to_xarray()
+
+
+RUNS = xr.DataArray(P.values, {"a": P.axes[0], "b": P.axes[1]}, ("member", "a", "b"), name="u")
+TABLE = pd.DataFrame({"a": P.x[:, 0], "b": P.x[:, 1], "u": P.y, "noise": 0.01})
+
+
+def test_labels_on_sensors_readings_and_noise_are_never_silently_dropped():
+    ensemble = Ensemble.from_xarray(RUNS)
+    expected = PhIKGP(P.x[1:], P.y[1:], P.ensemble, 0.01).predict().mean
+    swapped = xr.DataArray(P.x[1:, ::-1], {"column": ["b", "a"]}, ("station", "column"))
+    assert_allclose(PhIKGP(swapped, P.y[1:], ensemble, 0.01).predict().mean, expected)
+    gappy = TABLE.assign(u=TABLE.u.where(TABLE.index > 0), noise=TABLE.noise.where(TABLE.index > 0))
+    for prior in (ensemble, Ensemble.from_xarray(RUNS.to_dataset())):
+        assert_allclose(
+            PhIKGP(gappy, gappy.u, prior, gappy.noise).predict().mean.squeeze(), expected
+        )
+    with pytest.raises(ValueError, match="train_y has the rows of train_x in another order"):
+        PhIKGP(TABLE, TABLE.u.sort_values(), ensemble)
+    with pytest.raises(ValueError, match="noise has the rows"):
+        PhIKGP(TABLE, TABLE.u, ensemble, TABLE.noise[::-1])
+
+
+def test_labelled_weights_go_by_name():
+    ensemble, weights = Ensemble.from_xarray(RUNS), RUNS.b * RUNS.a**2
+    assert_allclose(ensemble.functional(weights).mean(), [(RUNS * weights).sum() / 20])
+    with pytest.raises(ValueError, match="coordinate 'b' differs"):
+        ensemble.functional(weights[::-1])
+
+
+def test_a_cast_does_not_move_sensors_that_lie_far_from_the_origin():
+    ensemble = Ensemble.from_grid(P.values, [5e6 + axis for axis in P.axes])
+    model = PhIKGP(5e6 + P.x, P.y, ensemble)
+    expected = model.predict().mean
+    assert_allclose(model.float().predict().mean, expected, atol=1e-5)
+    assert PhIKGP(P.x, P.y, P.ensemble).float().train_inputs[0].dtype == torch.float32
+
+
+def test_levels_in_other_units_get_a_warning():
+    kelvin = Ensemble.from_grid(P.values + 273.15, P.axes)
+    with pytest.warns(PhIKWarning, match="all levels share their units"):
+        MultilevelEnsemble(P.ensemble, [(kelvin, kelvin)])
+
+
+def test_a_node_left_behind_in_a_hole_is_outside():
+    values = P.values[:, :5, 0] * [1, 1, 100, 1, 1]
+    ensemble = Ensemble.from_mesh(values, np.arange(5.0), [[0, 1], [3, 4]])
+    with pytest.raises(OutOfDomainError, match="hole"):
+        ensemble.mean([2.0])
+    assert sorted(select_sensors(ensemble, 4)[:, 0].tolist()) == [0, 1, 3, 4]
+    assert PhIKGP([], [], ensemble).sample(np.int64(4)).isfinite().all()

@@ -104,6 +104,10 @@ class Domain(ABC):
             index = index.flatten().nonzero()[:, 0]
         return self._nodes(index.to(self.device))
 
+    def attached(self) -> Tensor:
+        """(size,): false for a node that lies outside the domain, as one in no cell of a mesh."""
+        return torch.ones(self.size, dtype=torch.bool, device=self.device)
+
     def locate(self, x: Tensor, *, clamp: bool = False) -> Stencil:
         """The nodes and weights that interpolate at x (..., n, d), on the domain's device.
 

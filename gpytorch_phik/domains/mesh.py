@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy.spatial import cKDTree
 from torch import Tensor
 
 from .._tensors import listing
@@ -74,12 +73,13 @@ class Mesh(Scattered):
     def _spacing(self) -> np.ndarray:
         return np.max([np.ptp(self._points[b], axis=1).max(0, initial=0) for b in self._blocks], 0)
 
+    def attached(self) -> Tensor:
+        return super().attached() if self._cell_data else self._tensor(self._used.copy())
+
     def _candidates(self) -> np.ndarray:
         if self._cell_data or self._used.all():
             return super()._candidates()
-        # A node in no cell may hold any value, so it must not stand in for a twin that is in one.
-        distance = cKDTree(self._points[self._used]).query(self._points)[0]
-        return np.flatnonzero(self._used | (distance > 0))
+        return np.flatnonzero(self._used)
 
     def _interpolate(
         self, query: np.ndarray, x: Tensor, slack: np.ndarray, clamp: np.ndarray

@@ -158,6 +158,15 @@ class EnsembleCore:
                 start += part.shape[-1]
         return result if self._mask is None else result.masked_fill_(self._mask, 0.0)
 
+    def _aligned(self, data: Any, name: str) -> Any:
+        """A DataArray with its dimensions in a member's order. Anything else as it is."""
+        return data if self._labels is None else self._labels.align(data, name)
+
+    def _reachable(self) -> Tensor:
+        """(P,): the nodes at which a sensor can be: not masked, and not cut off from a mesh."""
+        reachable = self._nodal_domain().attached()
+        return reachable if self._mask is None else reachable & ~self._mask
+
     def _as_field(self, flat: Tensor) -> Tensor:
         """Values (..., P) in a member's shape, NaN where masked. Writes to `flat`."""
         if self._mask is not None:
@@ -192,11 +201,8 @@ class EnsembleCore:
         """Numbers (3, K) that tell priors apart: means, spreads and covariances at a few nodes."""
 
         def compute() -> Tensor:
-            size = math.prod(self.shape)
-            index = (torch.arange(32, device=self.device) * 2654435761) % size
-            if self._mask is not None:
-                valid = (~self._mask).nonzero()[:, 0]
-                index = valid[index % len(valid)]
+            valid = self._reachable().nonzero()[:, 0]
+            index = valid[torch.arange(32, device=self.device) * 2654435761 % len(valid)]
             probe = self._at(self._nodes(index))
             features = probe.features
             neighbours = (features * features.roll(1, -2)).sum(-1)

@@ -45,6 +45,13 @@ def _read_frame(ensemble: EnsembleCore, frame: Any, name: str) -> Any:
             "coordinates have no names to match them with. Pass frame[[...]].to_numpy() with the "
             "columns in the order of the axes, or build the ensemble with from_xarray."
         )
+    if not any("variable" in str(column).casefold() for column in frame.columns):
+        if len(parts) > 1:
+            raise ValueError(
+                f"{name} has no column 'variable', which must say which of {listing(parts)} each "
+                "row reads. For one of them alone, build the ensemble from dataset[name]."
+            )
+        frame = frame.assign(variable=next(iter(parts)))
     column = find_column(frame, "variable", ["variable"], name)
     index = as_places(column, list(parts), f"Column 'variable' of {name}")
     unknown = np.flatnonzero(~np.isin(index, range(len(parts))))

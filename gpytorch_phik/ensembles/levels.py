@@ -106,6 +106,7 @@ def check_levels(base: Ensemble, pairs: Sequence[tuple[Ensemble, Ensemble]]) -> 
                     f"{getattr(part, what)} and the finest level {getattr(finest, what)}."
                 )
         _check_cover(name, part, finest)
+        _check_units(name, part, finest)
     for level, (fine, coarse) in enumerate(pairs, start=1):
         if fine._members != coarse._members:
             raise ValueError(
@@ -136,6 +137,27 @@ def _check_cover(name: str, part: Ensemble, finest: Ensemble) -> None:
             f"The {name} spans {own.bounds.T.tolist()} and the finest level "
             f"{fine.bounds.T.tolist()}. All levels must cover one domain, in the same units and "
             "with the coordinates in the same order."
+        )
+
+
+def _check_units(name: str, part: Ensemble, finest: Ensemble) -> None:
+    """Warn if a level's values are nowhere near the finest level's."""
+    if part._domain is None or finest._domain is None or part.device.type == "meta":
+        return
+
+    def moments(ensemble: Ensemble) -> tuple[Tensor, Tensor, Tensor]:
+        mean = ensemble._node_statistics()[0][..., ~ensemble.mask.flatten()]
+        return mean.mean(-1), mean.std(-1, correction=0), ensemble._scales()[..., 0].sqrt()
+
+    (level, _, spread), (fine_level, relief, fine_spread) = moments(part), moments(finest)
+    far = (level - fine_level).abs() > 10 * (relief + fine_spread + spread)
+    if (far | ((spread / fine_spread).log10().abs() > 1.5)).any():
+        warnings.warn(
+            f"The {name} has values of {float(level.mean()):.3g} +- {float(spread.mean()):.3g}, "
+            f"and the finest level {float(fine_level.mean()):.3g} +- "
+            f"{float(fine_spread.mean()):.3g}. Check that all levels share their units.",
+            PhIKWarning,
+            stacklevel=4,
         )
 
 

@@ -42,7 +42,14 @@ class LinearMap:
         else:
             own = (self._ensemble._as_field(field.clone()) for field in flat)
             name = "The operator's result"
-            result = to_work(torch.stack([as_tensor(self._fn(u), name, flat.device) for u in own]))
+            try:
+                results = [self._fn(field) for field in own]
+            except TypeError as error:
+                raise TypeError(
+                    f"The operator failed: {error}\nIt gets each field as a torch tensor; for "
+                    "NumPy's functions, use field.numpy()."
+                ) from error
+            result = to_work(torch.stack([as_tensor(one, name, flat.device) for one in results]))
             if not result.isfinite().all():
                 raise ValueError(
                     "The operator returned NaN or infinity. Fields are NaN at masked nodes: "
@@ -109,7 +116,7 @@ class LinearMap:
         elif torch.is_tensor(operator) and operator.layout != torch.strided:
             matrix = operator.to_sparse_coo()
         else:
-            matrix = as_tensor(operator, "operator", device)
+            matrix = as_tensor(self._ensemble._aligned(operator, "operator"), "operator", device)
             if matrix.shape[-len(shape) :] == shape or matrix.dim() == 1:
                 matrix = matrix.reshape(-1, *matrix.shape[-len(shape) :]).flatten(1)
         if matrix.dim() != 2 or matrix.shape[1] != math.prod(shape):

@@ -66,7 +66,7 @@ class StackedEnsemble(Ensemble):
         if variable not in self._parts:
             raise KeyError(f"The stack has no variable {variable!r}, only {listing(self._parts)}.")
         part = self._parts[variable]
-        x = part.nodes[~part.mask.flatten()] if x is None else as_inputs(part, x, "x")
+        x = part.nodes[part._reachable()] if x is None else as_inputs(part, x, "x")
         return self._tag(x, list(self._parts).index(variable))
 
     def _tag(self, x: Tensor, index: int) -> Tensor:
@@ -74,6 +74,9 @@ class StackedEnsemble(Ensemble):
 
     def _parameters(self) -> list[Tensor]:
         return [tensor for part in self._parts.values() for tensor in part._parameters()]
+
+    def _reachable(self) -> Tensor:
+        return torch.cat([part._reachable() for part in self._parts.values()])
 
     def _domain_free(self) -> bool:
         return False
@@ -200,7 +203,7 @@ def _choose(options: list[Tensor], variable: Tensor) -> Tensor:
 
 
 def _valid_node(part: Ensemble) -> Tensor:
-    return part._nodes(part.mask.flatten().int().argmin().reshape(1))[0]
+    return part._nodes(part._reachable().int().argmax().reshape(1))[0]
 
 
 def _check(variables: Mapping[str, Ensemble]) -> None:

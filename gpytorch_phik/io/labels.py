@@ -42,6 +42,10 @@ class Labels:
 
     def encode(self, x: Any, name: str) -> Any:
         """A DataFrame, or positions that hold dates, as numbers (..., n, d). Else `x` itself."""
+        if hasattr(x, "dims") and x.ndim == 2 and x[x.dims[-1]].dtype.kind in "OU":
+            x = x.to_pandas()  # a DataArray that names its columns
+        if isinstance(x, dict):
+            raise TypeError(f"{name} is a dict. For named columns, pass pandas.DataFrame({name}).")
         if hasattr(x, "columns") or (len(self.columns) > 1 and is_frame(x)):
             found = [find_column(x, column, self.columns, name) for column in self.columns]
             return self._numbers(found, name, in_frame=True)
@@ -62,6 +66,20 @@ class Labels:
             )
         columns = list(array.reshape(-1, width).T)
         return self._numbers(columns, name, in_frame=False).reshape(array.shape)
+
+    def align(self, data: Any, name: str) -> Any:
+        """A DataArray on the field's nodes, their dimensions last and in order. Else `data`."""
+        if not hasattr(data, "dims") or not set(self.dims) <= set(data.dims):
+            return data
+        for dim in self.dims:
+            if dim in data.coords and dim in self.coords and data[dim].dtype.kind in "fiu":
+                own, other = self.coords[dim].values, data[dim].values
+                if own.shape != other.shape or np.abs(own - other).max() > 1e-6 * np.abs(own).max():
+                    raise ValueError(
+                        f"{name} must lie on the ensemble's nodes, but its coordinate {dim!r} "
+                        "differs from theirs. Align it first, with reindex_like or interp_like."
+                    )
+        return data.transpose(..., *self.dims)
 
     def _numbers(self, columns: list[np.ndarray], name: str, in_frame: bool) -> np.ndarray:
         numbers = []

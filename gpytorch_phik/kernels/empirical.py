@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._modules import HoldsEnsemble, check_ensemble
+from .._modules import HoldsEnsemble, as_batch, check_ensemble
 from .._tensors import broadcast
 from ..ensembles import Ensemble, MultilevelEnsemble
 from ..inference.covariance import Covariance
@@ -31,7 +31,7 @@ class EmpiricalEnsembleKernel(EnsembleKernelBase, HoldsEnsemble):
         batch_shape: Sequence[int] = (),
         active_dims: Sequence[int] | None = None,
     ) -> None:
-        batch = broadcast(tuple(batch_shape), check_ensemble(ensemble).batch_shape)
+        batch = broadcast(as_batch(batch_shape), check_ensemble(ensemble).batch_shape)
         if active_dims is not None:
             active_dims = torch.as_tensor(active_dims, dtype=torch.long, device=ensemble.device)  # type: ignore[assignment]
         super().__init__(batch_shape=batch, active_dims=active_dims)

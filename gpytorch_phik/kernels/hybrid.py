@@ -10,7 +10,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from .._modules import Hyperparameter
+from .._modules import Hyperparameter, as_batch
 from ..domains import Indices
 from ..ensembles import Ensemble
 from ..inference.cycles import break_cycle
@@ -69,7 +69,7 @@ class HybridKernel(EnsembleKernelBase):
         columns = kernel.active_dims if active_dims is None else active_dims
         if columns is not None:
             columns = torch.as_tensor(columns, dtype=torch.long, device=kernel.device)
-        super().__init__(batch_shape=torch.Size(batch_shape), active_dims=columns)
+        super().__init__(batch_shape=as_batch(batch_shape), active_dims=columns)
         ones = torch.ones(tuple(batch_shape), dtype=kernel.dtype, device=kernel.device)
         break_cycle(self)
         self.kernel = kernel

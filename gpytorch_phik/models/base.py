@@ -2,6 +2,7 @@
 
 import copy
 import math
+import numbers
 import os
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
@@ -12,7 +13,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from .._tensors import broadcast, join, work_dtype
+from .._tensors import broadcast, join, readable, work_dtype
 from ..ensembles import Ensemble, MultilevelEnsemble, Probe
 from ..ensembles.inputs import as_inputs
 from ..inference.cache import PosteriorCache
@@ -37,6 +38,7 @@ class EnsembleGP(ExactGP):
     """
 
     likelihood: EnsembleLikelihood
+    train_inputs: tuple[Tensor]
 
     def __init__(
         self, x: Tensor, y: Tensor, likelihood: EnsembleLikelihood, kernel: Kernel
@@ -104,7 +106,7 @@ class EnsembleGP(ExactGP):
 
         For PhIKGP each costs O(PM). HybridGP must factorise the covariance between the points.
         """
-        if not isinstance(n, int) or n < 1:
+        if not isinstance(n, numbers.Integral) or n < 1:
             raise ValueError(f"n must be a whole number of samples, at least 1, got {n!r}.")
         x = None if x is None else as_inputs(self.ensemble, x, "x")
         with torch.no_grad():
@@ -171,6 +173,20 @@ class EnsembleGP(ExactGP):
         from .saving import load
 
         return load(cls, path, correction)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
+        """Positions far from their origin, such as dates, stay in float64 through a cast."""
+        x = self.train_inputs[0]
+        super()._apply(fn)
+        cast = self.train_inputs[0]
+        if cast.dtype == torch.float32 != x.dtype and x.numel() and readable(cast):
+            x = x.to(cast.device, work_dtype(cast.device))
+            extent = x.amax(-2, keepdim=True) - x.amin(-2, keepdim=True)
+            if self.ensemble._domain is not None:
+                extent = self.ensemble._domain.extent
+            if ((cast - x).abs() > 1e-6 * extent).any():
+                self.train_inputs = (x,)
+        return self
 
     def _clear_cache(self) -> None:
         self._posteriors = PosteriorCache()

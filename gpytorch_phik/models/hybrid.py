@@ -23,7 +23,7 @@ from ..kernels import HybridKernel
 from ..likelihoods import EnsembleLikelihood
 from .base import EnsembleGP, brief, ensemble_kernel
 from .fitting import WeakPrior, log_prior, minimise
-from .readings import as_readings
+from .readings import as_noise, as_readings
 
 # The median, the width and the unit of each prior. The overall size of the error is
 # barely known, so the other variances are relative to physics_scale, and they start small: a few
@@ -86,7 +86,7 @@ class HybridGP(EnsembleGP):
         batch_shape: Sequence[int] = (),
     ) -> None:
         x, y = as_readings(check_ensemble(ensemble), train_x, train_y)
-        ensemble = ensemble._anchored(x)
+        ensemble, noise = ensemble._anchored(x), as_noise(ensemble, noise, train_x, y)
         kernel = HybridKernel(
             ensemble_kernel(ensemble),
             correction,

@@ -17,7 +17,7 @@ from ..inference.posterior import Posterior
 from ..inference.regulariser import choose_noise
 from ..likelihoods import EnsembleLikelihood
 from .base import EnsembleGP, ensemble_kernel
-from .readings import as_readings
+from .readings import as_noise, as_readings
 
 
 class PhIKGP(EnsembleGP):
@@ -45,7 +45,7 @@ class PhIKGP(EnsembleGP):
         batch_shape: Sequence[int] = (),
     ) -> None:
         x, y = as_readings(check_ensemble(ensemble), train_x, train_y)
-        ensemble = ensemble._anchored(x)
+        ensemble, noise = ensemble._anchored(x), as_noise(ensemble, noise, train_x, y)
         likelihood = EnsembleLikelihood(ensemble, noise, batch_shape=batch_shape)
         super().__init__(x, y, likelihood, ensemble_kernel(ensemble))
         self._calibrated = False

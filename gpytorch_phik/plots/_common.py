@@ -23,9 +23,7 @@ def numbers(data: Any, name: str) -> np.ndarray:
 
 def in_order(data: Any, labels: Any) -> Any:
     """A DataArray with the ensemble's dimensions last and in its order. Anything else as it is."""
-    if labels is None or not hasattr(data, "dims") or not set(labels.dims) <= set(data.dims):
-        return data
-    return data.transpose(..., *labels.dims)
+    return data if labels is None else labels.align(data, "The field")
 
 
 def quantity(labels: Any) -> tuple[str, str]:

@@ -7,7 +7,6 @@ from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -40,7 +39,7 @@ class Places:
         self.scale = torch.ones(len(x), dtype=work_dtype(x.device), device=x.device)
         if ensemble.variables:
             self.scale = ensemble._scales()[self.variable]
-        self.valid = ~ensemble.mask.flatten() if candidates is None else self._unmasked()
+        self.valid = ensemble._reachable() if candidates is None else self._unmasked()
 
     def __len__(self) -> int:
         return len(self.x)
@@ -132,7 +131,7 @@ class Places:
 
     def _read(self, given: Any, name: str, owner: Ensemble, x: Tensor) -> Tensor:
         count = len(x)
-        values = given(x.clone()) if callable(given) else _aligned(given, name, owner)
+        values = given(x.clone()) if callable(given) else owner._aligned(given, name)
         values = to_work(as_tensor(values, name, x.device).detach())
         if values.shape in ((), (count,)):
             return values.expand(count)
@@ -163,19 +162,3 @@ def _nearest(ensemble: Ensemble, x: Tensor) -> Tensor:
         nodes[rows] = first + domain.nearest(x[rows, : part.dim], valid)
         first += domain.size
     return nodes
-
-
-def _aligned(given: Any, name: str, ensemble: Ensemble) -> Any:
-    """A DataArray on the field's dimensions, in their order. Anything else is left as it is."""
-    labels = ensemble._labels
-    if labels is None or not hasattr(given, "dims") or set(given.dims) != set(labels.dims):
-        return given
-    for dim in labels.dims:
-        if dim in given.coords and dim in labels.coords and given[dim].dtype.kind in "fiu":
-            own, other = labels.coords[dim].values, given[dim].values
-            if own.shape != other.shape or np.abs(own - other).max() > 1e-6 * np.abs(own).max():
-                raise ValueError(
-                    f"{name} must lie on the ensemble's nodes, but its coordinate {dim!r} differs "
-                    "from theirs. Align it first, with reindex_like or interp_like."
-                )
-    return given.transpose(*labels.dims)
