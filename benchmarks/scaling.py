@@ -41,7 +41,8 @@ def measure(model, shape, members, count):
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before, first = resident("VmRSS"), work(runs, x, y)
     extra = resident("VmHWM") - before
-    return min(first, work(runs, x, y), work(runs, x, y)), extra, runs.nbytes
+    again = 1 if first > 5 else 6  # the first runs also wait for fresh memory
+    return min(work(runs, x, y) for _ in range(again)), extra, runs.nbytes
 
 
 if __name__ == "__main__":

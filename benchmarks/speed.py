@@ -178,7 +178,8 @@ def main(words):
             print(f"{name:43}{times}{other / own:8.2f}{target:8.2f}{verdict}", flush=True)
     if not words or "fit" in words:
         ensemble = Ensemble.from_grid(smooth_runs(500, SHAPE), AXES)
-        (seconds,), _ = timed(HybridGP(*sensors(100, SHAPE)[1:], ensemble).fit)
+        model = HybridGP(*sensors(100, SHAPE)[1:], ensemble).fit()  # the first fit loads code
+        (seconds,), _ = timed(model.fit)
         print(f"HybridGP.fit at N = 100: {seconds:.2f} s")
 
 

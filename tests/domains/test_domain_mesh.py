@@ -87,10 +87,11 @@ def test_a_hexahedron_collapsed_to_a_wedge_is_exact_for_linear_fields():
     np.testing.assert_allclose(interpolate(mesh, CORNERS, x), x, atol=1e-12)
 
 
-def test_nodes_in_no_cell_are_found_but_never_interpolated_from():
+def test_nodes_in_no_cell_are_never_read():
     mesh = Mesh(np.r_[[[0, 0], [9, 9], [0.5, 0.5]], SQUARE], [[3, 4, 5, 6]])
-    x = [[9, 9], [0.5, 0.5], [0, 0], [0.4, 0.5]]
-    np.testing.assert_allclose(interpolate(mesh, [5, 6, 7, 1, 1, 1, 1], x), [6, 7, 1, 1])
+    x = [[0.5, 0.5], [0, 0], [0.4, 0.5]]
+    np.testing.assert_allclose(interpolate(mesh, [5, 6, 7, 1, 1, 1, 1], x), [1, 1, 1])
+    assert mesh.attached().tolist() == [False] * 3 + [True] * 4
     assert mesh.bounds.tolist() == [[0, 0], [1, 1]]
 
 
