@@ -36,7 +36,7 @@ def run_page(page, folder, extra="", **environment):
     return run(sys.executable, str(script), folder=folder, **environment)
 
 
-@pytest.mark.parametrize("page", filter(code_of, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
 def test_a_pages_code_runs_without_a_warning_of_ours(page, tmp_path):
     assert run_page(page, tmp_path, "\nprint('reached the end')").endswith("reached the end\n")
 

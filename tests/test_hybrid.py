@@ -185,3 +185,25 @@ def test_a_wrong_kernel_or_localization_is_refused():
         HybridKernel(ScaleKernel(kernel))
     with pytest.raises(ValueError, match="positive length"):
         HybridKernel(kernel, localization=True)
+
+
+@pytest.mark.parametrize("batch", [(), (3,), (2, 3)])
+def test_the_ready_made_model_trains_in_an_adam_loop(device, batch):
+    problem = biased(sensors=20, device=device)
+    x, y = problem.tensor(problem.x), problem.tensor(problem.y).expand(*batch, -1)
+    model = HybridGP(x, y, problem.ensemble)
+    mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+    optimiser, before = torch.optim.Adam(model.parameters(), lr=0.1), -mll(model(x), y).detach()
+    for _ in range(40):
+        optimiser.zero_grad()
+        loss = -mll(model(x), y)
+        loss.sum().backward()
+        optimiser.step()
+    assert loss.shape == batch and (loss < before - 0.5).all()
+
+
+def test_exact_zeros_where_no_run_varies_leave_the_error_bars_elsewhere():
+    x = np.linspace(0, 1, 50)
+    runs = np.random.default_rng(0).normal(1, 0.3, (30, 1)) * np.maximum(0, 0.04 - (x - 0.5) ** 2)
+    model = HybridGP(x[[0, 3, 6, 9, 40, 43, 46, 49]], np.zeros(8), Ensemble.from_grid(runs, [x]))
+    assert model.fit().predict().stddev[25] > 0.3 * runs[:, 25].std()

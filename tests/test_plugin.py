@@ -121,7 +121,8 @@ COMBINATIONS = {
 def test_sums_and_products_are_exact_with_our_likelihood(device, defaults, name, sensors):
     problem = Problem(sensors=sensors, device=device)
     combine, dense = COMBINATIONS[name]
-    model = build(problem, kernel=combine(EmpiricalEnsembleKernel(problem.ensemble), rbf(problem)))
+    kernel = combine(EmpiricalEnsembleKernel(problem.ensemble), rbf(problem))
+    model = build(problem, kernel=kernel)
     both = np.vstack([problem.x, problem.test])
     mean, covariance = problem.prior(both)
     covariance = dense(covariance, numpy(rbf(problem)(problem.tensor(both)).to_dense()))
@@ -130,9 +131,10 @@ def test_sums_and_products_are_exact_with_our_likelihood(device, defaults, name,
     )
 
 
-def test_conjugate_gradients_that_we_cannot_prevent_get_a_warning(defaults):
+@pytest.mark.parametrize("name", ["sum", "reversed sum", "product"])
+def test_conjugate_gradients_that_we_cannot_prevent_get_a_warning(defaults, name):
     problem = Problem(sensors=820)
-    kernel = rbf(problem) + EmpiricalEnsembleKernel(problem.ensemble)
+    kernel = COMBINATIONS[name][0](EmpiricalEnsembleKernel(problem.ensemble), rbf(problem))
     with pytest.warns(PhIKWarning, match="conjugate gradients"):
         build(problem, 1e-2, gaussian, kernel=kernel)(problem.tensor(problem.test))
 

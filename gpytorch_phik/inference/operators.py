@@ -177,7 +177,7 @@ class NoisyOperator(Exact, AddedDiagLinearOperator):
 
 
 def _warn_inside_conjugate_gradients() -> None:
-    """Where another kernel comes first in a sum, all we see of the solve is who calls us."""
+    """Inside a sum or product of kernels, all we see of the solve is who calls us."""
     frame: Any = sys._getframe()
     for _ in range(12):
         frame = frame.f_back
@@ -186,8 +186,8 @@ def _warn_inside_conjugate_gradients() -> None:
         if frame.f_code.co_name == "linear_cg":
             warnings.warn(
                 "GPyTorch is solving with this ensemble kernel by conjugate gradients, which can "
-                "be far off at low noise. Use EnsembleLikelihood or HybridKernel, or put the "
-                "ensemble kernel first in the sum.",
+                "be far off at low noise. Use EnsembleLikelihood, or HybridKernel in place of a "
+                "sum of kernels.",
                 PhIKWarning,
                 stacklevel=2,
             )

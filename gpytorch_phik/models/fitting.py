@@ -16,6 +16,8 @@ from tqdm.auto import tqdm
 
 from .._tensors import to_work
 
+_LOWEST_RAW = -25.0  # a hyperparameter of 1e-11
+
 
 class WeakPrior(NamedTuple):
     """A prior on t = log(value / unit / median) / width, under which 2 asinh(t / 2) is N(0, 1).
@@ -38,7 +40,11 @@ class WeakPrior(NamedTuple):
         self._write(name, module, torch.zeros_like(raw))
 
     def _centre(self, module: gpytorch.Module) -> Tensor | float:
-        return self.median * (1.0 if self.unit is None else getattr(module, self.unit))
+        if self.unit is None:
+            return self.median
+        # The unit counts only as it grows. Otherwise readings that call for no correction, as
+        # where no run varies, would drag the unit down with it.
+        return self.median * ((1 + getattr(module, self.unit) ** 2) / 2).sqrt()
 
     def _read(self, name: str, batch: tuple[int, ...], module: gpytorch.Module) -> Tensor:
         t = (getattr(module, name) / self._centre(module)).log() / self.width
@@ -73,6 +79,7 @@ def minimise(
     def flat(tensors: Iterable[Tensor]) -> np.ndarray:
         return torch.cat([t.detach().flatten() for t in tensors]).cpu().double().numpy()
 
+    losses = [loss]  # emptied below: older SciPy keeps `step` alive, and with it the model
     lowest, best = math.inf, flat(parameters)
 
     def assign(point: np.ndarray) -> None:
@@ -84,7 +91,7 @@ def minimise(
         assign(point)
         bar.update()
         try:
-            value = loss()
+            value = losses[0]()
             gradient = flat(torch.autograd.grad(value, parameters, materialize_grads=True))
             if not (value.isfinite() and np.isfinite(gradient).all()):
                 raise FloatingPointError("The marginal likelihood or its gradient is not finite.")
@@ -96,6 +103,8 @@ def minimise(
             lowest, best = value.item(), point.copy()
         return value.item(), gradient
 
+    # Readings that equal the prior mean would otherwise drive every variance to underflow.
+    bounds = scipy.optimize.Bounds(np.minimum(best, _LOWEST_RAW), math.inf)
     options = {"maxiter": max_iter, "maxcor": 20, "ftol": 1e-12, "gtol": 1e-5}
     try:
         for parameter in parameters:
@@ -105,8 +114,11 @@ def minimise(
             for start in starts:
                 start()
                 first = flat(parameters)
-                scipy.optimize.minimize(step, first, jac=True, method="L-BFGS-B", options=options)
+                scipy.optimize.minimize(
+                    step, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+                )
     finally:
+        losses.clear()
         bar.close()
         assign(best)
         for parameter, dtype in zip(parameters, dtypes, strict=True):
