@@ -129,6 +129,12 @@ def join(first: Tensor, second: Tensor, event_dims: int) -> Tensor:
     return torch.cat(parts, dim=-event_dims)
 
 
+def spread_of(variance: Tensor) -> Tensor:
+    """The square root, with a gradient of zero at zero, where sqrt's own would spread NaN."""
+    positive = variance > 0
+    return torch.where(positive, variance, 1.0).sqrt() * positive
+
+
 def identical(first: Sequence[Tensor], second: Sequence[Tensor]) -> bool:
     """Whether two lists of tensors agree in shape, dtype, device and every value, NaN included."""
 

@@ -269,6 +269,11 @@ class Ensemble(EnsembleCore):
 
         return truncate(self, rank, variance)
 
+    def _truncated_if_asked(self, rank: int | None, variance: float | None) -> "Ensemble":
+        if rank is None and variance is None:
+            return self
+        return self.truncate(rank=rank, variance=variance)
+
     def to(self, *args: Any, **kwargs: Any) -> "Ensemble":
         """The ensemble on another device or in another dtype; the arguments of `Tensor.to`."""
         target = torch.empty(0, dtype=self.dtype, device=self.device).to(*args, **kwargs)

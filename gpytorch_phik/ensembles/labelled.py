@@ -45,9 +45,7 @@ def from_xarray(
             except ValueError as error:
                 raise ValueError(f"In the variable {name!r}: {error}") from None
         ensemble = Ensemble.stack(parts)
-    if rank is None and variance is None:
-        return ensemble
-    return ensemble.truncate(rank=rank, variance=variance)
+    return ensemble._truncated_if_asked(rank, variance)
 
 
 def _without_gappy_runs(fields: dict[str, Field]) -> dict[str, Field]:

@@ -16,7 +16,7 @@ from .interpolation import StencilProbe, locate
 from .lazy_graph import gather, map_nodes
 from .lazy_statistics import centring
 from .probe import Probe
-from .statistics import NAN_POLICIES, Statistics, check_members
+from .statistics import NO_FIELD, NO_VARIANCE, Statistics, check_members, check_nan_policy
 
 _KEPT_READS, _KEPT_NUMBERS = 4, 2**23  # a training loop asks for the same sensors at every step
 _WHOLE_FIELD = (
@@ -39,8 +39,7 @@ class LazyEnsemble(Ensemble):
     _lazy = True
 
     def __init__(self, values: Any, domain: Domain, *, clamp: bool, nan: str, labels: Any) -> None:
-        if nan not in NAN_POLICIES:
-            raise ValueError(f"nan must be one of {NAN_POLICIES}, got {nan!r}.")
+        check_nan_policy(nan)
         if nan == "drop":
             refuse("nan='drop'", "Pass nan='mask' or leave those members out with xarray")
         check_members(values.shape, tuple(domain.shape))
@@ -138,12 +137,9 @@ class LazyEnsemble(Ensemble):
             array, variance = require("dask.array", "dask"), self._variances()
             total, count = array.compute(array.nansum(variance), array.isfinite(variance).sum())
             if not count:
-                raise ValueError("Every node is NaN or masked in some member, so no field is left.")
+                raise ValueError(NO_FIELD)
             if not total > 0:
-                raise ValueError(
-                    "The members are identical, so the ensemble has no variance and readings could "
-                    "not change it. Run the simulation with different random inputs."
-                )
+                raise ValueError(NO_VARIANCE)
             self._scale = float(total / count)
         return torch.tensor([self._scale], dtype=work_dtype(self.device), device=self.device)
 

@@ -40,6 +40,4 @@ def from_meshio(
         except ValueError as error:
             raise ValueError(f"In the component {key}: {error}") from error
     stack = Ensemble.stack(parts)
-    if rank is None and variance is None:
-        return stack
-    return stack.truncate(rank=rank, variance=variance)
+    return stack._truncated_if_asked(rank, variance)

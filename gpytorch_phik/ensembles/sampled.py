@@ -55,9 +55,7 @@ class SampledEnsemble(Ensemble):
         """From raw members (..., M, *domain.shape), with the options of `Ensemble.from_grid`."""
         stored, mask = summarise(values, tuple(domain.shape), nan)
         ensemble = cls(stored, domain, mask=mask, clamp=clamp, labels=labels)
-        if rank is None and variance is None:
-            return ensemble
-        return ensemble.truncate(rank=rank, variance=variance)
+        return ensemble._truncated_if_asked(rank, variance)
 
     @property
     def rank(self) -> int:

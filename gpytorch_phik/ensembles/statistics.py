@@ -11,6 +11,11 @@ from .._limits import blocks
 from .._tensors import as_tensor, empty, listing, readable, to_work, work_dtype
 
 NAN_POLICIES = ("raise", "mask", "drop")
+NO_FIELD = "Every node is NaN or masked in some member, so no field is left."
+NO_VARIANCE = (
+    "The members are identical, so the ensemble has no variance and readings could not change it. "
+    "Run the simulation with different random inputs."
+)
 
 
 class Statistics(NamedTuple):
@@ -44,6 +49,11 @@ class Statistics(NamedTuple):
         return self.map(lambda part: part[..., nodes])
 
 
+def check_nan_policy(nan: str) -> None:
+    if nan not in NAN_POLICIES:
+        raise ValueError(f"nan must be one of {NAN_POLICIES}, got {nan!r}.")
+
+
 def check_members(shape: tuple[int, ...], field: tuple[int, ...]) -> None:
     """Check that values of `shape` are (..., M, *field) with at least two members."""
     shape, count = tuple(shape), len(field)
@@ -67,8 +77,7 @@ def check_members(shape: tuple[int, ...], field: tuple[int, ...]) -> None:
 
 def summarise(values: Any, field: tuple[int, ...], nan: str) -> tuple[Statistics, Tensor | None]:
     """The statistics of `values` (..., M, *field), and the mask (P,) if any node is masked."""
-    if nan not in NAN_POLICIES:
-        raise ValueError(f"nan must be one of {NAN_POLICIES}, got {nan!r}.")
+    check_nan_policy(nan)
     values = as_tensor(values, "values").detach()
     check_members(values.shape, field)
     values = values.flatten(-len(field))
@@ -88,14 +97,11 @@ def summarise(values: Any, field: tuple[int, ...], nan: str) -> tuple[Statistics
             del stored
             return summarise(values[..., ~gappy, :].unflatten(-1, field), field, "raise")
         if mask.all():
-            raise ValueError("Every node is NaN or masked in some member, so no field is left.")
+            raise ValueError(NO_FIELD)
         for part in stored:
             part.masked_fill_(mask, 0.0)
     if not (stored.variance.amax(-1) > 0).all():
-        raise ValueError(
-            "The members are identical, so the ensemble has no variance and readings could not "
-            "change it. Run the simulation with different random inputs."
-        )
+        raise ValueError(NO_VARIANCE)
     return stored, mask if mask.any() else None
 
 

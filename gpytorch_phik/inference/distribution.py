@@ -4,7 +4,7 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
-from .._tensors import broadcast, to_work
+from .._tensors import broadcast, spread_of, to_work
 from .deferred import CovarianceOperator
 from .operators import Exact, ExactDense
 from .posterior import Posterior, observed_readings
@@ -20,9 +20,7 @@ class FieldNormal(MultivariateNormal):
 
     @property
     def stddev(self) -> Tensor:
-        variance = self.variance
-        positive = variance > 0  # the gradient of sqrt at zero would spread NaN
-        return torch.where(positive, variance, 1.0).sqrt() * positive
+        return spread_of(self.variance)
 
     def log_prob(self, value: Tensor) -> Tensor:
         covariance = self.lazy_covariance_matrix

@@ -7,7 +7,7 @@ import torch
 from linear_operator import to_dense
 from torch import Tensor
 
-from .._tensors import broadcast, to_work
+from .._tensors import broadcast, spread_of, to_work
 from ..ensembles import Probe
 from ..inference.covariance import Covariance
 from .correction import SmoothAndRough, squared_distance
@@ -75,8 +75,7 @@ class HybridCovariance(Covariance):
         """The correction's unit at each point, broadcastable to (..., n)."""
         if not self.kernel.shaped:
             return self.ensemble._by_variable(self.ensemble._scales(), at.x).sqrt()
-        positive = at.variance > 0
-        return torch.where(positive, at.variance, 1.0).sqrt() * positive
+        return spread_of(at.variance)
 
     def mean_pattern(self, at: Probe) -> Tensor:
         """m(x), (..., n)."""
