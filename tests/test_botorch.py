@@ -16,6 +16,8 @@ from scipy.stats import multivariate_normal, norm
 
 from dense import Problem, condition, numpy
 from gpytorch_phik import Ensemble, HybridGP, OutOfDomainError, PhIKWarning
+from released import CASES
+from test_released import SAVED, assert_as_released
 
 # The field's size and level, and the domain's extent.
 UNITS = [(1.0, 0.0, 1.0), (1e-6, 0.0, 1.0), (1e5, 0.0, 1.0), (1.0, 300.0, 1.0), (1.0, 0.0, 1e3)]
@@ -415,3 +417,9 @@ def test_example_counts_the_readings_to_the_hot_spot(bo, tmp_path, monkeypatch, 
     assert all(name in printed for name in example.METHODS)
     assert all(len(found) == 2 and min(found) >= 1 for found in counts.values())
     assert np.isfinite(counts["EnsembleSingleTaskGP"]).any()
+
+
+def test_a_released_state_of_a_batch_predicts_the_same(bo):
+    model = CASES["botorch, batch"][0](SAVED["data"])
+    model.load_state_dict(SAVED["cases"]["botorch, batch"]["state"])
+    assert_as_released(model, "botorch, batch")

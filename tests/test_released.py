@@ -1,0 +1,33 @@
+"""What 0.1.0 wrote predicts as it did. If this fails, mend the code and never the files."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from gpytorch_phik import PhIKGP
+from released import CASES, STATES, predicted
+
+pytestmark = pytest.mark.filterwarnings("ignore:The readings")
+
+SAVED = torch.load(STATES, weights_only=True)
+
+
+def assert_as_released(model, name):
+    expected = {key: SAVED["cases"][name][key] for key in ("mean", "variance")}
+    assert_close(predicted(model, SAVED["data"]), expected, rtol=1e-8, atol=1e-11)
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if "botorch" not in name])
+def test_a_released_state_predicts_the_same_and_can_be_passed_on(name):
+    first, second = (CASES[name][0](SAVED["data"]) for _ in range(2))
+    first.load_state_dict(SAVED["cases"][name]["state"])
+    assert_as_released(first, name)
+    second.load_state_dict(first.state_dict())
+    assert_as_released(second, name)
+
+
+def test_a_released_file_keeps_its_error_bars_when_saved_again(tmp_path):
+    model = PhIKGP.load(STATES.with_name("v1_phik_calibrated.phik"))
+    assert_as_released(model, "phik, calibrated")
+    model.save(tmp_path / "again")
+    assert_as_released(PhIKGP.load(tmp_path / "again"), "phik, calibrated")
