@@ -113,17 +113,25 @@ def test_calibration_is_leaving_out_each_member_in_turn(device, count):
     problem = Problem(members=15, device=device)
     members, nodes = problem.values.reshape(15, -1), numpy(problem.ensemble.nodes)
     sensors = np.random.default_rng(0).choice(len(nodes), count, replace=False)
-    noise = 0.02 * members.var(0, ddof=1).mean()
+    noise, covariance = 0.02 * members.var(0, ddof=1).mean(), np.cov(members.T)
     spread = (held_out_errors(members, sensors, noise) ** 2).mean(0)
+    system = covariance[np.ix_(sensors, sensors)] + noise * np.eye(count)
+    through = (np.linalg.solve(system, covariance[sensors]) ** 2).sum(0)
 
-    def predict(y):
+    def factors(y):
+        """The variance's factors on the members' errors and on the noise that passes through."""
         model = PhIKGP(nodes[sensors], y, problem.ensemble)
         before, after = model.predict(), model.calibrate().predict()
+        variance, both = numpy(after.variance).ravel(), np.column_stack([spread, through])
         assert torch.equal(before.mean, after.mean)
-        assert_allclose(numpy(model.eval()(nodes).variance), numpy(after.variance).ravel())
-        return numpy(after.variance).ravel()
+        assert_allclose(numpy(model.eval()(nodes).variance), variance)
+        found = np.linalg.lstsq(both, variance, rcond=None)[0]
+        assert_allclose(both @ found, variance, rtol=1e-8)
+        return found
 
-    assert_allclose(predict(members.mean(0)[sensors]), spread, rtol=1e-8)
+    widening, inferred = factors(members.mean(0)[sensors])
+    assert_allclose(widening, 1, rtol=1e-8)
+    assert 0 < inferred < noise
 
     # Readings that predict one another worse than the members do widen it by that ratio.
     y = members.mean(0)[sensors] + 2 * (problem.truth.ravel() - members.mean(0))[sensors]
@@ -138,7 +146,7 @@ def test_calibration_is_leaving_out_each_member_in_turn(device, count):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PhIKWarning)
         assert ratio > 1
-        assert_allclose(predict(y), ratio * spread, rtol=1e-8)
+        assert_allclose(factors(y)[0], ratio, rtol=1e-8)
 
 
 def _at(sensors, y, members):

@@ -10,11 +10,23 @@ import torch
 from torch import Tensor
 
 from .._limits import check_size
-from .._tensors import broadcast, empty, identical, to_work, work_dtype
+from .._tensors import broadcast, empty, identical, readable, to_work, work_dtype
 from ..domains import Domain
 from .probe import Probe
 
 _Self = TypeVar("_Self", bound="EnsembleCore")
+SAMPLE_NODES = 1024  # enough to compare errors over the whole field to a few percent
+
+
+def spread_out(count: int, device: torch.device) -> Tensor:
+    """Distinct numbers below `count`, of which any first few cover the range evenly.
+
+    There are several times `SAMPLE_NODES` of them, as many may turn out to be masked.
+    """
+    step = int(0.618034 * count) + 1
+    while math.gcd(step, count) > 1:
+        step += 1
+    return torch.arange(min(count, 8 * SAMPLE_NODES), device=device) * step % count
 
 
 class EnsembleCore:
@@ -28,6 +40,7 @@ class EnsembleCore:
     _mask: Tensor | None = None  # (P,), True where there are no values
     _members: tuple[int, ...] = ()  # members on each level
     _basis: str = ""  # empty while feature m is member m; otherwise names the truncation
+    _unexplained: float = 0.0  # what a further run has outside a truncation, relative to the rest
     _labels: Any = None  # names and coordinates of the source, from the io layer
     _clamp: bool = False
     _reference: Tensor | None = None  # the points at which a function takes its scale
@@ -188,6 +201,20 @@ class EnsembleCore:
             return torch.where(scale > 0, scale, 1.0)
 
         return self._remembered("scales", compute)
+
+    def _field_sample(self) -> Tensor:
+        """Features (..., n, M) at nodes all over the field, in units of the spread."""
+
+        def compute() -> Tensor:
+            if self._domain is None:
+                x = self._frame().nodes(slice(SAMPLE_NODES))
+            else:
+                index = spread_out(self._domain.size, self.device)
+                index = index[self._reachable()[index]] if readable(index) else index
+                x = self._nodes(index[:SAMPLE_NODES])
+            return self._at(x).features / self._scales().sqrt().unsqueeze(-1)
+
+        return self._remembered("sample", compute)
 
     def _by_variable(self, values: Tensor, x: Tensor) -> Tensor:
         """`values` (..., V) spread over the positions, broadcastable to (..., n)."""

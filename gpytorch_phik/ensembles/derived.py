@@ -31,7 +31,8 @@ def truncate(ensemble: Ensemble, rank: int | None, variance: float | None) -> En
         rank = int((held < variance * held[..., -1:] * (1 - 1e-14)).sum(-1).max()) + 1
     modes = vectors.flip(-1)[..., :rank].mT
     basis = hashlib.sha256(modes.cpu().numpy().tobytes()).hexdigest()[:16]
-    kept = [_on_modes(part, modes, basis) for part in parts]
+    unexplained = _unexplained(ensemble, values.flip(-1), modes.shape[-2])
+    kept = [_on_modes(part, modes, basis, unexplained) for part in parts]
     if ensemble.variables:
         return Ensemble.stack(dict(zip(ensemble.variables, kept, strict=True)))
     return kept[0]
@@ -56,7 +57,21 @@ def _unit_gram(ensemble: Ensemble) -> Tensor:
     return gram / trace.clamp_min(torch.finfo(gram.dtype).tiny)
 
 
-def _on_modes(ensemble: Ensemble, modes: Tensor, basis: str) -> Ensemble:
+def _unexplained(ensemble: Ensemble, values: Tensor, rank: int) -> float:
+    """The variance of a further run outside the first `rank` modes, relative to that inside.
+
+    It is that of the modes dropped, plus a member's squared distance from the span of the others.
+    """
+    values, count = values.clamp_min(1e-30), ensemble.num_members
+    free = values[..., : count - len(ensemble._members)]
+    if ensemble._basis:
+        apart = ensemble._unexplained * values.sum(-1)
+    else:
+        apart = count * (count - 1) / free.reciprocal().sum(-1)
+    return float(((values[..., rank:].sum(-1) + apart) / values[..., :rank].sum(-1)).max())
+
+
+def _on_modes(ensemble: Ensemble, modes: Tensor, basis: str, unexplained: float) -> Ensemble:
     features = ensemble._combine(modes, ensemble.dtype)
     mean = ensemble._node_statistics()[0].expand(*features.shape[:-2], -1)
     return SampledEnsemble(
@@ -66,6 +81,7 @@ def _on_modes(ensemble: Ensemble, modes: Tensor, basis: str) -> Ensemble:
         clamp=ensemble._clamp,
         members=ensemble._members,
         basis=basis,
+        unexplained=unexplained,
         labels=ensemble._labels,
     )
 
@@ -85,4 +101,5 @@ def functional(ensemble: Ensemble, operator: Any) -> Ensemble:
         Indices(mean.shape[-1]),
         members=ensemble._members,
         basis=ensemble._basis,
+        unexplained=ensemble._unexplained,
     )

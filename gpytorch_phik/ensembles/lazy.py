@@ -12,6 +12,7 @@ from .._limits import check_size
 from .._tensors import as_tensor, work_dtype
 from ..domains import Domain, Stencil
 from .base import Ensemble
+from .core import SAMPLE_NODES, spread_out
 from .interpolation import StencilProbe, locate
 from .lazy_graph import gather, map_nodes
 from .lazy_statistics import centring
@@ -46,7 +47,7 @@ class LazyEnsemble(Ensemble):
         self._values, self._domain, self._members = values, domain, (len(values),)
         self._clamp, self._nan, self._labels = clamp, nan, labels
         self._dtype = as_tensor(np.empty(0, values.dtype), "data").dtype
-        self._scale: float | None = None  # kept in copies and pickles, as it costs a whole pass
+        self._survey: tuple[float, np.ndarray] | None = None  # kept in copies: it costs a pass
 
     @property
     def rank(self) -> int:
@@ -107,7 +108,7 @@ class LazyEnsemble(Ensemble):
                 f"Reading the members at {len(nodes):,} nodes",
                 "Pass fewer positions at a time; predict() without positions stays lazy.",
             )
-            raw = gather(self._values, nodes)
+            (raw,) = gather(self._values, nodes)
             *parts, mask = centring(self._nan, self._precision)(raw, nodes)
             with torch.inference_mode(False):
                 stored = Statistics(*(as_tensor(part, "data", self.device) for part in parts))
@@ -132,16 +133,28 @@ class LazyEnsemble(Ensemble):
 
         return self._remembered("mask", compute)
 
-    def _scales(self) -> Tensor:
-        if self._scale is None:
+    def _surveyed(self) -> tuple[float, np.ndarray]:
+        """The mean variance, and the features (M, n) at a sample of nodes, from one pass."""
+        if self._survey is None:
             array, variance = require("dask.array", "dask"), self._variances()
-            total, count = array.compute(array.nansum(variance), array.isfinite(variance).sum())
+            nodes = spread_out(self._domain.size, torch.device("cpu")).numpy()
+            sums = array.nansum(variance), array.isfinite(variance).sum()
+            raw, total, count = gather(self._values, nodes, *sums)
             if not count:
                 raise ValueError(NO_FIELD)
             if not total > 0:
                 raise ValueError(NO_VARIANCE)
-            self._scale = float(total / count)
-        return torch.tensor([self._scale], dtype=work_dtype(self.device), device=self.device)
+            _, features, _, mask = centring(self._nan, self._precision)(raw, nodes)
+            self._survey = float(total / count), features[:, np.flatnonzero(~mask)[:SAMPLE_NODES]]
+        return self._survey
+
+    def _scales(self) -> Tensor:
+        scale = self._surveyed()[0]
+        return torch.tensor([scale], dtype=work_dtype(self.device), device=self.device)
+
+    def _field_sample(self) -> Tensor:
+        scale, features = self._surveyed()
+        return as_tensor(features.T / scale**0.5, "data", self.device)
 
     def _fingerprint(self) -> Tensor:
         return torch.zeros(0, device="cpu")  # it would read chunks all over the store

@@ -17,11 +17,14 @@ import numpy as np
 from .._extras import require
 
 
-def gather(values: Any, nodes: np.ndarray) -> np.ndarray:
-    """The members (M, n) at flat node numbers (n,), from the chunks that hold them."""
+def gather(values: Any, nodes: np.ndarray, *others: Any) -> tuple[Any, ...]:
+    """The members (M, n) at flat node numbers (n,), from the chunks that hold them.
+
+    The values of `others`, Dask collections that may need the same chunks, follow.
+    """
     result = np.empty((len(values), len(nodes)))
     if not len(nodes):
-        return result
+        return (result,)
 
     def take(chunk: np.ndarray, local: np.ndarray) -> np.ndarray:
         return np.ma.filled(chunk[(slice(None), *local)].astype(np.float64), np.nan)
@@ -42,8 +45,9 @@ def gather(values: Any, nodes: np.ndarray) -> np.ndarray:
         for m in range(values.numblocks[0]):
             graph[name, m, g] = (take, (values.name, m, *where), inside)
     chunks = (values.chunks[0], tuple(map(len, groups)))
-    result[:, order] = _as_array(name, graph, [values], chunks, np.float64).compute()
-    return result
+    members = _as_array(name, graph, [values], chunks, np.float64)
+    result[:, order], *rest = require("dask", "dask").compute(members, *others)
+    return result, *rest
 
 
 def _as_array(name: str, graph: dict, sources: list, chunks: tuple, dtype: Any) -> Any:

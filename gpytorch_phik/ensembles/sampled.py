@@ -30,6 +30,7 @@ class SampledEnsemble(Ensemble):
         clamp: bool = False,
         members: tuple[int, ...] | None = None,
         basis: str = "",
+        unexplained: float = 0.0,
         labels: Any = None,
     ) -> None:
         self._stored = stored
@@ -37,7 +38,7 @@ class SampledEnsemble(Ensemble):
         self._mask = mask
         self._clamp = clamp
         self._members = members or (stored.features.shape[-2],)
-        self._basis = basis
+        self._basis, self._unexplained = basis, unexplained
         self._labels = labels
 
     @classmethod

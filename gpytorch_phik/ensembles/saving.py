@@ -72,6 +72,7 @@ def _record(ensemble: Ensemble, domains: list[Domain]) -> dict[str, Any]:
         "mask": ensemble._mask,
         "members": list(ensemble._members),
         "basis": ensemble._basis,
+        "unexplained": ensemble._unexplained,
         "clamp": bool(ensemble._clamp),
         "labels": None if ensemble._labels is None else ensemble._labels.state(),
     }
@@ -99,6 +100,7 @@ def _restore(record: dict[str, Any], domains: list[Domain]) -> Ensemble:
         clamp=record["clamp"],
         members=tuple(record["members"]),
         basis=record["basis"],
+        unexplained=record.get("unexplained", 0.0),
         labels=None if record["labels"] is None else Labels.from_state(record["labels"]),
     )
 

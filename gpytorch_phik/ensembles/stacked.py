@@ -28,6 +28,7 @@ class StackedEnsemble(Ensemble):
         self._parts = {name: part.to(dtype or part.dtype) for name, part in variables.items()}
         self._first = first = next(iter(self._parts.values()))
         self._members, self._basis = first._members, first._basis
+        self._unexplained = first._unexplained
         self._sizes = [math.prod(part.shape) for part in self._parts.values()]
         if any(part._mask is not None for part in self._parts.values()):
             self._mask = torch.cat([part.mask.flatten() for part in self._parts.values()])
@@ -129,6 +130,10 @@ class StackedEnsemble(Ensemble):
 
     def _scales(self) -> Tensor:
         return torch.cat([part._scales() for part in self._parts.values()], dim=-1)
+
+    def _field_sample(self) -> Tensor:
+        samples = [part._field_sample() for part in self._parts.values()]
+        return torch.cat([rows / max(rows.shape[-2], 1) ** 0.5 for rows in samples], dim=-2)
 
     def _coordinates(self, x: Tensor, embedded: bool) -> Tensor:
         return self._by_part(x, lambda part, own: part._coordinates(own, embedded))

@@ -1,93 +1,41 @@
-"""Error bars from leaving out one member at a time, without leaving the members' space.
-
-Leaving out member m changes the covariance by a rank-one term. With S the posterior covariance of
-the members' weights, less its part along the constant vector, the error in reconstructing that
-member from the others is sqrt(M - 1) phi(x) . S e_m / S_mm.
-"""
+"""Error bars from reconstructing each member from the others."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from .._tensors import lasting
+from .._tensors import broadcast, lasting
 from ..ensembles import Probe
+from .held_out import HeldOutMembers
 from .posterior import Posterior
-from .solvers import LowRankSolver, apply
-
-
-class HeldOutMembers:
-    """Each member, reconstructed from the others at the sensors of `posterior`.
-
-    On a multilevel ensemble one member of one level is left out at a time, and the levels add up.
-    """
-
-    def __init__(self, posterior: Posterior) -> None:
-        features = posterior.prior.factor(posterior.sensors)
-        self._levels = levels = list(posterior.ensemble._members)
-        self.members = torch.cat([features.new_full((count,), count) for count in levels])
-        self.stretch = ((self.members - 1) / (self.members - 2)).sqrt()
-        self.solver = LowRankSolver(
-            features * self.stretch, posterior.noise, posterior.solver.observed
-        )
-        parts = self.solver.root.split(levels, dim=-1)
-        self._root = torch.cat([part - part.mean(-1, keepdim=True) for part in parts], dim=-1)
-        self._own = self._root.square().sum(-2)  # S_mm
-
-    def error_root(self) -> Tensor:
-        """R (..., M, M), such that |R phi(x)|^2 is the members' mean squared error at x."""
-        size = ((self.members - 1) / self.members).sqrt() / (self.stretch * self._own)
-        return size.unsqueeze(-1) * (self._root.mT @ self._root) * self.stretch
-
-    def sensor_errors(self, noisy: bool) -> Tensor:
-        """The members' mean squared error at each sensor when it too is left out, (..., N)."""
-        solver = self.solver
-        weight = torch.where(solver.observed, solver.weight, 1.0)
-        precision = (solver.precision() / weight.square()).masked_fill(~solver.observed, 1.0)
-        response = solver.gain.mT @ solver.basis  # (..., N, M)
-        error = response / (self._own.unsqueeze(-2) * precision.unsqueeze(-1) + response.square())
-        total = (error.square() * (self.members - 2) / self.members).sum(-1)
-        if noisy:
-            total = total + (precision - response.square().sum(-1)).clamp_min(0) / precision**2
-        return total / weight.square()
-
-    def distances(self) -> Tensor:
-        """r' A^-1 r for the worst-fitting member of each level, summed: (...)."""
-        count = self.members
-        each = (count - 2) * (1 / self._own - count / (count - 1))
-        return torch.stack([part.amax(-1) for part in each.split(self._levels, dim=-1)]).sum(0)
+from .regulariser import Regulariser
+from .solvers import apply
 
 
 class CalibratedPosterior(Posterior):
     """The paper's mean, with the spread of the members' own reconstruction errors around it.
 
     That spread is widened, never narrowed, by how much worse the readings predict one another
-    than the members do: the sign of a truth that has drifted from the ensemble.
+    than the members do: the sign of a truth that has drifted from the ensemble. This class takes
+    the readings to be exact, and their noise for a mere regulariser.
     """
-
-    noisy = False  # whether the noise is the instruments', and not just a regulariser
 
     @lasting
     def _held_out(self) -> HeldOutMembers:
         return HeldOutMembers(self)
 
     @lasting
-    def _spread(self) -> Tensor:
-        root = self._held_out.error_root()
-        if self.noisy:
-            solver = self._low_rank
-            through = solver.gain.mT @ solver.basis
-            root = torch.cat([root, through], dim=-2)
-            if not root.requires_grad:  # fewer rows make the pass over the field cheaper
-                root = torch.linalg.qr(root, mode="r").R
-        return root
+    def terms(self) -> list[tuple[Tensor, Tensor]]:
+        """Roots R (..., r, M) and factors (...). The variance is the sum of factor |R phi(x)|^2."""
+        return [(self._held_out.error_root(), self._widening)]
 
     @lasting
     def _expected(self) -> Tensor:
-        return self._held_out.sensor_errors(self.noisy)
+        return self._held_out.sensor_errors(noisy=False)
 
     @lasting
-    def widening(self) -> Tensor:
+    def _widening(self) -> Tensor:
         """The factor (...) on the variance, at least one."""
         weight, count = self.solver.weight, self.solver.observed.sum(-1).clamp_min(1)
         found = (super()._leave_one_out()[0] * weight).square()
@@ -107,19 +55,53 @@ class CalibratedPosterior(Posterior):
 
     @property
     def root(self) -> Tensor:
-        return self._spread * self.widening.sqrt()[..., None, None]
+        parts = [root * factor.sqrt()[..., None, None] for root, factor in self.terms]
+        batch = broadcast(*(part.shape[:-2] for part in parts))
+        return torch.cat([part.expand(*batch, -1, -1) for part in parts], dim=-2)
 
     def diagonal(self, at: Probe) -> Tensor:
-        return self.prior.combine(at, self._spread).square().sum(-2) * self.widening[..., None]
+        parts = [
+            self.prior.combine(at, root).square().sum(-2) * factor[..., None]
+            for root, factor in self.terms
+        ]
+        return sum(parts[1:], parts[0])
 
     def moments(self, at: Probe) -> tuple[Tensor, Tensor]:
         return apply(self._project(at).mT, self.coefficients), self.diagonal(at)
 
     def _leave_one_out(self) -> tuple[Tensor, Tensor]:
-        return super()._leave_one_out()[0], self._expected * self.widening[..., None]
+        return super()._leave_one_out()[0], self._expected * self._widening[..., None]
 
 
-class NoisyCalibratedPosterior(CalibratedPosterior):
+class StatedNoisePosterior(CalibratedPosterior):
     """The same for readings with known noise, which the members' values lack."""
 
-    noisy = True
+    @lasting
+    def terms(self) -> list[tuple[Tensor, Tensor]]:
+        through = self._low_rank.gain.mT @ self._low_rank.basis
+        root = torch.cat([self._held_out.error_root(), through], dim=-2)
+        return [(_fewest_rows(root), self._widening)]
+
+    @lasting
+    def _expected(self) -> Tensor:
+        return self._held_out.sensor_errors(noisy=True)
+
+
+class UnknownNoisePosterior(CalibratedPosterior):
+    """The same for readings that may be noisy: their noise is inferred from them, and added."""
+
+    @lasting
+    def terms(self) -> list[tuple[Tensor, Tensor]]:
+        solver = self._low_rank
+        with torch.no_grad():
+            noise = Regulariser(self).instrument_noise()
+        unit = self.ensemble._by_variable(self.ensemble._scales(), self.sensors.x).sqrt()
+        through = (solver.gain * (solver.weight * unit).unsqueeze(-2)).mT @ solver.basis
+        return [(self._held_out.error_root(), self._widening), (_fewest_rows(through), noise)]
+
+
+def _fewest_rows(root: Tensor) -> Tensor:
+    """A root of the same covariance that makes the pass over the field cheaper."""
+    if root.requires_grad or root.shape[-2] <= root.shape[-1]:
+        return root
+    return torch.linalg.qr(root, mode="r").R

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 FORMAT = "gpytorch-phik"
-VERSION = 1
+VERSION = 2
 _MANIFEST = "manifest.json"
 _ARRAY = "$array"
 _CONTENTS = ("Ensemble", "PhIKGP", "HybridGP")

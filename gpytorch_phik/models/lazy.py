@@ -37,17 +37,21 @@ def _low_rank_moments(posterior: Posterior) -> Callable:
     solver = posterior._low_rank
     shift = product(posterior.coefficients.unsqueeze(-2), solver.basis).squeeze(-2)
     if isinstance(posterior, CalibratedPosterior):
-        root, factor, subtractive = posterior._spread, posterior.widening[..., None], False
+        roots, subtractive = posterior.terms, False
     else:
-        root, factor, subtractive = solver.basis, shift.new_ones(1), solver.subtractive
-    weights, basis, widening = (t.detach().cpu().double().numpy() for t in (shift, root, factor))
+        roots, subtractive = [(solver.basis, shift.new_ones(()))], solver.subtractive
+    weights, terms = _host(shift), [(_host(root), _host(factor)) for root, factor in roots]
 
     def moments(mean: Any, features: Any, variance: Any, nodes: Any) -> np.ndarray:
-        spread = np.square(basis @ features).sum(-2) * widening
+        spread = sum(np.square(r @ features).sum(-2) * factor[..., None] for r, factor in terms)
         spread = np.maximum(variance - spread, 0.0) if subtractive else spread
         return np.stack(np.broadcast_arrays(mean + weights @ features, np.sqrt(spread)))
 
     return moments
+
+
+def _host(tensor: torch.Tensor) -> np.ndarray:
+    return tensor.detach().cpu().double().numpy()
 
 
 def _hybrid_moments(

@@ -12,12 +12,17 @@ from .._modules import check_ensemble
 from .._tensors import product
 from ..ensembles import Ensemble
 from ..errors import PhIKWarning
-from ..inference.calibration import CalibratedPosterior, HeldOutMembers, NoisyCalibratedPosterior
+from ..inference.calibration import CalibratedPosterior, StatedNoisePosterior, UnknownNoisePosterior
+from ..inference.held_out import HeldOutMembers
 from ..inference.posterior import Posterior
-from ..inference.regulariser import choose_noise
+from ..inference.regulariser import Regulariser
 from ..likelihoods import EnsembleLikelihood
 from .base import EnsembleGP, ensemble_kernel
 from .readings import as_noise, as_readings
+
+# What the state says about the error bars. States and files of 0.1.0 have True for the second,
+# which takes a noise that was left out to be zero.
+UNCALIBRATED, EXACT_READINGS, CALIBRATED = range(3)
 
 
 class PhIKGP(EnsembleGP):
@@ -48,28 +53,21 @@ class PhIKGP(EnsembleGP):
         ensemble, noise = ensemble._anchored(x), as_noise(ensemble, noise, train_x, y)
         likelihood = EnsembleLikelihood(ensemble, noise, batch_shape=batch_shape)
         super().__init__(x, y, likelihood, ensemble_kernel(ensemble))
-        self._calibrated = False
+        self._calibration = UNCALIBRATED
 
     def fit(self) -> "PhIKGP":
         """Choose alpha, if it was left out, by leaving out one sensor at a time.
 
-        Returns the model in eval mode. With fewer than two readings, alpha stays as it is.
+        It is at least what reconstructing each member from the others needs. Returns the model in
+        eval mode. With fewer than two readings, alpha stays as it is.
         """
-        likelihood = self.likelihood
-        if likelihood.fixed_noise is not None or self.train_targets.shape[-1] < 2:
+        likelihood, count = self.likelihood, (~self.train_targets.isnan()).sum(-1)
+        if likelihood.fixed_noise is not None or not (count >= 2).any():
             return self.eval()
         with torch.no_grad():
-            posterior = self._posterior()
-            ensemble, sensors = posterior.ensemble, posterior.sensors
-            spread = ensemble._by_variable(ensemble._scales(), sensors.x).sqrt()
-            observed = posterior.solver.observed
-            if likelihood.raw_relative_noise.requires_grad and observed.sum(-1).max() >= 2:
-                likelihood.relative_noise = choose_noise(
-                    posterior.prior.factor(sensors) / spread.unsqueeze(-1),
-                    posterior.residual / spread,
-                    observed,
-                    likelihood.raw_relative_noise.shape[:-1],
-                ).unsqueeze(-1)
+            if likelihood.raw_relative_noise.requires_grad:
+                alpha = Regulariser(self._posterior()).fitted(likelihood.relative_noise.shape[:-1])
+                likelihood.relative_noise = alpha.unsqueeze(-1)
             self._checked_posterior()
         return self.eval()
 
@@ -77,8 +75,9 @@ class PhIKGP(EnsembleGP):
         """Take the error bars from reconstructing each member from the others. Returns the model.
 
         The paper's variance assumes that the truth lies in the members' span, and is too small
-        when it does not. The mean is unchanged. Calibration follows later changes to the readings
-        and the noise, and makes the whole field cost O(P M^2).
+        when it does not. A noise that was left out is inferred from the readings, and added. The
+        mean is unchanged. Calibration follows later changes to the readings and the noise, and
+        makes the whole field cost O(P M^2).
         """
         if self.ensemble._basis:
             raise ValueError(
@@ -87,20 +86,21 @@ class PhIKGP(EnsembleGP):
             )
         if min(self.ensemble._members, default=3) < 3:
             raise ValueError("calibrate() needs at least three members on each level.")
-        self._calibrated = True
+        self._calibration = CALIBRATED
         return self
 
     def get_extra_state(self) -> Tensor:
-        return torch.tensor(self._calibrated, device="cpu")
+        return torch.tensor(self._calibration, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
-        self._calibrated = bool(state)
+        self._calibration = int(state)
 
     def _posterior_class(self) -> type[Posterior]:
-        if not self._calibrated:
+        if self._calibration == UNCALIBRATED:
             return Posterior
-        learned = self.likelihood.fixed_noise is None
-        return CalibratedPosterior if learned else NoisyCalibratedPosterior
+        if self.likelihood.fixed_noise is not None:
+            return StatedNoisePosterior
+        return CalibratedPosterior if self._calibration == EXACT_READINGS else UnknownNoisePosterior
 
     def _draw(self, posterior: Posterior, x: Tensor | None, normal: Callable) -> Tensor:
         weights = product(normal(posterior.root.shape[-2]), posterior.root)
@@ -137,4 +137,4 @@ class PhIKGP(EnsembleGP):
         return True
 
     def _describe(self) -> list[str]:
-        return ["calibrated"] if self._calibrated else []
+        return [] if self._calibration == UNCALIBRATED else ["calibrated"]

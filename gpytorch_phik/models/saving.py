@@ -53,7 +53,7 @@ def save(model: Any, path: str | os.PathLike) -> None:
     else:
         learned = likelihood.fixed_noise is None
         data["options"] = {"batch_shape": likelihood.relative_noise.shape[:-1] if learned else []}
-        data["calibrated"] = model._calibrated
+        data["calibrated"] = model._calibration
     if lost := [name for name, p in model.named_parameters() if not any(p is k for k in kept)]:
         raise TypeError(
             f"The model has parameters that a {content} is not built with ({listing(lost)}), so it "
@@ -81,7 +81,7 @@ def load(cls: Any, path: str | os.PathLike, correction: Any) -> Any:
         for name, module in holders.items():
             _set_hyperparameter(module, name, data["hyperparameters"][name])
         if cls is PhIKGP and data["calibrated"]:
-            model.calibrate()
+            model.calibrate()._calibration = int(data["calibrated"])
     if custom is not None:
         _restore_correction(model.covar_module.correction, custom, os.fsdecode(path))
     return model.eval()
