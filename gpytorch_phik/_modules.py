@@ -6,8 +6,10 @@ from typing import Any
 import gpytorch
 import torch
 from gpytorch.constraints import Interval, Positive
+from gpytorch.module import RandomModuleMixin
 from gpytorch.priors import Prior
 from torch import Tensor
+from torch.nn import Module, ModuleList, Parameter
 
 from ._tensors import as_tensor, readable
 from .ensembles import Ensemble
@@ -33,11 +35,17 @@ def as_batch(batch_shape: Any) -> torch.Size:
         raise TypeError(f"batch_shape must be a shape, such as [3], got {batch_shape!r}.") from None
 
 
+def own_parameters(module: Module, ensemble: Ensemble) -> dict[str, Parameter]:
+    """The module's parameters by name, without those of the ensemble's networks."""
+    theirs = {id(parameter) for net in ensemble._networks() for parameter in net.parameters()}
+    return {name: p for name, p in module.named_parameters() if id(p) not in theirs}
+
+
 class HoldsEnsemble(gpytorch.Module):
     """A module whose `ensemble` follows `.to()`, is shared by its copies and is not in its state.
 
     The state holds a fingerprint in its place, so hyperparameters cannot be loaded onto another
-    prior by accident.
+    prior by accident. Any networks behind the ensemble are submodules like all others.
     """
 
     ensemble: Ensemble
@@ -45,6 +53,8 @@ class HoldsEnsemble(gpytorch.Module):
     def _hold(self, ensemble: Ensemble) -> None:
         self.ensemble = check_ensemble(ensemble)
         break_cycle(self)
+        if networks := ensemble._networks():
+            self.networks = ModuleList(networks)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
         own = self.ensemble
@@ -68,6 +78,9 @@ class HoldsEnsemble(gpytorch.Module):
         unexpected_keys: list,
         error_msgs: list,
     ) -> None:
+        inside = f"{prefix}networks."
+        if hasattr(self, "networks") and not any(key.startswith(inside) for key in state_dict):
+            state_dict.update(self.networks.state_dict(prefix=inside))  # 0.1.0 left them out
         reference = state_dict.pop(prefix + _REFERENCE, None)
         if reference is not None:
             self.ensemble = self.ensemble._anchored(reference.to(self.ensemble.device), again=True)
@@ -107,7 +120,7 @@ class Hyperparameter:
         constraint = constraint or Positive(transform=torch.exp, inv_transform=torch.log)
         constraint.to(initial)
         start = constraint.inverse_transform(initial.clone())
-        module.register_parameter(raw, torch.nn.Parameter(start.nan_to_num(0.0, 0.0, 0.0)))
+        module.register_parameter(raw, Parameter(start.nan_to_num(0.0, 0.0, 0.0)))
         module.register_constraint(raw, constraint)
         if prior is not None:
             if not isinstance(prior, Prior):
@@ -126,9 +139,14 @@ class Hyperparameter:
     def __set__(self, module: gpytorch.Module, value: Any) -> None:
         raw = getattr(module, f"raw_{self.name}")
         constraint = getattr(module, f"raw_{self.name}_constraint")
-        value = as_tensor(value, self.name, raw.device).detach()
+        value = as_tensor(value, self.name, raw.device)
         new = constraint.inverse_transform(value)
-        if readable(new) and not new.isfinite().all():
+        if isinstance(module, RandomModuleMixin):  # a sampler's draw, which needs its gradient
+            module.initialize(**{f"raw_{self.name}": new.to(raw.dtype)})
+        elif readable(new) and not new.isfinite().all():
             raise ValueError(f"{self.name} must lie inside {constraint}, got {value.tolist()}.")
-        with torch.no_grad():
-            raw.copy_(new)
+        elif not module._strict_init:  # a batch of draws
+            raw.data = new.detach().to(raw.dtype, copy=True)
+        else:
+            with torch.no_grad():
+                raw.copy_(new)

@@ -8,6 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import Module
+
+from ._derivatives import tracked
 
 _Value = TypeVar("_Value")
 
@@ -76,6 +79,15 @@ def as_tensor(data: Any, name: str, device: torch.device | None = None) -> Tenso
     return data.to(device, work_dtype(device) if data.dtype == torch.float64 else data.dtype)
 
 
+def cast_state(module: Module, device: torch.device, dtype: torch.dtype) -> dict[str, Tensor]:
+    """For `functional_call`: what a cast would make of the module's tensors, with gradients."""
+    return {
+        name: cast
+        for name, own in (*module.named_parameters(), *module.named_buffers())
+        if (cast := own.to(device, dtype if own.is_floating_point() else own.dtype)) is not own
+    }
+
+
 def listing(items: Any, most: int = 8) -> str:
     """The first few items as text, for an error message."""
     items = list(items)
@@ -115,7 +127,7 @@ def product(left: Tensor, right: Tensor) -> Tensor:
 def compact(tensor: Tensor, event_dims: int) -> Tensor:
     """The tensor without the batch dimensions along which it was merely expanded."""
     for dim in range(tensor.dim() - event_dims):
-        if tensor.stride(dim) == 0 and tensor.shape[dim] > 1 and not tensor.requires_grad:
+        if tensor.stride(dim) == 0 and tensor.shape[dim] > 1 and not tracked(tensor):
             tensor = tensor.narrow(dim, 0, 1)
     while tensor.dim() > event_dims and tensor.shape[0] == 1:
         tensor = tensor[0]
@@ -141,6 +153,8 @@ def identical(first: Sequence[Tensor], second: Sequence[Tensor]) -> bool:
     def same(a: Tensor, b: Tensor) -> bool:
         if (a.shape, a.dtype, a.device) != (b.shape, b.dtype, b.device):
             return False
+        if a is b or not readable(a):
+            return True
         return torch.equal(a, b) or bool(((a == b) | (a.isnan() & b.isnan())).all())
 
     return len(first) == len(second) and all(map(same, first, second))

@@ -1,6 +1,5 @@
 """The ensemble prior as a BoTorch model. Importing BoTorch changes GPyTorch's global settings."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, final
 
@@ -13,7 +12,7 @@ from ._modules import check_ensemble
 from ._tensors import as_tensor, broadcast, work_dtype
 from .ensembles import Ensemble
 from .ensembles.inputs import as_inputs
-from .errors import PhIKWarning
+from .errors import warn
 from .inference.distribution import FieldNormal
 from .inference.operators import ExactDense, NoisyOperator
 from .inference.regulariser import DEFAULT_NOISE
@@ -101,11 +100,9 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
         target = fn(self.train_targets.new_empty(0))
         if target.dtype == work_dtype(target.device):
             return super()._apply(fn, *args, **kwargs)
-        warnings.warn(
+        warn(
             f"EnsembleSingleTaskGP stays in float64, because a cast to {target.dtype} would round "
             "its runs and readings for good. Give BoTorch bounds and candidates in float64.",
-            PhIKWarning,
-            stacklevel=2,
         )
         return self.to(target.device)
 
@@ -194,13 +191,11 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
         )
         spread = float(self.ensemble._scales().max().sqrt())
         if spread * weight < _SMALL_SPREAD:
-            warnings.warn(
+            warn(
                 f"The objective's spread is only {spread * weight:.1e}, and BoTorch's acquisition "
                 "functions have absolute floors near 1e-6. Give them posterior_transform="
                 f"ScalarizedPosteriorTransform(weights) with a weight of size {1 / spread:.0e}, "
                 "and multiply best_f by it. The posterior itself is not affected.",
-                PhIKWarning,
-                stacklevel=3,
             )
 
 

@@ -1,7 +1,6 @@
 """Gaussian noise in the field's own scale."""
 
 import copy
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,7 +14,7 @@ from torch import Tensor
 from ._modules import HoldsEnsemble, Hyperparameter, as_batch
 from ._tensors import as_tensor, broadcast, join, listing, readable
 from .ensembles import Ensemble
-from .errors import PhIKWarning
+from .errors import warn
 from .inference.distribution import FieldNormal
 from .inference.operators import NoisyOperator
 from .inference.regulariser import DEFAULT_NOISE
@@ -89,7 +88,7 @@ class EnsembleLikelihood(HoldsEnsemble, GaussianLikelihoodBase):
         """The variance in the field's units: (..., 1), or one per sensor or per variable."""
         if self.fixed_noise is not None:
             return self.fixed_noise
-        return self.relative_noise * self.ensemble._scales()
+        return self.relative_noise * self.ensemble._learned_scales()
 
     @noise.setter
     def noise(self, value: Any) -> None:
@@ -102,7 +101,7 @@ class EnsembleLikelihood(HoldsEnsemble, GaussianLikelihoodBase):
                 "relative_noise, or build the likelihood with a fixed noise."
             )
         else:
-            self.relative_noise = checked / self.ensemble._scales()
+            self.relative_noise = checked / self.ensemble._learned_scales()
 
     @property
     def _per_sensor(self) -> bool:
@@ -134,10 +133,8 @@ class EnsembleLikelihood(HoldsEnsemble, GaussianLikelihoodBase):
             message = f"noise has {variances.shape[-1]} entries, but there are {count} points."
             if self.training or noise is not None:
                 raise ValueError(f"{message} Give a scalar, or one variance for each.")
-            warnings.warn(
+            warn(
                 f"{message} None is added; pass likelihood(distribution, noise=...).",
-                PhIKWarning,
-                stacklevel=4,
             )
             variances = variances.new_zeros(1)
         return DiagLinearOperator(variances.expand(*variances.shape[:-1], count))

@@ -10,10 +10,12 @@ import torch
 from scipy.spatial import cKDTree
 from torch import Tensor
 
+from .._derivatives import in_transform, outside_transforms, plain, refuse_tracing
 from .._tensors import as_tensor, readable, to_work, work_dtype
 from ..errors import OutOfDomainError
 from ._arrays import host, position, same_state
 from ._geometry import Geometry
+from ._taylor import expanded
 
 D = TypeVar("D", bound="Domain")
 
@@ -115,7 +117,13 @@ class Domain(ABC):
         the nearest point of the domain. A node gets weights of exactly zero and one, and k is one
         if all points are nodes and x needs no gradient.
         """
+        refuse_tracing()
         x = self._check_width(x)
+        if in_transform():
+            return Stencil(*expanded(lambda at: self._stencil(at, clamp), x))
+        return self._stencil(x, clamp)
+
+    def _stencil(self, x: Tensor, clamp: bool) -> Stencil:
         if x.is_meta and self.device.type != "meta":
             return self.to(x.device).locate(x, clamp=clamp)
         eps = max(torch.finfo(x.dtype).eps, torch.finfo(work_dtype(self.device)).eps)
@@ -132,7 +140,11 @@ class Domain(ABC):
 
     def nearest(self, x: Tensor, among: Tensor) -> Tensor:
         """(n,): for each row of x (n, d), the nearest node of those true in `among` (size,)."""
-        x = self._check_width(x).detach()
+        x, among = plain(self._check_width(x)), plain(among)
+        with outside_transforms():
+            return self._nearest(x, among)
+
+    def _nearest(self, x: Tensor, among: Tensor) -> Tensor:
         if among.dtype != torch.bool or among.numel() != self.size:
             raise ValueError(
                 f"among must hold {self.size} booleans, one a node, "
@@ -200,7 +212,7 @@ class Domain(ABC):
     def _resident(self, key: Any, array: np.ndarray) -> Tensor:
         """`array` on the device, copied there only once. It must not be written to."""
         if key not in self._cache:
-            with torch.inference_mode(False):
+            with torch.inference_mode(False), outside_transforms():
                 self._cache[key] = self._tensor(array)
         return self._cache[key]
 

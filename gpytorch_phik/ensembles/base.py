@@ -115,8 +115,8 @@ class Ensemble(EnsembleCore):
         """Runs that can be evaluated anywhere, with gradients.
 
         Args:
-            fn: Maps a tensor of positions (..., n, d) to the members' values (..., n, M). It
-                must not change, unless it is a module; you train that one's parameters yourself.
+            fn: Maps a tensor of positions (..., n, d) to the members' values (..., n, M). A
+                module becomes a submodule of the mean, kernel and likelihood that hold it.
             points: (P, d) positions that stand for the whole field. They serve `predict()` and
                 sensor selection, and set the scale of the defaults. Without them, the training
                 inputs set that scale.
@@ -190,10 +190,11 @@ class Ensemble(EnsembleCore):
 
     @staticmethod
     def stack(variables: Mapping[str, "Ensemble"]) -> "Ensemble":
-        """Join variables from the same runs, in the same order, each with its domain and units.
+        """Join variables from the same runs, each with its domain and units.
 
-        Inputs gain a last column, the variable's index; `inputs` builds them. Readings of one
-        variable inform all the others.
+        Runs are matched by label, or else by their order before any were dropped, and those that
+        a variable lacks leave all. Inputs gain a last column, the variable's index; `inputs`
+        builds them. Readings of one variable inform all the others.
         """
         from .stacked import StackedEnsemble
 
@@ -283,6 +284,8 @@ class Ensemble(EnsembleCore):
 
     def __repr__(self) -> str:
         facts = [f"members={'+'.join(map(str, self._members))}"] if self._members else []
+        dropped = sum(runs.given - len(runs.kept) for runs in self._runs)
+        facts += [f"dropped={dropped}"] if dropped else []
         facts += [f"rank={self.rank}"] if self._basis else []
         facts += [f"batch_shape={tuple(self.batch_shape)}"] if self.batch_shape else []
         facts += self._describe()

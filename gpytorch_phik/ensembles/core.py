@@ -6,19 +6,22 @@ import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._derivatives import outside_transforms, tracked, transformed
 from .._limits import check_size
 from .._tensors import broadcast, empty, identical, readable, to_work, work_dtype
 from ..domains import Domain
 from .probe import Probe
+from .runs import Runs, in_common
 
 _Self = TypeVar("_Self", bound="EnsembleCore")
 SAMPLE_NODES = 1024  # enough to compare errors over the whole field to a few percent
 
 
-def spread_out(count: int, device: torch.device) -> Tensor:
+def spread_out(count: int) -> np.ndarray:
     """Distinct numbers below `count`, of which any first few cover the range evenly.
 
     There are several times `SAMPLE_NODES` of them, as many may turn out to be masked.
@@ -26,19 +29,20 @@ def spread_out(count: int, device: torch.device) -> Tensor:
     step = int(0.618034 * count) + 1
     while math.gcd(step, count) > 1:
         step += 1
-    return torch.arange(min(count, 8 * SAMPLE_NODES), device=device) * step % count
+    return np.arange(min(count, 8 * SAMPLE_NODES), dtype=np.int64) * step % count
 
 
 class EnsembleCore:
     """The package's own view of an ensemble. `Ensemble` adds the public calls.
 
     An ensemble never changes once built. Copies of a module therefore share it, and a cast or a
-    move makes a new one.
+    move makes a new one. The exception is a network behind a function, which may be trained.
     """
 
     _domain: Domain | None = None  # where the nodes of the whole field are
     _mask: Tensor | None = None  # (P,), True where there are no values
     _members: tuple[int, ...] = ()  # members on each level
+    _known_runs: tuple[Runs, ...] = ()  # for each level, unless the members are all that is known
     _basis: str = ""  # empty while feature m is member m; otherwise names the truncation
     _unexplained: float = 0.0  # what a further run has outside a truncation, relative to the rest
     _labels: Any = None  # names and coordinates of the source, from the io layer
@@ -93,6 +97,15 @@ class EnsembleCore:
         """The scenarios at `index`, after broadcasting to `batch_shape`."""
         raise NotImplementedError
 
+    @property
+    def _runs(self) -> tuple[Runs, ...]:
+        """Which runs the members of each level are."""
+        return self._known_runs or tuple(Runs.every(count) for count in self._members)
+
+    def _of_members(self, levels: list[list[int]]) -> Any:
+        """The ensemble of these members of each level, in that order."""
+        raise NotImplementedError
+
     def _anchored(self, x: Tensor, *, again: bool = False) -> Any:
         """An ensemble that knows its scale and extent, from `x` if it has no nodes of its own."""
         return self
@@ -100,6 +113,15 @@ class EnsembleCore:
     def _parameters(self) -> list[Tensor]:
         """The tensors of any function that is a module. They are all that may change."""
         return []
+
+    def _networks(self) -> list[torch.nn.Module]:
+        """The functions that are modules."""
+        return []
+
+    @property
+    def _learning(self) -> bool:
+        """Whether a derivative may now be taken with respect to some function's parameters."""
+        return torch.is_grad_enabled() and any(map(tracked, self._parameters()))
 
     def _result_dtype(self, x: Tensor) -> torch.dtype:
         return self.dtype
@@ -143,19 +165,13 @@ class EnsembleCore:
 
     def _node_statistics(self) -> tuple[Tensor, Tensor]:
         """The mean and the variance at every node, (..., P) each, zero where masked."""
+        return self._remembered("statistics", self._fresh_statistics)
 
-        def compute() -> tuple[Tensor, Tensor]:
-            both = self._over_nodes(lambda at: torch.stack([at.mean, at.variance], dim=-2), 2)
-            return both[..., 0, :], both[..., 1, :]
-
-        return self._remembered("statistics", compute)
-
-    def _over_nodes(self, fn: Callable[[Probe], Tensor], rows: int) -> Tensor:
-        """`fn`, which gives (..., rows, n) for a block, at every node. Zero where masked."""
-        width = max(self.rank, rows) * math.prod(self.batch_shape)
-        with torch.no_grad():
-            result = torch.cat([fn(probe) for probe in self._node_blocks(width)], dim=-1)
-        return result if self._mask is None else result.masked_fill_(self._mask, 0.0)
+    def _fresh_statistics(self) -> tuple[Tensor, Tensor]:
+        probes = self._node_blocks(self.rank * math.prod(self.batch_shape))
+        both = torch.cat([torch.stack([at.mean, at.variance]) for at in probes], dim=-1)
+        both = both if self._mask is None else both.masked_fill_(self._mask, 0.0)
+        return both[0], both[1]
 
     def _combine(self, weights: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """The fields `weights` (..., k, M) . phi at every node, (..., k, P). Zero where masked."""
@@ -193,14 +209,16 @@ class EnsembleCore:
 
     def _scales(self) -> Tensor:
         """Each variable's mean variance over its valid nodes, (..., V): the unit of defaults."""
+        return self._remembered("scales", lambda: self._averaged(self._node_statistics()[1]))
 
-        def compute() -> Tensor:
-            variance = self._node_statistics()[1]
-            masked = 0 if self._mask is None else self._mask.sum()
-            scale = variance.sum(-1, keepdim=True) / (variance.shape[-1] - masked)
-            return torch.where(scale > 0, scale, 1.0)
+    def _learned_scales(self) -> Tensor:
+        """The same with its gradient, where the scale is part of a model."""
+        return self._averaged(self._fresh_statistics()[1]) if self._learning else self._scales()
 
-        return self._remembered("scales", compute)
+    def _averaged(self, variance: Tensor) -> Tensor:
+        masked = 0 if self._mask is None else self._mask.sum()
+        scale = variance.sum(-1, keepdim=True) / (variance.shape[-1] - masked)
+        return torch.where(scale > 0, scale, 1.0)
 
     def _field_sample(self) -> Tensor:
         """Features (..., n, M) at nodes all over the field, in units of the spread."""
@@ -209,7 +227,7 @@ class EnsembleCore:
             if self._domain is None:
                 x = self._frame().nodes(slice(SAMPLE_NODES))
             else:
-                index = spread_out(self._domain.size, self.device)
+                index = torch.as_tensor(spread_out(self._domain.size), device=self.device)
                 index = index[self._reachable()[index]] if readable(index) else index
                 x = self._nodes(index[:SAMPLE_NODES])
             return self._at(x).features / self._scales().sqrt().unsqueeze(-1)
@@ -261,21 +279,29 @@ class EnsembleCore:
         return torch.eye(self.rank, dtype=work_dtype(self.device), device=self.device)
 
     def _remembered(self, key: str, compute: Callable[[], Any]) -> Any:
-        memory = self.__dict__.setdefault("_memory", {})
-        parameters = self._parameters()
+        """`compute()` without a gradient, kept for as long as the ensemble is the same."""
+        memory, parameters = self.__dict__.setdefault("_memory", {}), self._parameters()
+        if any(map(transformed, parameters)):
+            with torch.no_grad():
+                return compute()
         if parameters and not identical(parameters, memory.get("parameters", [])):
             memory.clear()
-            memory["parameters"] = [parameter.detach().clone() for parameter in parameters]
+            with outside_transforms():
+                memory["parameters"] = [parameter.detach().clone() for parameter in parameters]
         if key not in memory:
-            with torch.inference_mode(False), torch.no_grad():
+            with torch.inference_mode(False), torch.no_grad(), outside_transforms():
                 memory[key] = compute()
         return memory[key]
+
+    def _differentiable(self, key: str, compute: Callable[[], Any]) -> Any:
+        """As `_remembered`, but made anew when it needs its gradient."""
+        return compute() if self._learning else self._remembered(key, compute)
 
     def _shared_conversion(self, device: torch.device, dtype: torch.dtype) -> Any:
         """`_converted`, made once for all the modules of a model that hold this ensemble."""
         if (device, dtype) == (self.device, self.dtype):
             return self
-        made = self._remembered("conversions", weakref.WeakValueDictionary)
+        made = self.__dict__.setdefault("_conversions", weakref.WeakValueDictionary())
         result = made.get((device, dtype))
         if result is None:
             result = made[device, dtype] = self._converted(device, dtype)
@@ -287,7 +313,33 @@ class EnsembleCore:
         return other
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in self.__dict__.items() if key != "_memory"}
+        return {
+            key: value
+            for key, value in self.__dict__.items()
+            if key not in ("_memory", "_conversions")
+        }
 
     def __deepcopy__(self: _Self, memo: dict) -> _Self:
-        return self
+        return self._copied(memo) if self._networks() else self
+
+    def _copied(self, memo: dict) -> Any:
+        """The same ensemble on deep copies of its networks."""
+        raise NotImplementedError
+
+
+def on_common_runs(parts: dict[str, _Self]) -> dict[str, _Self]:
+    """The ensembles with the runs that all of them hold, so that member m is one run in all."""
+    if len({len(part._members) for part in parts.values()}) > 1:
+        return parts
+    chosen: dict[str, list[list[int]]] = {name: [] for name in parts}
+    for level in zip(*(part._runs for part in parts.values()), strict=True):
+        runs = dict(zip(parts, level, strict=True))
+        common = in_common(runs)
+        for name, own in runs.items():
+            chosen[name].append(common[name] if common else list(range(len(own.kept))))
+    return {
+        name: part
+        if chosen[name] == [list(range(count)) for count in part._members]
+        else part._of_members(chosen[name])
+        for name, part in parts.items()
+    }

@@ -80,6 +80,7 @@ def _on_modes(ensemble: Ensemble, modes: Tensor, basis: str, unexplained: float)
         mask=ensemble._mask,
         clamp=ensemble._clamp,
         members=ensemble._members,
+        runs=ensemble._runs,
         basis=basis,
         unexplained=unexplained,
         labels=ensemble._labels,
@@ -100,6 +101,7 @@ def functional(ensemble: Ensemble, operator: Any) -> Ensemble:
         Statistics.of(mean, features.to(ensemble.dtype)),
         Indices(mean.shape[-1]),
         members=ensemble._members,
+        runs=ensemble._runs,
         basis=ensemble._basis,
         unexplained=ensemble._unexplained,
     )

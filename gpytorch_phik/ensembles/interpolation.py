@@ -5,6 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._derivatives import in_transform, tracked
 from .._tensors import broadcast, product, readable, to_work
 from ..domains import Domain, Stencil
 from ..errors import OutOfDomainError
@@ -45,9 +46,10 @@ def interpolate(table: Tensor, stencil: Stencil) -> Tensor:
     def corner(k: int) -> Tensor:
         return to_work(table.gather(-1, index[..., None, :, k].expand(shape)))
 
+    add = Tensor.addcmul if in_transform() else Tensor.addcmul_  # vmap has no rule for the latter
     total = corner(0) * weight[..., None, :, 0]
     for k in range(1, index.shape[-1]):
-        total = total.addcmul_(corner(k), weight[..., None, :, k])
+        total = add(total, corner(k), weight[..., None, :, k])
     return total
 
 
@@ -116,7 +118,7 @@ class StencilProbe(Probe):
     def block(self, rows: slice) -> Probe:
         x = self.x[..., rows, :]
         index, weight = (part[..., rows, :] for part in self._stencil)
-        on_nodes = index.dim() == 2 and index.shape[-1] == 1 and not weight.requires_grad
+        on_nodes = index.dim() == 2 and index.shape[-1] == 1 and not tracked(weight)
         if on_nodes and len(index) and readable(index) and (index.diff(dim=0) == 1).all():
             run = self._stored.select(slice(int(index[0]), int(index[-1]) + 1))
             return HeldProbe(x, run.mean, run.features.mT, run.variance)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._derivatives import outside_transforms, plain, tracked
 from .._extras import require
 from .._limits import check_size
 from .._tensors import as_tensor, work_dtype
@@ -16,7 +17,9 @@ from .core import SAMPLE_NODES, spread_out
 from .interpolation import StencilProbe, locate
 from .lazy_graph import gather, map_nodes
 from .lazy_statistics import centring
+from .outliers import Extremes
 from .probe import Probe
+from .runs import Runs
 from .statistics import NO_FIELD, NO_VARIANCE, Statistics, check_members, check_nan_policy
 
 _KEPT_READS, _KEPT_NUMBERS = 4, 2**23  # a training loop asks for the same sensors at every step
@@ -39,13 +42,15 @@ class LazyEnsemble(Ensemble):
     _domain: Domain
     _lazy = True
 
-    def __init__(self, values: Any, domain: Domain, *, clamp: bool, nan: str, labels: Any) -> None:
+    def __init__(
+        self, values: Any, domain: Domain, *, clamp: bool, nan: str, labels: Any, runs: Runs
+    ) -> None:
         check_nan_policy(nan)
         if nan == "drop":
             refuse("nan='drop'", "Pass nan='mask' or leave those members out with xarray")
         check_members(values.shape, tuple(domain.shape))
         self._values, self._domain, self._members = values, domain, (len(values),)
-        self._clamp, self._nan, self._labels = clamp, nan, labels
+        self._clamp, self._nan, self._labels, self._known_runs = clamp, nan, labels, (runs,)
         self._dtype = as_tensor(np.empty(0, values.dtype), "data").dtype
         self._survey: tuple[float, np.ndarray] | None = None  # kept in copies: it costs a pass
 
@@ -93,10 +98,12 @@ class LazyEnsemble(Ensemble):
     def _probe(self, x: Tensor, stencil: Stencil) -> tuple[StencilProbe, np.ndarray]:
         """A probe on the stencil's nodes alone, and those of them that are masked."""
         index, weight = stencil
-        if not weight.requires_grad:  # a corner without weight may lie in another chunk
+        if not tracked(weight):  # a corner without weight may lie in another chunk
             index = torch.where(weight != 0, index, index.gather(-1, weight.argmax(-1, True)))
         nodes, local = index.unique(return_inverse=True)
-        stored, masked = self._read(nodes.cpu().numpy())
+        wanted = plain(nodes)
+        with outside_transforms():
+            stored, masked = self._read(wanted.cpu().numpy())
         return StencilProbe(x, Stencil(local, weight), stored), masked
 
     def _read(self, nodes: np.ndarray) -> tuple[Statistics, np.ndarray]:
@@ -137,16 +144,25 @@ class LazyEnsemble(Ensemble):
         """The mean variance, and the features (M, n) at a sample of nodes, from one pass."""
         if self._survey is None:
             array, variance = require("dask.array", "dask"), self._variances()
-            nodes = spread_out(self._domain.size, torch.device("cpu")).numpy()
+            nodes = spread_out(self._domain.size)
             sums = array.nansum(variance), array.isfinite(variance).sum()
-            raw, total, count = gather(self._values, nodes, *sums)
+            peak = array.where(array.isnan(variance), 0.0, variance).argmax()
+            raw, total, count, peak = gather(self._values, nodes, *sums, peak)
             if not count:
                 raise ValueError(NO_FIELD)
             if not total > 0:
                 raise ValueError(NO_VARIANCE)
             _, features, _, mask = centring(self._nan, self._precision)(raw, nodes)
+            self._warn_of_outliers(raw[:, ~mask], nodes[~mask], int(peak))
             self._survey = float(total / count), features[:, np.flatnonzero(~mask)[:SAMPLE_NODES]]
         return self._survey
+
+    def _warn_of_outliers(self, sample: np.ndarray, nodes: np.ndarray, peak: int) -> None:
+        """Judge the runs by the sample, and by the node `peak` at which they vary most."""
+        pieces, where = [(sample, nodes)], np.array([peak])
+        if peak not in nodes:
+            pieces.append((gather(self._values, where)[0], where))
+        Extremes(pieces).warn(self._runs[0], self.shape)
 
     def _scales(self) -> Tensor:
         scale = self._surveyed()[0]

@@ -1,7 +1,6 @@
 """Checks and statistics of the levels of a multilevel ensemble."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,8 +10,9 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from .._tensors import product, readable
-from ..errors import PhIKWarning
+from ..errors import warn
 from .base import Ensemble
+from .core import on_common_runs
 
 
 class LevelSummary(NamedTuple):
@@ -67,12 +67,10 @@ def warn_unpaired(moments: PairMoments, level: int) -> None:
         found = np.trace(cross)
         best = cross[linear_sum_assignment(cross, maximize=True)].sum()
         if found < 0.3 or (best - found > 0.1 and 1 - best < 0.25 * (1 - found)):
-            warnings.warn(
+            warn(
                 f"The runs of pair {level} look shuffled or unpaired: fine and coarse correlate at "
                 f"{found:.2f}, and at {best:.2f} in the best order. Member m of both must come "
                 "from the same random draw.",
-                PhIKWarning,
-                stacklevel=3,
             )
             return
 
@@ -107,20 +105,24 @@ def check_levels(base: Ensemble, pairs: Sequence[tuple[Ensemble, Ensemble]]) -> 
                 )
         _check_cover(name, part, finest)
         _check_units(name, part, finest)
-    for level, (fine, coarse) in enumerate(pairs, start=1):
-        if fine._members != coarse._members:
-            raise ValueError(
-                f"Pair {level} has {fine.num_members} fine and {coarse.num_members} coarse "
-                "members. A pair is the same draws at two resolutions; further coarse runs "
-                "belong in the base."
-            )
-        if fine._domain and coarse._domain and fine._domain.size < coarse._domain.size:
-            warnings.warn(
-                f"In pair {level} the fine ensemble has fewer nodes ({fine._domain.size}) than "
-                f"the coarse one ({coarse._domain.size}). The order is (fine, coarse).",
-                PhIKWarning,
-                stacklevel=3,
-            )
+
+
+def paired(fine: Ensemble, coarse: Ensemble, level: int) -> tuple[Ensemble, Ensemble]:
+    """The pair, with the runs that both of its sides hold."""
+    sides = {f"the fine of pair {level}": fine, f"the coarse of pair {level}": coarse}
+    fine, coarse = on_common_runs(sides).values()
+    if fine._members != coarse._members:
+        raise ValueError(
+            f"Pair {level} has {fine.num_members} fine and {coarse.num_members} coarse "
+            "members. A pair is the same draws at two resolutions; further coarse runs "
+            "belong in the base."
+        )
+    if fine._domain and coarse._domain and fine._domain.size < coarse._domain.size:
+        warn(
+            f"In pair {level} the fine ensemble has fewer nodes ({fine._domain.size}) than "
+            f"the coarse one ({coarse._domain.size}). The order is (fine, coarse).",
+        )
+    return fine, coarse
 
 
 def _check_cover(name: str, part: Ensemble, finest: Ensemble) -> None:
@@ -152,12 +154,10 @@ def _check_units(name: str, part: Ensemble, finest: Ensemble) -> None:
     (level, _, spread), (fine_level, relief, fine_spread) = moments(part), moments(finest)
     far = (level - fine_level).abs() > 10 * (relief + fine_spread + spread)
     if (far | ((spread / fine_spread).log10().abs() > 1.5)).any():
-        warnings.warn(
+        warn(
             f"The {name} has values of {float(level.mean()):.3g} +- {float(spread.mean()):.3g}, "
             f"and the finest level {float(fine_level.mean()):.3g} +- "
             f"{float(fine_spread.mean()):.3g}. Check that all levels share their units.",
-            PhIKWarning,
-            stacklevel=4,
         )
 
 

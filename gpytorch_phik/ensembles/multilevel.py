@@ -1,5 +1,6 @@
 """Many cheap runs and few costly ones, combined by multilevel Monte Carlo."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -9,9 +10,18 @@ from torch import Tensor
 
 from .._tensors import work_dtype
 from .base import Ensemble
-from .levels import LevelSummary, PairMoments, allocate, check_levels, pair_moments, warn_unpaired
+from .levels import (
+    LevelSummary,
+    PairMoments,
+    allocate,
+    check_levels,
+    pair_moments,
+    paired,
+    warn_unpaired,
+)
 from .multilevel_probe import MultilevelProbe
 from .probe import Probe
+from .runs import Runs
 from .sampled import SampledEnsemble
 
 ESTIMATORS = ("paper", "regression")
@@ -27,12 +37,13 @@ class MultilevelEnsemble(Ensemble):
     Args:
         base: The many runs on the coarsest level.
         pairs: (fine, coarse) for each further level, from coarse to fine: the same random draws,
-            in the same order, at two resolutions.
+            in the same order unless they are labelled, at two resolutions.
         estimator: "paper" is the formula above. Its covariance leaves out the term between a
             level and its correction. "regression" removes that bias by writing
             fine = rho coarse + (fine - rho coarse), with rho regressed over all nodes.
     """
 
+    @torch.no_grad()
     def __init__(
         self,
         base: Ensemble,
@@ -43,6 +54,7 @@ class MultilevelEnsemble(Ensemble):
         if estimator not in ESTIMATORS:
             raise ValueError(f"estimator must be one of {ESTIMATORS}, got {estimator!r}.")
         check_levels(base, pairs)
+        pairs = [paired(*pair, level) for level, pair in enumerate(pairs, start=1)]
         self.estimator = estimator
         doubles = any(part.dtype == torch.float64 for pair in [[base], *pairs] for part in pair)
         dtype = torch.float64 if doubles else torch.float32
@@ -57,7 +69,17 @@ class MultilevelEnsemble(Ensemble):
         self._domain, self._mask, self._reference = finest._domain, finest._mask, finest._reference
         self._labels, self._clamp = finest._labels, finest._clamp
         self._members = base._members + tuple(m for fine, _ in pairs for m in fine._members)
+        # Of a pair, the side that knows more about the runs speaks for both.
+        known = [max(pair, key=lambda part: _detail(part._runs)) for pair in pairs]
+        self._known_runs = tuple(runs for part in (base, *known) for runs in part._runs)
         return self
+
+    def _of_members(self, levels: list[list[int]]) -> Ensemble:
+        pairs = [
+            (fine._of_members([members]), coarse._of_members([members]))
+            for (fine, coarse), members in zip(self.pairs, levels[1:], strict=True)
+        ]
+        return self._replace()._adopt(self.base._of_members(levels[:1]), pairs)
 
     def _mapped(self, fn: Any) -> Ensemble:
         pairs = [(fn(fine), fn(coarse)) for fine, coarse in self.pairs]
@@ -83,6 +105,7 @@ class MultilevelEnsemble(Ensemble):
     def device(self) -> torch.device:
         return self._finest.device
 
+    @torch.no_grad()
     def summary(self) -> list[LevelSummary]:
         """Members, variance, correlation of the pair and rho for each level, the base first."""
         if self.batch_shape:
@@ -94,6 +117,7 @@ class MultilevelEnsemble(Ensemble):
             rows.append(LevelSummary(level, fine.rank, variance, correlation, float(rho)))
         return rows
 
+    @torch.no_grad()
     def allocate(self, budget: float, costs: Sequence[float]) -> list[int]:
         """The members for each level that minimise the variance of the mean within `budget`.
 
@@ -106,7 +130,9 @@ class MultilevelEnsemble(Ensemble):
         return allocate(variances, budget, costs)
 
     def _moments(self, level: int) -> PairMoments:
-        return self._remembered(f"moments {level}", partial(pair_moments, *self.pairs[level - 1]))
+        return self._differentiable(
+            f"moments {level}", partial(pair_moments, *self.pairs[level - 1])
+        )
 
     def _rho(self, level: int) -> Tensor:
         if self.estimator == "regression":
@@ -162,6 +188,12 @@ class MultilevelEnsemble(Ensemble):
             return self
         return self._mapped(lambda part: part._anchored(x, again=again))
 
+    def _networks(self) -> list[torch.nn.Module]:
+        return list(dict.fromkeys(net for part in self._parts() for net in part._networks()))
+
+    def _copied(self, memo: dict) -> Ensemble:
+        return self._mapped(lambda part: copy.deepcopy(part, memo))
+
     def _parameters(self) -> list[Tensor]:
         return [tensor for part in self._parts() for tensor in part._parameters()]
 
@@ -183,3 +215,7 @@ class MultilevelEnsemble(Ensemble):
 
     def _describe(self) -> list[str]:
         return [*super()._describe(), f"estimator={self.estimator!r}"]
+
+
+def _detail(levels: tuple[Runs, ...]) -> list[tuple[int, bool]]:
+    return [(runs.given, runs.labels is not None) for runs in levels]

@@ -13,6 +13,7 @@ from ..domains import Domain
 from .base import Ensemble
 from .interpolation import StencilProbe, locate
 from .probe import HeldProbe, Probe
+from .runs import Runs
 from .statistics import Statistics, summarise
 
 
@@ -32,6 +33,7 @@ class SampledEnsemble(Ensemble):
         basis: str = "",
         unexplained: float = 0.0,
         labels: Any = None,
+        runs: tuple[Runs, ...] = (),
     ) -> None:
         self._stored = stored
         self._domain = domain.to(stored.features.device)
@@ -40,6 +42,7 @@ class SampledEnsemble(Ensemble):
         self._members = members or (stored.features.shape[-2],)
         self._basis, self._unexplained = basis, unexplained
         self._labels = labels
+        self._known_runs = runs
 
     @classmethod
     def build(
@@ -52,10 +55,11 @@ class SampledEnsemble(Ensemble):
         rank: int | None,
         variance: float | None,
         labels: Any = None,
+        runs: Runs | None = None,
     ) -> Ensemble:
         """From raw members (..., M, *domain.shape), with the options of `Ensemble.from_grid`."""
-        stored, mask = summarise(values, tuple(domain.shape), nan)
-        ensemble = cls(stored, domain, mask=mask, clamp=clamp, labels=labels)
+        stored, mask, runs = summarise(values, tuple(domain.shape), nan, runs)
+        ensemble = cls(stored, domain, mask=mask, clamp=clamp, labels=labels, runs=(runs,))
         return ensemble._truncated_if_asked(rank, variance)
 
     @property
@@ -102,6 +106,20 @@ class SampledEnsemble(Ensemble):
             stored = Statistics.of(stored.mean, stored.features)
         mask = None if self._mask is None else self._mask.to(device)
         return self._replace(_stored=stored, _domain=self._domain.to(device), _mask=mask)
+
+    def _of_members(self, levels: list[list[int]]) -> Ensemble:
+        if self._basis or len(levels) > 1:
+            raise ValueError(
+                "The variables hold different runs, and a truncated ensemble, or a functional of "
+                "a multilevel one, cannot give any up. Stack the variables first, and derive it "
+                "from the stack."
+            )
+        (members,), (runs,) = levels, self._runs
+        return self._replace(
+            _stored=self._stored.of_members(members),
+            _members=(len(members),),
+            _known_runs=(runs.select(members),),
+        )
 
     def _indexed(self, batch_shape: torch.Size, index: tuple) -> Ensemble:
         own = len(self.batch_shape)

@@ -13,6 +13,7 @@ from ..io.archive import decoding, read_archive, write_archive
 from ..io.labels import Labels
 from .base import Ensemble
 from .multilevel import MultilevelEnsemble
+from .runs import Runs
 from .sampled import SampledEnsemble
 from .statistics import Statistics
 
@@ -71,6 +72,7 @@ def _record(ensemble: Ensemble, domains: list[Domain]) -> dict[str, Any]:
         "variance": ensemble._stored.variance,
         "mask": ensemble._mask,
         "members": list(ensemble._members),
+        "runs": [runs._asdict() for runs in ensemble._runs],
         "basis": ensemble._basis,
         "unexplained": ensemble._unexplained,
         "clamp": bool(ensemble._clamp),
@@ -80,12 +82,13 @@ def _record(ensemble: Ensemble, domains: list[Domain]) -> dict[str, Any]:
 
 def _restore(record: dict[str, Any], domains: list[Domain]) -> Ensemble:
     kind = record["kind"]
-    if kind == "stack":
-        return Ensemble.stack({name: _restore(part, domains) for name, part in record["variables"]})
-    if kind == "multilevel":
-        pairs = [(_restore(a, domains), _restore(b, domains)) for a, b in record["pairs"]]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", PhIKWarning)  # given when the levels were first joined
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PhIKWarning)  # given when the parts were first joined
+        if kind == "stack":
+            parts = {name: _restore(part, domains) for name, part in record["variables"]}
+            return Ensemble.stack(parts)
+        if kind == "multilevel":
+            pairs = [(_restore(a, domains), _restore(b, domains)) for a, b in record["pairs"]]
             base = _restore(record["base"], domains)
             return MultilevelEnsemble(base, pairs, estimator=record["estimator"])
     if kind != "sampled":
@@ -99,6 +102,10 @@ def _restore(record: dict[str, Any], domains: list[Domain]) -> Ensemble:
         mask=None if record["mask"] is None else torch.from_numpy(record["mask"]),
         clamp=record["clamp"],
         members=tuple(record["members"]),
+        runs=tuple(
+            Runs(tuple(runs["kept"]), runs["given"], runs["labels"] and tuple(runs["labels"]))
+            for runs in record.get("runs", ())
+        ),
         basis=record["basis"],
         unexplained=record.get("unexplained", 0.0),
         labels=None if record["labels"] is None else Labels.from_state(record["labels"]),

@@ -1,5 +1,6 @@
 """Several variables from the same runs, in one feature space."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
@@ -11,6 +12,7 @@ from torch.nn.functional import pad
 
 from .._tensors import listing, readable
 from .base import Ensemble
+from .core import on_common_runs
 from .inputs import as_inputs
 from .probe import Probe
 
@@ -23,12 +25,23 @@ class StackedEnsemble(Ensemble):
     """
 
     def __init__(self, variables: Mapping[str, Ensemble]) -> None:
-        _check(variables)
+        _check_parts(variables)
+        variables = on_common_runs(dict(variables))
+        _check_alike(variables)
         dtype = torch.float64 if any(v.dtype == torch.float64 for v in variables.values()) else None
-        self._parts = {name: part.to(dtype or part.dtype) for name, part in variables.items()}
+        self._adopt({name: part.to(dtype or part.dtype) for name, part in variables.items()})
+
+    def _mapped(self, fn: Callable[[Ensemble], Ensemble]) -> Ensemble:
+        other = self._replace()
+        other._adopt({name: fn(part) for name, part in self._parts.items()})
+        return other
+
+    def _adopt(self, parts: dict[str, Ensemble]) -> None:
+        self._parts = parts
         self._first = first = next(iter(self._parts.values()))
         self._members, self._basis = first._members, first._basis
         self._unexplained = first._unexplained
+        self._known_runs = first._runs
         self._sizes = [math.prod(part.shape) for part in self._parts.values()]
         if any(part._mask is not None for part in self._parts.values()):
             self._mask = torch.cat([part.mask.flatten() for part in self._parts.values()])
@@ -72,6 +85,12 @@ class StackedEnsemble(Ensemble):
 
     def _tag(self, x: Tensor, index: int) -> Tensor:
         return pad(pad(x, (0, self.dim - 1 - x.shape[-1])), (0, 1), value=float(index))
+
+    def _networks(self) -> list[torch.nn.Module]:
+        return list(dict.fromkeys(net for part in self._parts.values() for net in part._networks()))
+
+    def _copied(self, memo: dict) -> Ensemble:
+        return self._mapped(lambda part: copy.deepcopy(part, memo))
 
     def _parameters(self) -> list[Tensor]:
         return [tensor for part in self._parts.values() for tensor in part._parameters()]
@@ -131,6 +150,9 @@ class StackedEnsemble(Ensemble):
     def _scales(self) -> Tensor:
         return torch.cat([part._scales() for part in self._parts.values()], dim=-1)
 
+    def _learned_scales(self) -> Tensor:
+        return torch.cat([part._learned_scales() for part in self._parts.values()], dim=-1)
+
     def _field_sample(self) -> Tensor:
         samples = [part._field_sample() for part in self._parts.values()]
         return torch.cat([rows / max(rows.shape[-2], 1) ** 0.5 for rows in samples], dim=-2)
@@ -154,10 +176,10 @@ class StackedEnsemble(Ensemble):
         return longest if agree else (0,) * len(longest)
 
     def _converted(self, device: torch.device, dtype: torch.dtype) -> Ensemble:
-        return StackedEnsemble({name: p.to(device, dtype) for name, p in self._parts.items()})
+        return self._mapped(lambda part: part.to(device, dtype))
 
     def _indexed(self, batch_shape: torch.Size, index: tuple) -> Ensemble:
-        return StackedEnsemble({n: p._indexed(batch_shape, index) for n, p in self._parts.items()})
+        return self._mapped(lambda part: part._indexed(batch_shape, index))
 
     def _describe(self) -> list[str]:
         return [f"{name}={part._domain!r}" for name, part in self._parts.items()]
@@ -211,7 +233,7 @@ def _valid_node(part: Ensemble) -> Tensor:
     return part._nodes(part._reachable().int().argmax().reshape(1))[0]
 
 
-def _check(variables: Mapping[str, Ensemble]) -> None:
+def _check_parts(variables: Mapping[str, Ensemble]) -> None:
     if not isinstance(variables, Mapping) or not variables:
         raise TypeError("Ensemble.stack takes a dict of at least one name and its ensemble.")
     for name, part in variables.items():
@@ -226,6 +248,9 @@ def _check(variables: Mapping[str, Ensemble]) -> None:
                 ".load() if it fits in memory, or reconstruct one variable at a time."
             )
         part._nodal_domain()
+
+
+def _check_alike(variables: Mapping[str, Ensemble]) -> None:
     for what, value, remedy in [
         ("members", lambda e: e._members, "They must come from the same runs, in the same order."),
         ("truncation", lambda e: e._basis or None, "Stack them first, then truncate the stack."),

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from .._limits import blocks
 from .._tensors import as_tensor, empty, listing, readable, to_work, work_dtype
+from .outliers import warn_of_outliers
+from .runs import Runs
 
 NAN_POLICIES = ("raise", "mask", "drop")
 NO_FIELD = "Every node is NaN or masked in some member, so no field is left."
@@ -45,6 +47,16 @@ class Statistics(NamedTuple):
     def map(self, fn: Callable[[Tensor], Tensor]) -> "Statistics":
         return Statistics(*(fn(part) for part in self))
 
+    def of_members(self, members: list[int]) -> "Statistics":
+        """The statistics of some of the members, in that order."""
+        index = torch.as_tensor(members, device=self.mean.device)
+        features, before = self.features.index_select(-2, index), self.features.shape[-2]
+        if len(members) == before:
+            return self._replace(features=features)
+        shift = features.mean(-2, keepdim=True)
+        features.sub_(shift).mul_(math.sqrt((before - 1) / (len(members) - 1)))
+        return Statistics.of(self.mean + math.sqrt(before - 1) * shift[..., 0, :], features)
+
     def select(self, nodes: slice) -> "Statistics":
         return self.map(lambda part: part[..., nodes])
 
@@ -75,15 +87,17 @@ def check_members(shape: tuple[int, ...], field: tuple[int, ...]) -> None:
         )
 
 
-def summarise(values: Any, field: tuple[int, ...], nan: str) -> tuple[Statistics, Tensor | None]:
-    """The statistics of `values` (..., M, *field), and the mask (P,) if any node is masked."""
+def summarise(
+    values: Any, field: tuple[int, ...], nan: str, runs: Runs | None = None
+) -> tuple[Statistics, Tensor | None, Runs]:
+    """The statistics of `values` (..., M, *field), the mask (P,) if any, and the runs kept."""
     check_nan_policy(nan)
     values = as_tensor(values, "values").detach()
     check_members(values.shape, field)
     values = values.flatten(-len(field))
-    stored = centre(values)
+    stored, runs = centre(values), runs or Runs.every(values.shape[-2])
     if not readable(values):
-        return stored, None
+        return stored, None, runs
     mask = ~stored.variance.isfinite().reshape(-1, values.shape[-1]).all(0)
     if mask.any():
         gappy, nodes = _find_gaps(values, mask.nonzero()[:, 0])
@@ -95,14 +109,16 @@ def summarise(values: Any, field: tuple[int, ...], nan: str) -> tuple[Statistics
                     "those nodes, or nan='drop' to drop those members if at least two remain."
                 )
             del stored
-            return summarise(values[..., ~gappy, :].unflatten(-1, field), field, "raise")
+            whole = values[..., ~gappy, :].unflatten(-1, field)
+            return summarise(whole, field, "raise", runs.without(gappy.tolist()))
         if mask.all():
             raise ValueError(NO_FIELD)
         for part in stored:
             part.masked_fill_(mask, 0.0)
     if not (stored.variance.amax(-1) > 0).all():
         raise ValueError(NO_VARIANCE)
-    return stored, mask if mask.any() else None
+    warn_of_outliers(values, stored.variance, runs, field)
+    return stored, mask if mask.any() else None, runs
 
 
 def centre(values: Tensor) -> Statistics:

@@ -6,6 +6,7 @@ import torch
 from gpytorch import settings
 from torch import Tensor
 
+from .._derivatives import in_transform
 from .._tensors import compact, identical, readable
 from .covariance import Covariance
 from .posterior import Posterior
@@ -16,7 +17,7 @@ class PosteriorCache:
 
     It compares values, so no cast, assignment or edit in place can leave it stale. The posterior
     carries no gradient to hyperparameters unless `detach_test_caches` is off. Then, or if the
-    sensors or the readings need a gradient, it is made anew for each call.
+    sensors, the readings or a network need a derivative, it is made anew for each call.
     """
 
     def __init__(self) -> None:
@@ -32,7 +33,8 @@ class PosteriorCache:
         make: type[Posterior] = Posterior,
     ) -> Posterior:
         tracked = settings.detach_test_caches.off() or x.requires_grad or y.requires_grad
-        if (tracked and torch.is_grad_enabled()) or not readable(x):
+        tracked = (tracked and torch.is_grad_enabled()) or prior.ensemble._learning
+        if tracked or in_transform() or not readable(x):
             return make(prior, x, y, noise, mean)
         given = [x, y, noise, *([] if mean is None else [mean])]
         plain = [prior.ensemble, make, [part.shape for part in given], prior.options()]

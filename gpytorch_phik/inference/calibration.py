@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._derivatives import tracked
 from .._tensors import broadcast, lasting
 from ..ensembles import Probe
 from .held_out import HeldOutMembers
@@ -94,14 +95,14 @@ class UnknownNoisePosterior(CalibratedPosterior):
     def terms(self) -> list[tuple[Tensor, Tensor]]:
         solver = self._low_rank
         with torch.no_grad():
-            noise = Regulariser(self).instrument_noise()
-        unit = self.ensemble._by_variable(self.ensemble._scales(), self.sensors.x).sqrt()
+            noise = Regulariser(self).instrument_noise().detach()
+        unit = self.ensemble._by_variable(self.ensemble._learned_scales(), self.sensors.x).sqrt()
         through = (solver.gain * (solver.weight * unit).unsqueeze(-2)).mT @ solver.basis
         return [(self._held_out.error_root(), self._widening), (_fewest_rows(through), noise)]
 
 
 def _fewest_rows(root: Tensor) -> Tensor:
     """A root of the same covariance that makes the pass over the field cheaper."""
-    if root.requires_grad or root.shape[-2] <= root.shape[-1]:
+    if tracked(root) or root.shape[-2] <= root.shape[-1]:
         return root
     return torch.linalg.qr(root, mode="r").R

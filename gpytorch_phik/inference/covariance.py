@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._tensors import broadcast, to_work
+from .._tensors import broadcast, identical, to_work
 from ..ensembles import Ensemble, Probe
 
 
@@ -59,6 +59,11 @@ class Covariance:
         """The same for plain values."""
         return []
 
+    def same_as(self, other: "Covariance") -> bool:
+        """Whether both are the same function, by how they are made."""
+        made = [(type(one), one.ensemble, one.options()) for one in (self, other)]
+        return made[0] == made[1] and identical(self.parameters(), other.parameters())
+
     def detached(self) -> "Covariance":
         """A snapshot that carries no gradient to the parameters and ignores later changes."""
         return self
@@ -94,7 +99,7 @@ class Scaled(Covariance):
         return [self.scale, *self.base.parameters()]
 
     def options(self) -> list:
-        return self.base.options()
+        return [type(self.base), *self.base.options()]
 
     def detached(self) -> Covariance:
         return Scaled(self.base.detached(), self.scale.detach().clone())

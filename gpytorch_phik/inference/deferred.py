@@ -9,9 +9,11 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from .._derivatives import in_transform
 from .._limits import check_size
 from .._tensors import broadcast, readable, work_dtype
 from ..ensembles import Probe
+from .callers import warn_of_jitter
 from .covariance import Covariance, Scaled
 from .operators import Exact, ExactDense, FeatureOperator, check_dense
 
@@ -20,7 +22,7 @@ def same_points(x1: Tensor, x2: Tensor) -> bool:
     """Whether both are the same tensor. Equal values are not enough: gradients would go astray."""
     if x1 is x2:
         return True
-    if not readable(x1) or (x1.shape, x1.stride()) != (x2.shape, x2.stride()):
+    if in_transform() or not readable(x1) or (x1.shape, x1.stride()) != (x2.shape, x2.stride()):
         return False
     if x1.requires_grad != x2.requires_grad or x1.data_ptr() != x2.data_ptr():
         return False
@@ -84,6 +86,7 @@ class CovarianceOperator(Exact):
     def _probes(self) -> tuple[Probe, Probe]:
         with torch.set_grad_enabled(self._grad):
             first = self.covariance.ensemble._at(self.x1)
+            warn_of_jitter(self.covariance, first)
             same = same_points(self.x1, self.x2)
             return first, first if same else self.covariance.ensemble._at(self.x2)
 
@@ -190,5 +193,6 @@ for _name in (
     "_cholesky",
     "add_diagonal",
     "__add__",
+    "mul",
 ):
     setattr(LazyPrior, _name, _forwarded(_name, lambda self: self.evaluate_kernel()))

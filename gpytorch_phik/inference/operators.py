@@ -4,11 +4,10 @@ GPyTorch turns to conjugate gradients above 800 rows, and its jitter is absolute
 replace both, and hand the habit on to the sums that they take part in.
 """
 
-import sys
-import warnings
 from typing import Any
 
 import torch
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import to_dense
 from linear_operator.operators import (
     AddedDiagLinearOperator,
@@ -16,6 +15,7 @@ from linear_operator.operators import (
     DenseLinearOperator,
     DiagLinearOperator,
     LinearOperator,
+    LowRankRootLinearOperator,
     MatmulLinearOperator,
     RootLinearOperator,
     SumLinearOperator,
@@ -25,7 +25,8 @@ from torch import Tensor
 
 from .._limits import check_size
 from .._tensors import broadcast, compact, readable, to_work, work_dtype
-from ..errors import PhIKWarning
+from ..errors import warn
+from .callers import warn_inside_conjugate_gradients
 from .solvers import DenseSolver, LowRankSolver, Solver, cholesky
 
 
@@ -35,6 +36,19 @@ def check_dense(shape: tuple[int, ...]) -> None:
         f"A dense covariance of shape {tuple(shape)}",
         "Ask for the variance or for fewer points; PhIKGP.sample() needs no such matrix.",
     )
+
+
+def precise(operator: LinearOperator | Tensor) -> Tensor:
+    """Any operator's entries in working precision, with ours not rounded on the way."""
+    if torch.is_tensor(operator):
+        return to_work(operator)
+    if isinstance(operator, LazyEvaluatedKernelTensor):
+        return precise(operator.evaluate_kernel())
+    if isinstance(operator, SumLinearOperator):
+        check_dense((3, *operator.shape))
+        first, *rest = map(precise, operator.linear_ops)
+        return sum(rest, first).expand(operator.shape)
+    return operator._precise() if isinstance(operator, Exact) else to_work(operator.to_dense())
 
 
 class Exact(LinearOperator):
@@ -60,7 +74,7 @@ class Exact(LinearOperator):
 
     def _cholesky(self, upper: bool = False) -> Any:
         factor = cholesky(self._precise()).to(self.dtype)
-        return TriangularLinearOperator(factor.mT if upper else factor, upper=upper)
+        return _Factor(factor.mT if upper else factor, upper=upper)
 
     def root_decomposition(self, method: str | None = None) -> Any:
         if method not in (None, "cholesky"):
@@ -82,9 +96,10 @@ class Exact(LinearOperator):
             observed = torch.ones(self.shape[-1], dtype=torch.bool, device=self.device)
         if getattr(prior, "low_rank", isinstance(prior, FeatureOperator)):
             return LowRankSolver(prior.features(), noise, observed)
+        if isinstance(prior, LowRankRootLinearOperator):  # inducing points
+            return LowRankSolver(to_work(prior.root.to_dense()), noise, observed)
         DenseSolver.check_size(self.shape[:-1], 8, "An exact solve")
-        dense = prior._precise() if isinstance(prior, Exact) else to_work(prior.to_dense())
-        return DenseSolver(dense, noise, observed)
+        return DenseSolver(precise(prior), noise, observed)
 
     def _rows(self, columns: Tensor) -> Tensor:
         """Right-hand sides (..., N, k) as a batch of vectors (k, ..., N)."""
@@ -123,7 +138,7 @@ class Exact(LinearOperator):
         return "cholesky"
 
     def _matmul(self, rhs: Tensor) -> Tensor:
-        _warn_inside_conjugate_gradients()
+        warn_inside_conjugate_gradients()
         return super()._matmul(rhs)
 
 
@@ -158,13 +173,17 @@ class NoisyOperator(Exact, AddedDiagLinearOperator):
         return AddedDiagLinearOperator.add_diagonal(self, diag)
 
     def evaluate_kernel(self) -> Any:
-        return NoisyOperator(self._linear_op.evaluate_kernel(), self._diag_tensor)
+        prior, noise = self._linear_op.evaluate_kernel(), self._diag_tensor
+        if isinstance(prior, AddedDiagLinearOperator):  # SGPR expects one diagonal, on the outside
+            prior, noise = prior._linear_op, noise + prior._diag_tensor
+        return NoisyOperator(prior, noise)
 
     def _split(self) -> tuple[Any, Tensor]:
-        noise = to_work(compact(self._diag_tensor._diagonal(), 1))
+        whole = self.evaluate_kernel()
+        noise = to_work(compact(whole._diag_tensor._diagonal(), 1))
         if readable(noise) and (noise < 0).any():
             return super()._split()
-        return self._linear_op.evaluate_kernel(), noise
+        return whole._linear_op, noise
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
         prior = self._linear_op.evaluate_kernel()
@@ -176,19 +195,14 @@ class NoisyOperator(Exact, AddedDiagLinearOperator):
         return signal + noise * self._diag_tensor._diagonal().sqrt()
 
 
-def _warn_inside_conjugate_gradients() -> None:
-    """Inside a sum or product of kernels, all we see of the solve is who calls us."""
-    frame: Any = sys._getframe()
-    for _ in range(12):
-        frame = frame.f_back
-        if frame is None:
-            return
-        if frame.f_code.co_name == "linear_cg":
-            warnings.warn(
-                "GPyTorch is solving with this ensemble kernel by conjugate gradients, which can "
-                "be far off at low noise. Use EnsembleLikelihood, or HybridKernel in place of a "
-                "sum of kernels.",
-                PhIKWarning,
-                stacklevel=2,
+class _Factor(TriangularLinearOperator):
+    """A Cholesky factor, which cannot skip a missing reading as the solvers do."""
+
+    def _cholesky_solve(self, rhs: Any, upper: bool = False) -> Any:
+        if torch.is_tensor(rhs) and readable(rhs) and rhs.isnan().any():
+            warn(
+                "A reading is NaN, and this objective, such as LeaveOneOutPseudoLikelihood, cannot "
+                "skip it, so it is NaN too. Leave out those readings, or use "
+                "ExactMarginalLogLikelihood or cross_validate."
             )
-            return
+        return super()._cholesky_solve(rhs, upper)

@@ -30,7 +30,9 @@ class Regulariser:
         )
         self._ensemble, self._observed = ensemble, observed
         spread = ensemble._by_variable(ensemble._scales(), sensors.x).sqrt()
-        self._features = posterior.prior.factor(sensors) * (observed / spread).unsqueeze(-1)
+        self._features = posterior.prior.factor(sensors).detach() * (observed / spread).unsqueeze(
+            -1
+        )
         self._residual = torch.where(observed, posterior.residual / spread, 0.0)
 
     def needed(self, batch_shape: torch.Size) -> Tensor:

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._derivatives import tracked
 from .._limits import check_size
 from .._tensors import lasting, product, readable
 
@@ -104,7 +105,7 @@ class LowRankSolver(Solver):
         plain, scaled = (left.mT, right) if self.subtractive else (right, left.mT)
         plain, scaled = shrink * plain, (shrink * values.unsqueeze(-1)) * scaled
         self._logdet = values.square().log1p().sum(-1)
-        if white.requires_grad:
+        if tracked(white):
             # The SVD's own derivative breaks down at repeated or zero singular values, and ours
             # always has one. As a constant change of basis it leaves a matrix equal to I, whose
             # Cholesky factor carries the exact derivatives of every order.

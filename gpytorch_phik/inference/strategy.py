@@ -1,77 +1,142 @@
 """The prediction strategy that our kernels hand to a user's own ExactGP."""
 
-import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from gpytorch import settings
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods import _GaussianLikelihoodBase as GaussianLikelihoodBase
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
+from linear_operator.operators import (
+    AddedDiagLinearOperator,
+    LinearOperator,
+    MatmulLinearOperator,
+)
 from torch import Tensor
 
-from .._tensors import readable
-from ..errors import PhIKWarning
+from .._derivatives import in_transform, tracked
+from .._tensors import broadcast, readable, to_work
+from ..errors import warn
 from .cache import PosteriorCache
+from .callers import fantasy_parts
 from .deferred import CovarianceOperator
 from .distribution import FieldNormal, predictive
-from .posterior import Posterior
+from .misfit import warn_of_unfitted
+from .operators import ExactDense, ExactSum, precise
+from .posterior import Posterior, observed_readings, place_sensors
+from .solvers import DenseSolver, apply
 
 __all__ = ["EnsembleStrategy", "GaussianLikelihoodBase"]
 
+_MOST_DENSE = 2**22  # entries of a posterior covariance that the general route forms at once
+
+
+class _Trained(NamedTuple):
+    """The model at its training inputs, as the marginal likelihood sees it."""
+
+    kernel: LinearOperator
+    readings: MultivariateNormal
+
 
 class EnsembleStrategy(DefaultPredictionStrategy):
-    """Exact at any number of readings, and never forms a test x test or test x train matrix."""
+    """Exact at any number of readings.
+
+    Where the model is one of our covariances plus independent noise, it forms no test x test or
+    test x train matrix. Any other model is solved densely, from the operators that it gives.
+    """
 
     def __init__(
-        self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any
+        self,
+        train_inputs: Any,
+        train_prior_dist: Any,
+        train_labels: Tensor,
+        likelihood: Any,
+        kernel: Kernel | None = None,
     ) -> None:
-        count = train_prior_dist.event_shape[0]
-        if train_labels.shape[-1:] != (count,):
+        shape = train_prior_dist.event_shape
+        if train_labels.shape[-len(shape) :] != shape:
             raise ValueError(
-                f"The training targets must have shape (..., {count}), one for each input, got "
-                f"{tuple(train_labels.shape)}. If they are a column, squeeze the last dimension."
+                f"The training targets must have shape (..., {', '.join(map(str, shape))}), one "
+                f"for each input, got {tuple(train_labels.shape)}. If they are a column, squeeze "
+                "the last dimension."
             )
         if readable(train_labels) and train_labels.isinf().any():
             raise ValueError("The training targets must be finite, or NaN where missing.")
-        if getattr(likelihood, "_per_sensor", False) and likelihood.noise.shape[-1] != count:
+        if getattr(likelihood, "_per_sensor", False) and likelihood.noise.shape[-1] != shape[0]:
             raise ValueError(
-                f"noise has {likelihood.noise.shape[-1]} entries, but there are {count} readings. "
-                "Give a scalar, or one variance for each."
+                f"noise has {likelihood.noise.shape[-1]} entries, but there are {shape[0]} "
+                "readings. Give a scalar, or one variance for each."
             )
         super().__init__(train_inputs, train_prior_dist, train_labels, likelihood)
+        self._kernel = kernel or train_prior_dist.lazy_covariance_matrix.kernel
         self._cache = PosteriorCache()
+        self._own_mean: bool | None = None  # whether the model's mean is the ensemble's
         self._checked = False
 
     def exact_prediction(self, *args: Any, **kwargs: Any) -> tuple[Tensor, Any]:
-        if "test_mean" in kwargs or len(args) == 3:
-            mean = kwargs.get("test_mean", args[0] if args else None)
-            test = kwargs["test_test_covar"] if "test_test_covar" in kwargs else args[1]
-        else:  # before GPyTorch 1.15.2, the joint prior over training and test points
-            mean = args[0][..., self.num_train :]
-            test = args[1][..., self.num_train :, self.num_train :]
-        test = test.evaluate_kernel()
-        if not isinstance(test, CovarianceOperator):
-            return super().exact_prediction(*args, **kwargs)
-        posterior = self._posterior(test)
-        prior, x = self.train_prior_dist, posterior.sensors.x
-        if not self._checked and readable(x) and x.numel():
+        mean, test, cross = self._test_prior(*args, **kwargs)
+        trained = self._trained(mean.device)
+        noise = _independent_noise(trained)
+        train, test, cross = (part.evaluate_kernel() for part in (trained.kernel, test, cross))
+        if noise is None or not _one_covariance(train, test, cross):
+            return self._general(trained.readings, mean, test, cross)
+        posterior = self._posterior(train, trained.readings.loc, noise)
+        if not self._checked and readable(mean) and self.num_train and not in_transform():
             self._checked = True
-            self._warn_of_floors(posterior, test.dtype, isinstance(prior, FieldNormal))
+            with torch.no_grad():
+                self._warn(posterior, test.dtype)
         return predictive(posterior, test.x1, test.dtype, mean)
 
-    def _posterior(self, test: CovarianceOperator) -> Posterior:
-        prior = self.train_prior_dist
-        given = (prior.lazy_covariance_matrix.x1, self.train_labels, prior.mean)
-        x, y, mean = (part.to(test.device) for part in given)  # the model may have moved since
-        noise = self.likelihood._shaped_noise_covar(mean.shape, [x])._diagonal()
-        if settings.detach_test_caches.on():
-            # x and the mean hang on the graph of the first call, which one backward pass frees.
-            if not any(part.requires_grad for part in self.train_inputs):
-                x, mean = x.detach(), mean.detach()
-            elif readable(x):
-                own = test.covariance.ensemble._at(x).mean.to(mean.dtype).expand(mean.shape)
-                mean = own if torch.equal(own, mean) else mean
-        return self._cache.get(test.covariance, x, y, noise, mean)
+    def _test_prior(self, *args: Any, **kwargs: Any) -> list[Any]:
+        """The prior mean at the test points, their covariance, and that with the sensors."""
+        if "test_mean" in kwargs or len(args) == 3:
+            names = ("test_mean", "test_test_covar", "test_train_covar")
+            return [*args, *(kwargs[name] for name in names[len(args) :])]
+        (mean, joint), n = args, self.num_train  # as before GPyTorch 1.15.2
+        return [mean[..., n:], joint[..., n:, n:], joint[..., n:, :n]]
+
+    def _trained(self, device: torch.device) -> _Trained:
+        """Evaluated anew, since hyperparameters, dtype and device may have changed."""
+        first = self.train_prior_dist.lazy_covariance_matrix
+        x, mean = first.x1.to(device), self.train_prior_dist.mean.to(device)
+        if settings.detach_test_caches.on() and not any(map(tracked, self.train_inputs)):
+            x, mean = x.detach(), mean.detach()  # a backward pass may have freed their graph
+        kernel = LazyEvaluatedKernelTensor(x, x, kernel=self._kernel, **first.params)
+        prior = type(self.train_prior_dist)(mean, kernel)
+        return _Trained(kernel, self.likelihood(prior, [t.to(device) for t in self.train_inputs]))
+
+    def _posterior(self, train: CovarianceOperator, mean: Tensor, noise: Tensor) -> Posterior:
+        x, y, ensemble = train.x1, self.train_labels.to(train.device), train.covariance.ensemble
+        if settings.detach_test_caches.on() and not any(map(tracked, self.train_inputs)):
+            x = x.detach()
+        if self._own_mean is None and readable(x):
+            with torch.no_grad():
+                own = place_sensors(ensemble, x, observed_readings(y)).mean.to(mean.dtype)
+                self._own_mean = bool((own == mean).all())
+        # The model's mean is from its first prediction. The ensemble's can be taken afresh.
+        current = self._own_mean and (ensemble._parameters() or settings.detach_test_caches.on())
+        if current:
+            y = y.expand(broadcast(y.shape, mean.shape))
+        return self._cache.get(train.covariance, x, y, noise, None if current else mean)
+
+    def _general(
+        self, readings: MultivariateNormal, mean: Tensor, test: Any, cross: Any
+    ) -> tuple[Tensor, LinearOperator]:
+        y = self.train_labels.to(mean.device)
+        DenseSolver.check_size(readings.loc.shape, 8, "A prediction")
+        system = precise(readings.lazy_covariance_matrix)
+        solver = DenseSolver(system, system.new_zeros(1), observed_readings(y))
+        white = solver.whiten(precise(cross).mT)
+        shift = apply(white.mT, solver.coefficients(to_work(y) - to_work(readings.loc)))
+        result = (mean + shift).to(mean.dtype)
+        shape = (*result.shape, result.shape[-1])
+        if test.numel() <= _MOST_DENSE:
+            dense = precise(test) - white.mT @ white
+            return result, ExactDense(dense.to(mean.dtype).expand(shape))
+        white = white.to(mean.dtype)
+        return result, ExactSum(test, MatmulLinearOperator(-white.mT, white)).expand(shape)
 
     def get_fantasy_strategy(
         self,
@@ -81,29 +146,56 @@ class EnsembleStrategy(DefaultPredictionStrategy):
         full_targets: Tensor,
         full_output: Any,
         **kwargs: Any,
-    ) -> "EnsembleStrategy":
-        likelihood = self.likelihood.get_fantasy_likelihood(**kwargs)
-        return EnsembleStrategy(full_inputs, full_output, full_targets, likelihood)
+    ) -> "EnsembleStrategy | None":
+        parts = fantasy_parts(self._kernel)
+        if parts is None:
+            return None  # the new model then makes its own at its first prediction
+        return EnsembleStrategy(full_inputs, full_output, full_targets, parts[1], parts[0])
 
-    def _warn_of_floors(self, posterior: Posterior, dtype: torch.dtype, unfloored: bool) -> None:
+    def _warn(self, posterior: Posterior, dtype: torch.dtype) -> None:
         """GPyTorch's floors are absolute, and we cannot lift them from inside a kernel."""
-        variance = posterior.prior.diagonal(posterior.sensors).detach()
-        size, noise = float(variance.mean()), posterior.noise.detach()
+        variance = posterior.prior.diagonal(posterior.sensors)
+        size, noise = float(variance.mean()), posterior.noise
         floor = settings.min_variance.value(dtype)
         ours = hasattr(self.likelihood, "ensemble")
         if size > 0 and not ours and size < 1e-4 and (noise > variance).all():
-            warnings.warn(
+            warn(
                 f"The noise variance ({float(noise.min()):.1e}) exceeds the prior variance at the "
                 f"sensors ({size:.1e}), so the readings hardly count. GPyTorch's likelihoods have "
-                "absolute floors and starting values; EnsembleLikelihood has none.",
-                PhIKWarning,
-                stacklevel=4,
+                "absolute floors and starting values; EnsembleLikelihood has none."
             )
-        elif not unfloored and 0 < size < 1e3 * floor:
-            warnings.warn(
+        elif not isinstance(self.train_prior_dist, FieldNormal) and 0 < size < 1e3 * floor:
+            warn(
                 f"GPyTorch rounds .variance and .stddev up to a variance of {floor:g}, and this "
                 f"field's prior variance is only {size:.1e}. Read them inside "
-                "gpytorch.settings.min_variance(0, 0, 0), or use PhIKGP or HybridGP.",
-                PhIKWarning,
-                stacklevel=4,
+                "gpytorch.settings.min_variance(0, 0, 0), or use PhIKGP or HybridGP."
             )
+        else:
+            learned = any(parameter.requires_grad for parameter in self.likelihood.parameters())
+            warn_of_unfitted(posterior, stated=not learned)
+
+
+def _independent_noise(trained: _Trained) -> Tensor | None:
+    """The variances (..., N), if adding them to the diagonal is all that the likelihood does."""
+    total = trained.readings.lazy_covariance_matrix
+    if isinstance(total, AddedDiagLinearOperator) and total._linear_op is trained.kernel:
+        return total._diag_tensor._diagonal()
+    return None
+
+
+def _one_covariance(train: Any, test: Any, cross: Any) -> bool:
+    """Whether the three blocks are one of our covariances, at the same sensors and test points."""
+    if not all(isinstance(block, CovarianceOperator) for block in (train, test, cross)):
+        return False
+    pairs = (train.x1, train.x2), (train.x1, cross.x2), (test.x1, test.x2), (test.x1, cross.x1)
+    same = all(train.covariance.same_as(block.covariance) for block in (test, cross))
+    return same and all(_close(*pair) for pair in pairs)
+
+
+def _close(a: Tensor, b: Tensor) -> bool:
+    """Equal up to the rounding of a network that was given both in batches of other sizes."""
+    if a.shape[-2:] != b.shape[-2:] or not (readable(a) and a.numel()):
+        return a.shape[-2:] == b.shape[-2:]
+    slack = 32 * max(torch.finfo(x.dtype).eps for x in (a, b))
+    a, b = to_work(a.detach()), to_work(b.detach())
+    return not ((a - b).abs() > slack * a.abs().nan_to_num().amax(-2, keepdim=True)).any()

@@ -8,6 +8,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.settings import lazily_evaluate_kernels
 from torch import Tensor
 
+from .._modules import own_parameters
 from .._tensors import broadcast
 from ..ensembles import Ensemble
 from ..inference.covariance import Covariance
@@ -26,7 +27,8 @@ class EnsembleKernelBase(Kernel):
 
     @property
     def dtype(self) -> torch.dtype:
-        dtypes = {self.ensemble.dtype, *(parameter.dtype for parameter in self.parameters())}
+        own = own_parameters(self, self.ensemble).values()
+        dtypes = {self.ensemble.dtype, *(parameter.dtype for parameter in own)}
         if len(dtypes) > 1:
             raise RuntimeError(f"The kernel's parameters have multiple dtypes: {dtypes}.")
         return self.ensemble.dtype

@@ -46,6 +46,7 @@ class HybridKernel(EnsembleKernelBase):
     correction_scale = Hyperparameter()
     offset_scale = Hyperparameter()
     rho_scale = Hyperparameter()
+    _tried = False
 
     def __init__(
         self,
@@ -103,6 +104,12 @@ class HybridKernel(EnsembleKernelBase):
 
     def _covariance(self, x: Tensor) -> HybridCovariance:
         self.kernel.ensemble = self.ensemble._anchored(x)
+        if type(self.correction) is not SmoothAndRough and not self._tried:
+            # Some kernels draw their random features on first use. Copies must find them drawn.
+            self._tried = True
+            with torch.no_grad():
+                point = x.new_zeros(1, x.shape[-1] - bool(self.ensemble.variables))
+                self.correction(point.to(self.physics_scale)).to_dense()
         return HybridCovariance(self)
 
 

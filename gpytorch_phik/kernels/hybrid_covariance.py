@@ -4,13 +4,18 @@ import copy
 from typing import Any
 
 import torch
+from gpytorch.kernels import Kernel
+from gpytorch.settings import lazily_evaluate_kernels
 from linear_operator import to_dense
 from torch import Tensor
 
-from .._tensors import broadcast, spread_of, to_work
+from .._modules import own_parameters
+from .._tensors import broadcast, cast_state, spread_of, to_work
 from ..ensembles import Probe
 from ..inference.covariance import Covariance
+from ..inference.operators import precise
 from .correction import SmoothAndRough, squared_distance
+from .empirical import EmpiricalEnsembleKernel
 
 
 class HybridCovariance(Covariance):
@@ -37,7 +42,10 @@ class HybridCovariance(Covariance):
 
     def physics(self, a: Probe, b: Probe, diag: bool = False) -> Tensor:
         """The ensemble's term: (..., n_a, n_b), or its diagonal."""
-        if diag:
+        inner = self.kernel.kernel
+        if type(inner).forward is not EmpiricalEnsembleKernel.forward:  # a user's subclass
+            result = precise(inner.forward(a.x, b.x, diag=diag))
+        elif diag:
             result = a.variance if a is b else (a.features * b.features).sum(-1)
         else:
             result = b.project(a.features)
@@ -55,9 +63,7 @@ class HybridCovariance(Covariance):
         if diag:  # GPyTorch mistakes a batch of n diagonals on n points for a matrix
             batch = broadcast(u.shape[:-2], v.shape[:-2], kernel.batch_shape)
             u, v = (part.expand(*batch, -1, -1) for part in (u, v))
-        total = _spread(kernel.correction_scale, diag) * to_dense(
-            kernel.correction(u, v, diag=diag)
-        )
+        total = _spread(kernel.correction_scale, diag) * _evaluated(kernel.correction, u, v, diag)
         if kernel.has_offset:
             total = total + _spread(kernel.offset_scale, diag)
         if kernel.has_rho:
@@ -74,7 +80,7 @@ class HybridCovariance(Covariance):
     def amplitude(self, at: Probe) -> Tensor:
         """The correction's unit at each point, broadcastable to (..., n)."""
         if not self.kernel.shaped:
-            return self.ensemble._by_variable(self.ensemble._scales(), at.x).sqrt()
+            return self.ensemble._by_variable(self.ensemble._learned_scales(), at.x).sqrt()
         return spread_of(at.variance)
 
     def mean_pattern(self, at: Probe) -> Tensor:
@@ -88,13 +94,13 @@ class HybridCovariance(Covariance):
         def compute() -> tuple[Tensor, Tensor]:
             levels, spreads = [], []
             for part in self.ensemble.variables.values() or [self.ensemble]:
-                mean = part._node_statistics()[0]
+                mean = (part._fresh_statistics() if part._learning else part._node_statistics())[0]
                 mean = mean if part._mask is None else mean[..., ~part._mask]
                 levels.append(mean.mean(-1))
                 spreads.append((mean.var(-1, correction=0) + 1e-12 * part._scales()[..., 0]).sqrt())
             return torch.stack(levels, dim=-1), torch.stack(spreads, dim=-1)
 
-        return self.ensemble._remembered("mean moments", compute)
+        return self.ensemble._differentiable("mean moments", compute)
 
     def parameters(self) -> list[Tensor]:
         return [*super().parameters(), *self.kernel.parameters(), *self.kernel.buffers()]
@@ -108,7 +114,20 @@ class HybridCovariance(Covariance):
         ]
 
     def detached(self) -> Covariance:
-        return HybridCovariance(copy.deepcopy(self.kernel).requires_grad_(False))
+        networks = self.ensemble._networks()
+        kernel = copy.deepcopy(self.kernel, {id(part): part for part in (self.ensemble, *networks)})
+        for parameter in own_parameters(kernel, self.ensemble).values():
+            parameter.requires_grad_(False)
+        return HybridCovariance(kernel)
+
+
+def _evaluated(kernel: Kernel, u: Tensor, v: Tensor, diag: bool) -> Tensor:
+    """The kernel in the precision of its inputs, whatever that of its parameters."""
+    state = {} if type(kernel) is SmoothAndRough else cast_state(kernel, u.device, u.dtype)
+    if not state:
+        return to_dense(kernel(u, v, diag=diag))
+    with lazily_evaluate_kernels(False):
+        return to_dense(torch.func.functional_call(kernel, state, (u, v), {"diag": diag}))
 
 
 def _spread(value: Tensor, diag: bool) -> Tensor:

@@ -1,7 +1,8 @@
 """Maximum a posteriori hyperparameters, by L-BFGS."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple
 
@@ -51,7 +52,9 @@ class WeakPrior(NamedTuple):
         return 2 * torch.asinh(t / 2).reshape(*batch, -1)
 
     def _write(self, name: str, module: gpytorch.Module, normal: Tensor) -> None:
-        t = 2 * torch.sinh(normal / 2).reshape(getattr(module, name).shape)
+        shape = getattr(module, name).shape
+        draws = () if module._strict_init else (len(normal),)  # a sampler's, as a new batch
+        t = 2 * torch.sinh(normal / 2).reshape((*draws, *shape))
         setattr(module, name, self._centre(module) * (self.width * t).exp())
 
 
@@ -60,6 +63,19 @@ def log_prior(model: gpytorch.Module) -> Tensor | float:
         prior.log_prob(closure(module)).sum()
         for _, module, prior, closure, _ in model.named_priors()
     )
+
+
+@contextmanager
+def frozen(modules: list[torch.nn.Module]) -> Iterator[None]:
+    """No gradient is prepared for these modules' parameters meanwhile."""
+    parameters = [p for module in modules for p in module.parameters() if p.requires_grad]
+    try:
+        for parameter in parameters:
+            parameter.requires_grad_(False)
+        yield
+    finally:
+        for parameter in parameters:
+            parameter.requires_grad_(True)
 
 
 def minimise(

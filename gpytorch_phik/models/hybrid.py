@@ -1,7 +1,6 @@
 """The ensemble prior with a learned correction."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,11 +9,11 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from .._modules import check_ensemble
+from .._modules import check_ensemble, own_parameters
 from .._tensors import broadcast, empty
 from ..ensembles import Ensemble, Probe
 from ..ensembles.inputs import as_inputs
-from ..errors import PhIKWarning
+from ..errors import warn
 from ..inference.distribution import predictive
 from ..inference.operators import check_dense
 from ..inference.posterior import Posterior
@@ -22,7 +21,7 @@ from ..inference.solvers import DenseSolver, apply, cholesky
 from ..kernels import HybridKernel
 from ..likelihoods import EnsembleLikelihood
 from .base import EnsembleGP, brief, ensemble_kernel
-from .fitting import WeakPrior, log_prior, minimise
+from .fitting import WeakPrior, frozen, log_prior, minimise
 from .readings import as_noise, as_readings
 
 # The median, the width and the unit of each prior. The overall size of the error is
@@ -100,7 +99,9 @@ class HybridGP(EnsembleGP):
         self._default_correction = correction is None
         for name, module in self._hyperparameters().items():
             PRIORS[name].register(module, name, torch.Size(batch_shape))
-        self._initial = {name: p.detach().clone() for name, p in self.named_parameters()}
+        self._initial = {
+            name: p.detach().clone() for name, p in own_parameters(self, ensemble).items()
+        }
 
     def _hyperparameters(self) -> dict[str, Any]:
         """The module that holds each of our own hyperparameters."""
@@ -113,7 +114,7 @@ class HybridGP(EnsembleGP):
 
         The variances are then widened alike if the leave-one-out errors ask for it. The result
         depends on the data alone, not on earlier fits or on any random seed. A parameter
-        with `requires_grad` off keeps its value.
+        with `requires_grad` off keeps its value, and so does a network behind the ensemble.
 
         Args:
             max_iter: The most L-BFGS iterations from each starting point.
@@ -122,7 +123,9 @@ class HybridGP(EnsembleGP):
         x, y = self.train_inputs[0].detach(), self.train_targets.detach()
         batch = broadcast(x.shape[:-2], self.covar_module.batch_shape)
         DenseSolver.check_size((*batch, x.shape[-2]), 20, "Fitting a hybrid model")
-        free = {name: p for name, p in self.named_parameters() if p.requires_grad}
+        free = {
+            name: p for name, p in own_parameters(self, self.ensemble).items() if p.requires_grad
+        }
         if not free or y.isnan().all():
             return self.eval()
         with torch.no_grad():
@@ -152,7 +155,7 @@ class HybridGP(EnsembleGP):
                     setattr(own[name], name, value)
 
         starts = STARTS if x.shape[-2] <= 300 else STARTS[:1]  # many readings leave one optimum
-        with torch.enable_grad():
+        with torch.enable_grad(), frozen(self.ensemble._networks()):
             minimise(
                 loss, list(free.values()), [partial(start, s) for s in starts], max_iter, progress
             )
@@ -224,11 +227,9 @@ class HybridGP(EnsembleGP):
         distance = float((posterior.residual / spread).square().nanmean(-1).sqrt().max())
         if not distance > 50:
             return False
-        warnings.warn(
+        warn(
             f"The readings lie {distance:.3g} times the ensemble's spread from its mean, so the "
             "correction must do all the work. Check that readings and runs share their units.",
-            PhIKWarning,
-            stacklevel=4,
         )
         return True
 

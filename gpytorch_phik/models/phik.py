@@ -1,6 +1,5 @@
 """The paper's model."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ from torch import Tensor
 from .._modules import check_ensemble
 from .._tensors import product
 from ..ensembles import Ensemble
-from ..errors import PhIKWarning
+from ..errors import warn
 from ..inference.calibration import CalibratedPosterior, StatedNoisePosterior, UnknownNoisePosterior
 from ..inference.held_out import HeldOutMembers
 from ..inference.posterior import Posterior
@@ -126,13 +125,11 @@ class PhIKGP(EnsembleGP):
             worst = HeldOutMembers(posterior).distances()
         if not (found > allowed + 2 * worst).any():
             return False
-        warnings.warn(
+        warn(
             "The readings contradict the prior: they fit the ensemble far worse than any of its "
             "own members does. Check that readings and runs share their units and the order of "
             "their coordinates, and that the noise is large enough. If the simulator is biased, "
             "use HybridGP, which learns a correction.",
-            PhIKWarning,
-            stacklevel=4,
         )
         return True
 

@@ -1,0 +1,97 @@
+"""Which simulation runs an ensemble holds, and which of them several ensembles have in common."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from .._tensors import listing
+from ..errors import warn
+
+
+class Runs(NamedTuple):
+    """The members of one level: `kept` are their places among the `given` runs passed in."""
+
+    kept: tuple[int, ...]
+    given: int
+    labels: tuple[str, ...] | None = None  # of all the runs given, if that tells them apart
+
+    @classmethod
+    def every(cls, count: int, labels: Sequence[str] | None = None) -> "Runs":
+        distinct = labels is not None and len(set(labels)) == count
+        return cls(tuple(range(count)), count, tuple(labels or ()) if distinct else None)
+
+    def select(self, members: Sequence[int]) -> "Runs":
+        return self._replace(kept=tuple(self.kept[m] for m in members))
+
+    def name(self, member: int) -> str:
+        """A member as the user knows it: by its place in their data, and by its label."""
+        place = self.kept[member]
+        label = None if self.labels is None else self.labels[place]
+        return str(place) if label in (None, str(place)) else f"{place} ({label})"
+
+    def without(self, gappy: Sequence[bool]) -> "Runs":
+        """The runs that have no gaps, with a warning that says how many those are."""
+        dropped = [self.name(m) for m, gap in enumerate(gappy) if gap]
+        if dropped:
+            warn(
+                f"nan='drop' kept {len(gappy) - len(dropped)} of {len(gappy)} runs. Those with "
+                f"gaps are: {listing(dropped)}.",
+            )
+        return self.select([m for m, gap in enumerate(gappy) if not gap])
+
+
+def in_common(parts: Mapping[str, Runs]) -> dict[str, list[int]] | None:
+    """For each part, its members that all the others have too, in one order.
+
+    None if nothing is known but the members' order. The names in `parts` are for messages.
+    """
+    keys = _by_label(parts) or _by_place(parts)
+    if keys is None:
+        return None
+    places = {name: {key: m for m, key in enumerate(own)} for name, own in keys.items()}
+    shared = [key for key in next(iter(keys.values())) if all(key in p for p in places.values())]
+    sizes = listing(f"{len(own)} in {name}" for name, own in keys.items())
+    if len(shared) < 2:
+        raise ValueError(f"Of the runs ({sizes}), only {len(shared)} are in all. Two are needed.")
+    if any(len(own) > len(shared) for own in keys.values()):
+        labelled = isinstance(shared[0], str)
+        warn(
+            f"Of the runs ({sizes}), the {len(shared)} that are in all were kept."
+            + labelled * " To pair runs by their order, remove their labels with drop_vars.",
+        )
+    return {name: [own[key] for key in shared] for name, own in places.items()}
+
+
+def _by_label(parts: Mapping[str, Runs]) -> dict[str, list] | None:
+    lists = {runs.labels for runs in parts.values() if runs.labels is not None}
+    if len(lists) < 2:  # the same labels in the same order say no more than the places do
+        return None
+    if not set.intersection(*map(set, lists)):
+        firsts = listing(f"{r.labels[0]} in {name}" for name, r in parts.items() if r.labels)
+        warn(
+            f"The runs have no label in common ({firsts}), so they are paired by their order. If "
+            "that is right, give them the same labels or none.",
+        )
+        return None
+    keys = {name: [r.labels[i] for i in r.kept] for name, r in parts.items() if r.labels}
+    if len(keys) < len(parts):
+        raise ValueError(
+            f"The runs of {listing(keys)} are labelled and differ in their order or number, and "
+            f"those of {listing(name for name in parts if name not in keys)} have no labels to "
+            "match them by. Label the runs of all, or pass the same runs in the same order."
+        )
+    return keys
+
+
+def _by_place(parts: Mapping[str, Runs]) -> dict[str, list] | None:
+    changed = {(r.given, r.kept) for r in parts.values() if r.kept != tuple(range(r.given))}
+    if not changed:
+        return None
+    if len({runs.given for runs in parts.values()}) == 1:
+        return {name: list(runs.kept) for name, runs in parts.items()}
+    if len(changed) == 1:  # the others may have been given without the runs that this one lost
+        return None
+    counts = listing(f"{len(r.kept)} of {r.given} in {name}" for name, r in parts.items())
+    raise ValueError(
+        f"Runs were dropped from different sets of runs ({counts}), so they cannot be paired. "
+        "Pass the same runs in the same order, with NaN for those that failed, or label them."
+    )

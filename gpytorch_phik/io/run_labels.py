@@ -1,0 +1,48 @@
+"""The labels of the runs in one of xarray's containers."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .xarray_dates import pack, unpack
+
+
+def run_labels(data: Any, member_dim: str | Sequence[str]) -> list[str] | None:
+    """A label for each member, in the order in which they are read. None without coordinates."""
+    dims = [member_dim] if isinstance(member_dim, str) else list(member_dim)
+    coordinates = [_coordinate(data, dim) for dim in dims]
+    if all(values is None for values in coordinates):
+        return None
+    along = [
+        label_texts(np.arange(data.sizes[dim]) if values is None else values)
+        for dim, values in zip(dims, coordinates, strict=True)
+    ]
+    order = np.argsort(dims)  # a run's label must not depend on the order of the dimensions
+    return [", ".join(labels[j] for j in order) for labels in itertools.product(*along)]
+
+
+def _coordinate(data: Any, dim: str) -> np.ndarray | None:
+    if dim in data.coords:
+        return np.asarray(data[dim].values)
+    along = [c for c in data.coords.values() if c.dims == (dim,)]
+    marked = [c for c in along if c.attrs.get("standard_name") == "realization"]
+    return np.asarray((marked or along)[0].values) if len(marked or along) == 1 else None
+
+
+def label_texts(values: np.ndarray) -> list[str]:
+    """Labels as text that is the same however they are stored: 7, 7.0, "7" and b"7" are "7"."""
+    if values.dtype.kind in "MO" and len(values):
+        packed, kind = pack(values)
+        if kind.startswith("datetime64"):
+            return np.datetime_as_string(unpack(packed, kind), unit="auto").tolist()
+    if values.dtype.kind == "m":
+        return [f"{seconds:.12g} s" for seconds in values / np.timedelta64(1, "s")]
+    return [_text(value) for value in values]
+
+
+def _text(value: object) -> str:
+    if isinstance(value, float | np.floating) and value.is_integer():
+        return str(int(value))
+    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
