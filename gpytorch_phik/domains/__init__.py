@@ -7,6 +7,7 @@ from .indices import Indices
 from .mesh import Mesh
 from .points import Points
 from .restore import domain_from_state
+from .spherical import SphericalMesh
 
 __all__ = [
     "Curvilinear",
@@ -15,6 +16,7 @@ __all__ = [
     "Indices",
     "Mesh",
     "Points",
+    "SphericalMesh",
     "Stencil",
     "domain_from_state",
 ]

@@ -30,6 +30,22 @@ def check_finite(array: np.ndarray, name: str) -> None:
         )
 
 
+def check_numbers(blocks: list[np.ndarray], count: int, name: str, padding: bool = False) -> None:
+    """Checks that the blocks (C, k) hold numbers of `count` nodes, or with `padding` also -1."""
+    least = -1 if padding else 0
+    wrong = np.concatenate([((b < least) | (b >= count) | (b != b.round())).any(1) for b in blocks])
+    if wrong.any():
+        numbers = np.concatenate([b[b != -1] if padding else b.ravel() for b in blocks])
+        one_based = numbers.min() >= 1 and numbers.max() == count
+        raise ValueError(
+            f"{name} must hold whole node numbers from 0 to {count - 1}"
+            f"{', or -1 as padding' if padding else ''}, but {name} "
+            f"{listing(np.flatnonzero(wrong))} do not: the numbers run from {numbers.min():.10g} "
+            f"to {numbers.max():.10g}. "
+            + ("They look one-based: subtract 1." if one_based else "Check that they index nodes.")
+        )
+
+
 def as_given(array: np.ndarray, eps: float) -> np.ndarray:
     """A copy of the coordinates in the dtype in which they were given."""
     return array.astype(np.float32 if eps > 1e-10 else np.float64)

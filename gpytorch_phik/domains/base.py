@@ -127,6 +127,8 @@ class Domain(ABC):
         index, weight, inside = self._locate(self._geometry.wrap(flat), precision, clamp)
         if not clamp and readable(inside) and not inside.all():
             raise self._outside(flat.detach(), x.shape[:-1], inside, precision)
+        if readable(flat):
+            self._caution(flat.detach())
         shape = (*x.shape[:-1], index.shape[-1])
         return Stencil(index.reshape(shape), weight.reshape(shape))
 
@@ -175,6 +177,9 @@ class Domain(ABC):
     @abstractmethod
     def _locate(self, x: Tensor, eps: np.ndarray, clamp: bool) -> tuple[Tensor, Tensor, Tensor]:
         """Index (n, k), weight (n, k) and inside (n,) at wrapped x (n, d) of precision eps."""
+
+    def _caution(self, x: Tensor) -> None:  # noqa: B027
+        """Warns of positions x (n, d) that are inside, but where the nodes say little."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_cache": {}}

@@ -1,4 +1,4 @@
-"""A curvilinear grid repeated along further axes, such as depth or time."""
+"""A surface repeated along further axes, such as depth or time."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,31 +9,41 @@ from torch import Tensor
 
 from ._geometry import Geometry
 from .base import Domain
-from .curvilinear import Curvilinear
 from .grid import Grid
 
 
 class Layered(Domain):
-    """The product of a curvilinear `surface` and a grid of `levels`.
+    """The product of a `surface` and a grid of `levels`.
 
-    `places` are the surface's two dimensions in a member, and so its two input columns.
+    `places` are the surface's dimensions in a member. A curvilinear grid has two, which are also
+    its input columns. A mesh or a cloud has one, and its columns stand together in that place:
+    a member (depth, cell) on the sphere has the columns depth, latitude and longitude.
     """
 
-    def __init__(self, surface: Curvilinear, levels: Grid, places: Sequence[int]) -> None:
+    def __init__(self, surface: Domain, levels: Grid, places: int | Sequence[int]) -> None:
         self._parts: tuple[Domain, Domain] = (surface.to("cpu"), levels.to("cpu"))
-        rest = [j for j in range(2 + levels.dim) if j not in places]
-        self._columns = ([int(j) for j in places], rest)
-        self._order = np.argsort([*places, *rest])
+        dims, count = np.ravel(places).tolist(), len(surface.shape) + levels.dim
+        if len(dims) != len(surface.shape) or len(set(dims) & set(range(count))) != len(dims):
+            raise ValueError(
+                f"places must say which {len(surface.shape)} of a member's {count} dimensions are "
+                f"the surface's, got {places!r}."
+            )
+        own_columns = dims if len(dims) > 1 else list(range(dims[0], dims[0] + surface.dim))
+        self._dims = (dims, [j for j in range(count) if j not in dims])
+        rest = [j for j in range(surface.dim + levels.dim) if j not in own_columns]
+        self._columns = (own_columns, rest)
+        self._order = np.argsort([*own_columns, *rest])
+        self._dim_order = np.argsort([*dims, *self._dims[1]]).tolist()
         periods = {
             columns[j]: period
             for part, columns in zip(self._parts, self._columns, strict=True)
             for j, period in part._geometry.periods.items()
         }
         own = surface._geometry
-        roles = [None if j is None else places[j] for j in (own.longitude, own.latitude)]
+        roles = [None if j is None else own_columns[j] for j in (own.longitude, own.latitude)]
         bounds = self._merged([part._geometry.bounds for part in self._parts])
         super().__init__(
-            tuple(self._merged([part.shape for part in self._parts]).tolist()),
+            tuple((*surface.shape, *levels.shape)[j] for j in self._dim_order),
             Geometry(bounds, periods, *roles),
             self._merged([part._eps for part in self._parts]),
             surface.device,
@@ -42,7 +52,7 @@ class Layered(Domain):
     def state(self) -> dict[str, Any]:
         named = zip(("surface_", "levels_"), self._parts, strict=True)
         parts = {name + key: value for name, part in named for key, value in part.state().items()}
-        return {"kind": "layered", "places": self._columns[0], **parts}
+        return {"kind": "layered", "places": list(self._dims[0]), **parts}
 
     @staticmethod
     def split(state: Mapping[str, Any]) -> list[dict[str, Any]]:
@@ -51,6 +61,13 @@ class Layered(Domain):
             {key.removeprefix(name): state[key] for key in state if key.startswith(name)}
             for name in ("surface_", "levels_")
         ]
+
+    def attached(self) -> Tensor:
+        index = _renumber(torch.arange(self.size, device=self.device), self.shape, self._dims[0])
+        return self._parts[0].to(self.device).attached()[index]
+
+    def _caution(self, x: Tensor) -> None:
+        self._parts[0]._caution(x[:, self._columns[0]])
 
     def _merged(self, arrays: list[Any]) -> np.ndarray:
         return np.concatenate(arrays, axis=-1)[..., self._order]
@@ -61,8 +78,8 @@ class Layered(Domain):
     def _nodes(self, index: Tensor) -> Tensor:
         x = torch.cat(
             [
-                part.to(self.device)._nodes(_renumber(index, self.shape, columns))
-                for part, columns in zip(self._parts, self._columns, strict=True)
+                part.to(self.device)._nodes(_renumber(index, self.shape, dims))
+                for part, dims in zip(self._parts, self._dims, strict=True)
             ],
             dim=-1,
         )
@@ -75,7 +92,7 @@ class Layered(Domain):
         )
         surface, levels = self._parts
         index = (a[:, :, None] * levels.size + b[:, None, :]).flatten(1)
-        index = _renumber(index, (*surface.shape, *levels.shape), self._order.tolist())
+        index = _renumber(index, (*surface.shape, *levels.shape), self._dim_order)
         return index, (u[:, :, None] * v[:, None, :]).flatten(1), first & second
 
 

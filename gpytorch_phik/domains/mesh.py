@@ -1,18 +1,26 @@
 """Unstructured meshes, with linear or multilinear interpolation in each cell."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from .._tensors import listing
-from ._arrays import as_given, read_coordinates
+from ._arrays import as_given, check_numbers, read_coordinates
 from ._cells import CellSet
 from ._geometry import Geometry
+from ._polygons import by_size, filled, read_faces, triangulate
 from ._quality import usable
 from ._scattered import Scattered, read_positions
 
-_WIDTHS = {1: "2 (segments)", 2: "3 (triangles) or 4 (quads)", 3: "4 (tetrahedra) or 8 (hexahedra)"}
+_WIDTHS = {
+    1: {2: "segments"},
+    2: {3: "triangles", 4: "quads"},
+    3: {4: "tetrahedra", 5: "pyramids", 6: "wedges", 8: "hexahedra"},
+}
+# A pyramid and a wedge as hexahedra with repeated corners, which have their shape functions.
+_AS_HEXAHEDRON = {5: [0, 1, 2, 3, 4, 4, 4, 4], 6: [0, 1, 2, 2, 3, 4, 5, 5]}
 
 
 class Mesh(Scattered):
@@ -20,29 +28,48 @@ class Mesh(Scattered):
 
     Args:
         nodes: (P, d) positions, with d at most 3. A vector for d = 1.
-        cells: (C, k) zero-based node numbers of segments, triangles, quads, tetrahedra or
-            hexahedra in VTK order, or a list of such blocks.
+        cells: (C, k) zero-based node numbers of segments, triangles, quads, tetrahedra, pyramids,
+            wedges or hexahedra in VTK order, or a list of such blocks.
         cell_data: whether values belong to the cells and are constant in each. The domain's
             `nodes()` are then the means of the cells' vertices.
+        plane: For a flat mesh in space, the columns that `nodes` leaves out and their constant
+            values, as in {2: 5.0}. They matter only when a field is written to a file.
     """
 
-    def __init__(self, nodes: Any, cells: Any, *, cell_data: bool = False) -> None:
+    def __init__(
+        self,
+        nodes: Any,
+        cells: Any,
+        *,
+        cell_data: bool = False,
+        plane: Mapping[int, float] | None = None,
+    ) -> None:
         points, eps, device = read_positions(nodes, "nodes")
         if points.shape[1] > 3:
             raise ValueError(
                 f"nodes must have shape (P, d) with d at most 3, got {points.shape}. "
                 "Transpose it if the nodes are its columns."
             )
-        self._points, self._blocks = points, _read_blocks(cells, *points.shape)
-        self._cell_data = bool(cell_data)
-        self._pieces, self._owner = _pieces(points, self._blocks)
+        self._points, self._cell_data = points, bool(cell_data)
+        self._plane = {int(j): float(value) for j, value in sorted((plane or {}).items())}
+        centres = self._read_cells(cells)
         self._used = np.zeros(len(points), bool)
         for block in self._blocks:
             self._used[block] = True
-        sites = np.concatenate([points[b].mean(1) for b in self._blocks]) if cell_data else points
+        sites = points if centres is None else centres
         used = points[self._used]
         geometry = Geometry(np.stack([used.min(0), used.max(0)]))
         super().__init__(sites, (len(sites),), geometry, np.full(points.shape[1], eps), device)
+
+    @staticmethod
+    def from_polygons(
+        nodes: Any, faces: Any, *, cell_data: bool = False, plane: Mapping[int, float] | None = None
+    ) -> "Mesh":
+        """A plane mesh whose `faces` (F, k) list their corners in order, padded with -1.
+
+        Quads are bilinear, and faces of more corners are cut into triangles.
+        """
+        return PolygonMesh(nodes, faces, cell_data=cell_data, plane=plane)
 
     @property
     def points(self) -> Tensor:
@@ -63,8 +90,22 @@ class Mesh(Scattered):
             "kind": "mesh",
             "points": as_given(self._points, self._eps[0]),
             "cell_data": self._cell_data,
-            **{f"cells_{i}": block.copy() for i, block in enumerate(self._blocks)},
+            **({"plane": [list(pair) for pair in self._plane.items()]} if self._plane else {}),
+            **self._cell_state(),
         }
+
+    def _cell_state(self) -> dict[str, np.ndarray]:
+        return {f"cells_{i}": block.copy() for i, block in enumerate(self._blocks)}
+
+    def _read_cells(self, cells: object) -> np.ndarray | None:
+        """Sets the blocks and the pieces to interpolate in. For cell data, returns the centres."""
+        self._blocks = _read_blocks(cells, *self._points.shape)
+        ends = np.cumsum([len(block) for block in self._blocks])
+        rows = np.split(np.arange(ends[-1]), ends[:-1])
+        self._pieces, self._owner = _pieces(self._points, self._blocks, rows, ends[-1])
+        if not self._cell_data:
+            return None
+        return np.concatenate([self._points[block].mean(1) for block in self._blocks])
 
     def _describe(self) -> str:
         text = f"nodes={len(self._points)}, cells={sum(len(block) for block in self._blocks)}"
@@ -93,49 +134,76 @@ class Mesh(Scattered):
         return (*cells.stencil(found, x), found.cell >= 0)
 
 
+class PolygonMesh(Mesh):
+    """What `Mesh.from_polygons` returns. Its one block of `cells` is padded with -1."""
+
+    @property
+    def cells(self) -> tuple[Tensor, ...]:
+        return (self._tensor(self._faces.copy()),)
+
+    def _cell_state(self) -> dict[str, np.ndarray]:
+        return {"faces": self._faces.copy()}
+
+    def _read_cells(self, cells: object) -> np.ndarray | None:
+        points = self._points
+        if points.shape[1] != 2:
+            raise ValueError(f"Polygons need nodes of shape (P, 2), got {points.shape}.")
+        self._faces = read_faces(cells, len(points))
+        self._blocks = [filled(self._faces)]
+        lifted = np.column_stack([points, np.ones(len(points))])
+        parts = [
+            (block, rows) if block.shape[1] <= 4 else triangulate(lifted, block, rows)
+            for block, rows in by_size(lifted, self._faces)
+        ]
+        blocks, owners = [block for block, _ in parts], [rows for _, rows in parts]
+        self._pieces, self._owner = _pieces(points, blocks, owners, len(self._faces))
+        if not self._cell_data:
+            return None
+        real = self._faces[..., None] >= 0
+        return (points[self._faces] * real).sum(1) / real.sum(1)
+
+
 def _read_blocks(cells: Any, count: int, dim: int) -> list[np.ndarray]:
     several = isinstance(cells, list | tuple) and len(cells) > 0 and _is_block(cells[0])
     blocks = [read_coordinates(block, "cells")[0] for block in (cells if several else [cells])]
     if not any(block.size for block in blocks):
         raise ValueError("cells must hold at least one cell. For nodes alone, use a point cloud.")
     for block in blocks:
-        if block.ndim != 2 or block.shape[1] not in (dim + 1, 2**dim):
+        if block.ndim != 2 or block.shape[1] not in _WIDTHS[dim]:
             remedy = "Transpose cells if the cells are its columns, and keep only corner nodes."
             if block.ndim == 2 and block.shape[1] <= dim:
                 remedy = (
                     "Surface and line meshes are not supported: drop a constant coordinate of the "
                     "nodes, leave out blocks of boundary cells, or use the nodes as a point cloud."
                 )
+            widths = " or ".join(f"{k} ({name})" for k, name in _WIDTHS[dim].items())
             raise ValueError(
                 f"With nodes in {dim} dimensions, cells must have shape (C, k) with k = "
-                f"{_WIDTHS[dim]}, got {block.shape}. {remedy}"
+                f"{widths}, got {block.shape}. {remedy}"
             )
-    wrong = np.concatenate([((b < 0) | (b >= count) | (b != np.round(b))).any(1) for b in blocks])
-    if wrong.any():
-        numbers = np.concatenate([block.ravel() for block in blocks])
-        one_based = numbers.min() >= 1 and numbers.max() == count
-        raise ValueError(
-            f"cells must hold whole node numbers from 0 to {count - 1}, but cells "
-            f"{listing(np.flatnonzero(wrong))} do not: the numbers run from {numbers.min():.10g} "
-            f"to {numbers.max():.10g}. "
-            + ("They look one-based: subtract 1." if one_based else "Check that they index nodes.")
-        )
+    check_numbers(blocks, count, "cells")
     return [block.astype(np.int64) for block in blocks]
 
 
-def _pieces(points: np.ndarray, blocks: list[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
-    """The blocks to interpolate in, and for each of their cells the given cell it is part of."""
-    pieces, owners, flats, tangles, start = [], [], [], [], 0
-    for block in filter(len, blocks):
-        parts, flat, tangled = usable(points, block)
-        pieces += [cells for cells, _ in parts]
-        owners += [start + rows for _, rows in parts]
-        flats += list(start + np.flatnonzero(flat))
-        tangles += list(start + np.flatnonzero(tangled))
-        start += len(block)
-    if flats:
+def _pieces(
+    points: np.ndarray, blocks: list[np.ndarray], numbers: list[np.ndarray], count: int
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """The blocks to interpolate in, and for each of their cells the given cell it is part of.
+
+    `numbers` says that of the rows of each block, out of `count` given cells.
+    """
+    pieces, owners, tangles, solid = [], [], [], np.zeros(count, bool)
+    for block, number in zip(blocks, numbers, strict=True):
+        if len(block):
+            corners = _AS_HEXAHEDRON.get(block.shape[1])
+            parts, flat, tangled = usable(points, block if corners is None else block[:, corners])
+            pieces += [cells for cells, _ in parts]
+            owners += [number[rows] for _, rows in parts]
+            tangles += list(number[tangled])
+            solid[number[~flat]] = True
+    if flats := list(np.flatnonzero(~solid)):
         remedy = "Remove them from cells."
-        if points.shape[1] > 1 and len(flats) == start:
+        if points.shape[1] > 1 and len(flats) == count:
             remedy = "If this is a plane or surface mesh, drop the nodes' constant coordinate."
         raise ValueError(
             f"cells {listing(flats)} are degenerate: they have no extent in {points.shape[1]} "

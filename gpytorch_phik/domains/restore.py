@@ -10,6 +10,7 @@ from .indices import Indices
 from .layered import Layered
 from .mesh import Mesh
 from .points import Points
+from .spherical import SphericalMesh
 
 
 def domain_from_state(state: Mapping[str, Any]) -> Domain:
@@ -34,7 +35,17 @@ def _restore(state: Mapping[str, Any]) -> Domain:
             latitude=state["latitude"],
         )
     if kind == "mesh":
-        return Mesh(state["points"], numbered("cells_"), cell_data=state["cell_data"])
+        options = {"cell_data": state["cell_data"], "plane": dict(state.get("plane", ()))}
+        if "faces" in state:
+            return Mesh.from_polygons(state["points"], state["faces"], **options)
+        return Mesh(state["points"], numbered("cells_"), **options)
+    if kind == "spherical":
+        corners = None
+        if "corner_latitude" in state:
+            corners = state["corner_latitude"], state["corner_longitude"]
+        return SphericalMesh(
+            state["latitude"], state["longitude"], state.get("faces"), corners=corners
+        )
     if kind == "points":
         return Points(state["points"], method=state["method"])
     if kind == "curvilinear":

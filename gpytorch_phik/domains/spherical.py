@@ -1,0 +1,180 @@
+"""Unstructured nodes on the sphere, as ICON, MPAS, FESOM and FVCOM write them."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import PhIKWarning
+from ._arrays import as_given, check_finite, host, position, read_coordinates
+from ._cover import cover
+from ._geometry import RADIUS, Geometry, check_geographic
+from ._globe import Triangles, vectors
+from ._polygons import by_size, filled, read_faces, triangulate, turn
+from ._scattered import Scattered
+from ._sphere import longitude_range
+
+
+class SphericalMesh(Scattered):
+    """P places on the sphere. The input columns are latitude and longitude, in degrees.
+
+    Values are linear in triangles whose edges are great circles.
+
+    Args:
+        latitude, longitude: (P,), where the values live, in either convention of longitude.
+        faces: (F, k) zero-based corners in order round each face, padded with -1. The domain is
+            their union. Without them it is the Delaunay triangulation, less the gaps that are
+            several times wider than the nodes' spacing, such as the continents of an ocean model.
+            A cloud within 180 degrees of longitude keeps the gaps inside its convex outline, and
+            a position deep in one gets a warning.
+        corners: The latitudes and longitudes that `faces` indexes, if values belong to the faces
+            and are constant in each. `latitude` and `longitude` are then the F centres.
+    """
+
+    def __init__(
+        self, latitude: Any, longitude: Any, faces: Any = None, *, corners: Any = None
+    ) -> None:
+        sites, eps, device = _read_places(latitude, longitude, "latitude and longitude")
+        self._points, self._given = sites, (eps, eps)
+        if corners is not None:
+            if faces is None or len(corners) != 2:
+                raise ValueError(
+                    "corners must be a pair (latitudes, longitudes), and needs faces that index it."
+                )
+            self._points, corner_eps, _ = _read_places(corners[0], corners[1], "corners")
+            self._given = eps, corner_eps
+        self._cell_data, eps = corners is not None, np.maximum(*self._given)
+        self._faces = None if faces is None else read_faces(faces, len(self._points))
+        self._used, self._reach = np.ones(len(sites), bool), None
+        points = vectors(self._points)
+        if self._faces is None:
+            self._triangles, reach = cover(sites, 8 * np.pi * eps.max())
+            self._reach = reach if np.isfinite(reach).any() else None
+        else:
+            self._triangles, self._owner = _cut(points, self._faces)
+            if not self._cell_data:
+                self._used = np.bincount(filled(self._faces).ravel(), minlength=len(sites)) > 0
+            elif len(self._faces) != len(sites):
+                raise ValueError(
+                    f"With corners, latitude and longitude must hold the centre of each of the "
+                    f"{len(self._faces)} faces, got {len(sites)}. For node data, leave corners out."
+                )
+        geometry = Geometry(self._bounds(points), {1: 360.0}, 1, 0)
+        super().__init__(sites, (len(sites),), geometry, eps, device)
+
+    @property
+    def points(self) -> Tensor:
+        """(V, 2): the latitudes and longitudes that `faces` indexes."""
+        return self._tensor(self._points.copy())
+
+    @property
+    def faces(self) -> Tensor:
+        """(F, k), padded with -1: the faces given, or else the cloud's triangles."""
+        return self._tensor((self._triangles if self._faces is None else self._faces).copy())
+
+    @property
+    def cell_data(self) -> bool:
+        return self._cell_data
+
+    def attached(self) -> Tensor:
+        return self._tensor(self._used.copy())
+
+    def state(self) -> dict[str, Any]:
+        state: dict[str, Any] = {"kind": "spherical"}
+        for j, name in enumerate(("latitude", "longitude")):
+            state[name] = as_given(self._sites[:, j], self._given[0][j])
+            if self._cell_data:
+                state[f"corner_{name}"] = as_given(self._points[:, j], self._given[1][j])
+        return state if self._faces is None else {**state, "faces": self._faces.copy()}
+
+    def _describe(self) -> str:
+        faces = "" if self._faces is None else f", faces={len(self._faces)}"
+        return f"nodes={len(self._points)}{faces}{', cell_data=True' if self._cell_data else ''}"
+
+    def _gap_text(self) -> str:
+        if self._faces is None:
+            return "The point is within the bounds, but beyond the nodes or in a wide gap in them."
+        return "The point is within the bounds, but in no face, as on an ocean model's land."
+
+    def _bounds(self, points: np.ndarray) -> np.ndarray:
+        used, cells = np.unique(self._triangles, return_inverse=True)
+        north, east = self._points[used].T
+        bounds = np.array([[north.min(), north.max()], longitude_range(east, cells.reshape(-1, 3))])
+        for side, pole in enumerate(np.array([[0, 0, -1.0], [0, 0, 1.0]])):
+            a, b, c = points[self._triangles[(points @ pole > 0)[self._triangles].any(1)].T]
+            if (np.min([turn(pole, a, b), turn(pole, b, c), turn(pole, c, a)], 0) >= 0).any():
+                bounds[0, side] = 90 * pole[2]
+        return bounds.T.copy()
+
+    def _spacing(self) -> np.ndarray:
+        corners = self._points[self._triangles if self._faces is None else filled(self._faces)]
+        corners[..., 1] = (corners[..., 1] - corners[:, :1, 1] + 180) % 360
+        # Not the maximum: a face at a pole spans half the longitudes.
+        widths = np.ptp(corners, axis=1)
+        return np.minimum(widths.max(0), 2 * np.quantile(widths, 0.95, axis=0))
+
+    def _candidates(self) -> np.ndarray:
+        return np.flatnonzero(self._used)
+
+    def _search(self) -> Triangles:
+        if "search" not in self._cache:
+            self._cache["search"] = Triangles(self._points, self._triangles)
+        return self._cache["search"]
+
+    def _interpolate(
+        self, query: np.ndarray, x: Tensor, slack: np.ndarray, clamp: np.ndarray
+    ) -> tuple[Tensor, Tensor, np.ndarray]:
+        place = self._search().find(query, slack.max(), clamp)
+        if self._cell_data:
+            return self._tensor(self._owner[place.cell, None]), 1 + 0 * x[:, :1], place.cell >= 0
+        return (*self._search().stencil(place, query, x), place.cell >= 0)
+
+    def _caution(self, x: Tensor) -> None:
+        if self._reach is None:
+            return
+        query = host(x)
+        distance = self._search().to_nearest_corner(vectors(query))
+        rows = np.flatnonzero(distance > self._reach.min())
+        cell = self._search().find(query[rows], 1e-12, np.zeros(len(rows), bool)).cell
+        far = np.zeros(len(query), bool)
+        far[rows] = (cell >= 0) & (distance[rows] > self._reach[cell])
+        if far.any():
+            warnings.warn(
+                f"In x, {position(x, x.shape[:1], torch.from_numpy(far))} lies in a gap in the "
+                f"nodes, {RADIUS * distance[far][0]:.3g} degrees from the nearest, and is "
+                "interpolated across it. If the gap is land, drop the point, or give the mesh's "
+                "faces so that land is outside.",
+                PhIKWarning,
+                stacklevel=2,
+            )
+
+
+def _read_places(
+    latitude: object, longitude: object, name: str
+) -> tuple[np.ndarray, np.ndarray, torch.device]:
+    """Finite positions (P, 2), the precision of each column, and their device."""
+    north, north_eps, device = read_coordinates(latitude, name)
+    east, east_eps, _ = read_coordinates(longitude, name)
+    if north.ndim != 1 or north.shape != east.shape or not len(north):
+        raise ValueError(
+            f"{name} must be two vectors of one length, got shapes {north.shape} and {east.shape}."
+        )
+    places = np.stack([north, east], 1)
+    check_finite(places, name)
+    check_geographic([north, east], 1, 0)
+    if (largest := np.abs(east).max()) > 720:
+        raise ValueError(
+            f"Longitudes must be in degrees, but in {name} they reach {largest:g}. Drop the nodes "
+            "that hold a fill value."
+        )
+    return places, np.array([north_eps, east_eps]), device
+
+
+def _cut(points: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The triangles that fill the faces, and the face of each."""
+    parts = [triangulate(points, block, rows) for block, rows in by_size(points, faces)]
+    if not any(len(triangles) for triangles, _ in parts):
+        raise ValueError("faces must cover an area, but all have their corners along one line.")
+    return np.concatenate([t for t, _ in parts]), np.concatenate([rows for _, rows in parts])
