@@ -88,10 +88,11 @@ class CellSet:
         for element, chosen, _, vertices in self._by_element(rows, found.cell[rows], None):
             where = torch.from_numpy(chosen).to(x.device)
             xi = torch.from_numpy(found.xi[chosen]).to(x)
+            shares = element.weights(xi)
             if x.requires_grad:
-                xi = _follow(element, vertices.to(x), xi, x[where], found.moved[chosen])
-            padding = (0, index.shape[1] - element.size)
-            shares = torch.nn.functional.pad(element.weights(xi), padding)
+                near = _follow(element, vertices.to(x), xi, x[where], found.moved[chosen])
+                shares = shares + ((varying := element.weights(near)) - varying.detach())
+            shares = torch.nn.functional.pad(shares, (0, index.shape[1] - element.size))
             weight = weight.index_copy(0, where, shares)
         return torch.from_numpy(index).to(x.device), weight
 
@@ -113,7 +114,8 @@ class CellSet:
                 widths = self._widths[cells]
                 vertices = vertices / torch.from_numpy(widths)[:, None]
                 xi = element.invert(vertices, torch.zeros_like(vertices[:, 0]), start)
-                hit = (element.position(vertices, xi).abs().amax(1) <= 1e-14).numpy()
+                miss = element.position(vertices, xi).abs().amax(1).numpy()
+                hit = miss <= np.where(element.pinched(vertices).numpy(), 1e-11, 1e-14)
                 size = np.log(widths[hit]).sum(1)
                 _keep_least(found, score, which[hit], cells[hit], xi.numpy()[hit], size)
 
@@ -144,13 +146,18 @@ def _keep_least(
 
 
 def _follow(element: Element, vertices: Tensor, xi: Tensor, x: Tensor, moved: np.ndarray) -> Tensor:
-    """xi unchanged in value, with its first and second derivatives with respect to x."""
+    """xi with its first and second derivatives with respect to x.
+
+    Its value is unchanged, except that it backs away from where a cell is pinched and has none.
+    """
     shift = x - x.detach()
     if moved.any():  # a clamped point can only slide along the boundary
         rows = torch.from_numpy(np.flatnonzero(moved)).to(x.device)
         tangents = element.tangents(vertices[rows], xi[rows])
         slide = tangents @ torch.linalg.pinv(tangents, rtol=1e3 * torch.finfo(x.dtype).eps)
         shift = shift.index_copy(0, rows, (slide @ shift[rows, :, None])[..., 0])
+    inner = xi.clamp(max=1 - 8 * torch.finfo(x.dtype).eps ** 0.5)
+    xi = torch.where(element.pinched(vertices)[:, None], inner, xi)
     target = element.position(vertices, xi) + shift
     for _ in range(2 if element.cube else 1):
         miss = target - element.position(vertices, xi)

@@ -53,6 +53,10 @@ class Element:
             return torch.cat([1 - xi.sum(1, keepdim=True), xi], 1)
         return _product(self._factors(xi))
 
+    def pinched(self, vertices: Tensor) -> Tensor:
+        """(m,): whether the cell is a wedge or a pyramid, whose last corner repeats."""
+        return (vertices[:, -1] == vertices[:, -2]).all(1)
+
     def position(self, vertices: Tensor, xi: Tensor) -> Tensor:
         return (self.weights(xi)[:, None] @ vertices)[:, 0]
 
@@ -70,10 +74,12 @@ class Element:
             xi = solve(self.jacobian(vertices, x), x - vertices[:, 0]).clamp(min=0)
             return xi / xi.sum(1, keepdim=True).clamp(min=1)
         xi = x.new_full((len(x), self.dim), 0.5) if start is None else start.repeat(len(x), 1)
-        rows = torch.arange(len(x), device=x.device)
+        rows, pinched = torch.arange(len(x), device=x.device), self.pinched(vertices).any()
         for _ in range(30):  # Newton's method, kept within the cell
             old = xi[rows]
-            step = solve(self.jacobian(vertices, old), x - self.position(vertices, old))
+            # Where corners repeat, as in a wedge or a pyramid, the Jacobian is singular at one.
+            slopes = self.jacobian(vertices, old.clamp(max=1 - 1e-12) if pinched else old)
+            step = solve(slopes, x - self.position(vertices, old))
             xi[rows] = new = (old + step).clamp(0, 1)
             moving = (new - old).abs().amax(1) > 1e-9
             rows, vertices, x = rows[moving], vertices[moving], x[moving]

@@ -15,7 +15,8 @@ from ._geometry import RADIUS
 from ._polygons import turn
 from ._tree import BoxTree
 
-_BULGE = 0.05  # how far beyond an edge, as a share of its length, a point can count as on it
+# How far beyond an edge, as a share of its length, a point can count as on it.
+_BULGE, _BULGE_ON_PARALLEL = 1e-4, 0.05
 
 
 def directions(x: Tensor) -> Tensor:
@@ -49,7 +50,7 @@ class Triangles:
         self._degrees, self._points, self._cells = degrees, vectors(degrees), cells
         longest = longest_edges(self._points, cells)[:, None]
         # The sphere rises above the flat triangle by no more than the first term.
-        margin = 1 - np.sqrt(np.maximum(1 - longest**2 / 3, 0)) + _BULGE * longest
+        margin = 1 - np.sqrt(np.maximum(1 - longest**2 / 3, 0)) + _BULGE_ON_PARALLEL * longest
         corners = self._points[cells.T]
         self._tree = BoxTree(corners.min(0) - margin, corners.max(0) + margin)
         self._vertex_tree: cKDTree | None = None
@@ -127,7 +128,8 @@ class Triangles:
             line = vectors((self._degrees[start] + share[..., None] * step).reshape(-1, 2))
             outward = (at - nearest) / np.maximum(distance, 1e-300)[..., None]
             bulge = 1.1 * ((line.reshape(nearest.shape) - nearest) * outward).sum(2)
-            most = _BULGE * np.linalg.norm(self._points[end] - self._points[start], axis=2)
+            most = np.where(np.abs(step[..., 0]) <= RADIUS * slack, _BULGE_ON_PARALLEL, _BULGE)
+            most *= np.linalg.norm(self._points[end] - self._points[start], axis=2)
             distance[distance > slack + bulge.clip(0, most)] = np.inf
             order = np.lexsort((distance.min(1), near))
             best = order[np.diff(near[order], prepend=-1) > 0]

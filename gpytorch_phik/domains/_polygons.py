@@ -55,10 +55,10 @@ def triangulate(
     """
     size = block.shape[1]
     fan = [[0, i, i + 1] for i in range(1, size - 1)]
-    area = sum(turn(*points[block[:, corners].T]) for corners in fan)
-    block = np.where(np.asarray(area)[:, None] < 0, block[:, ::-1], block)
+    areas = np.stack([turn(*points[block[:, corners].T]) for corners in fan], 1)
+    block = np.where(areas.sum(1, keepdims=True) < 0, block[:, ::-1], block)
     bends = np.stack([_bend(*points[block[:, [i - 2, i - 1, i]].T]) for i in range(size)], 1)
-    convex = (bends > _STRAIGHT).all(1)
+    convex = (bends > _STRAIGHT).all(1) & (np.ptp(np.sign(areas), axis=1) == 0)  # and no star
     triangles, owners = [block[convex][:, fan].reshape(-1, 3)], [rows[convex].repeat(size - 2)]
     rest = ~convex & (np.abs(bends) > _STRAIGHT).any(1)
     block, rows = block[rest], rows[rest]

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._tensors import listing
 from ._arrays import as_given, check_numbers, read_coordinates
 from ._cells import CellSet
-from ._geometry import Geometry
+from ._geometry import Geometry, check_column
 from ._polygons import by_size, filled, read_faces, triangulate
 from ._quality import usable
 from ._scattered import Scattered, read_positions
@@ -51,7 +51,10 @@ class Mesh(Scattered):
                 "Transpose it if the nodes are its columns."
             )
         self._points, self._cell_data = points, bool(cell_data)
-        self._plane = {int(j): float(value) for j, value in sorted((plane or {}).items())}
+        self._plane = {
+            check_column(j, "A key of plane", 3): float(value)
+            for j, value in sorted((plane or {}).items())
+        }
         centres = self._read_cells(cells)
         self._used = np.zeros(len(points), bool)
         for block in self._blocks:

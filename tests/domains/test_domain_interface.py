@@ -10,7 +10,16 @@ from scipy.spatial import Delaunay
 from scipy.spatial.distance import cdist
 
 from gpytorch_phik import OutOfDomainError
-from gpytorch_phik.domains import Curvilinear, Grid, Indices, Mesh, Points, domain_from_state
+from gpytorch_phik.domains import (
+    Curvilinear,
+    Grid,
+    Indices,
+    Mesh,
+    Points,
+    SphericalMesh,
+    domain_from_state,
+)
+from gpytorch_phik.domains.layered import Layered
 
 RNG = np.random.default_rng(0)
 SQUARE = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]])
@@ -19,6 +28,10 @@ TETRAHEDRA = [[0, 6, *edge] for edge in ((1, 2), (2, 3), (3, 7), (7, 4), (4, 5),
 CLOUD = np.concatenate([SQUARE, RNG.random((30, 2))])
 U, V = np.meshgrid(np.linspace(-0.2, 1.2, 6), np.linspace(-0.2, 1.2, 5), indexing="ij")
 BENT = np.stack([U + 0.1 * V**2, V + 0.1 * np.sin(3 * U)])
+ROOF = np.r_[SQUARE, [[0.5, 1.4], [1.5, 0.5]]]
+POLYGONS = [[0, 1, 2, 4, 3], [1, 5, 2, -1, -1]]
+WIDE = 1.2 * CLOUD - 0.1
+SIDES = [[0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]]
 
 # Each holds the unit box, and takes a map to apply to its coordinates.
 LINEAR = {
@@ -28,6 +41,9 @@ LINEAR = {
     "quad": lambda f: Mesh(f(SQUARE * [[1], [1.2], [2], [1.1]]), [[0, 1, 2, 3]]),
     "tetrahedra": lambda f: Mesh(f(CUBE), TETRAHEDRA),
     "hexahedron": lambda f: Mesh(f(CUBE * np.linspace(1.1, 1.6, 8)[:, None]), [list(range(8))]),
+    "wedges": lambda f: Mesh(f(CUBE), [[0, 1, 2, 4, 5, 6], [0, 2, 3, 4, 6, 7]]),
+    "pyramids": lambda f: Mesh(f(np.r_[CUBE, [[0.4, 0.5, 0.7]]]), [[*s, 8] for s in SIDES]),
+    "polygons": lambda f: Mesh.from_polygons(f(ROOF), POLYGONS),
     "delaunay": lambda f: Points(f(CLOUD)),
     "line": lambda f: Points(f(CLOUD[2:, 0])),
     "curvilinear": lambda f: Curvilinear(f(BENT)),
@@ -37,11 +53,18 @@ KINDS = {
     "idw": lambda f: Points(f(CLOUD), method="idw"),
     "nearest": lambda f: Points(f(CLOUD), method="nearest"),
     "cell data": lambda f: Mesh(f(CLOUD), Delaunay(CLOUD).simplices, cell_data=True),
+    "polygon data": lambda f: Mesh.from_polygons(f(ROOF), POLYGONS, cell_data=True),
 }
 ANGULAR = {
     "globe": lambda f: Grid([f(np.arange(0, 360, 30.1)), [-9, 0.2, 9]], longitude=0, latitude=1),
     "ring": lambda f: Grid([f(np.array([0, 0.3])), [0, 1]], periodic={0: 1}),
     "region": lambda f: Curvilinear(f(BENT), longitude=0, latitude=1),
+    "sphere": lambda f: SphericalMesh(*f(WIDE).T),
+    "faces": lambda f: SphericalMesh(*f(1.2 * ROOF - 0.1).T, POLYGONS),
+    "face data": lambda f: SphericalMesh(
+        *f(np.array([[0.5, 1.3], [0.6, 0.5]])), POLYGONS, corners=f(1.2 * ROOF - 0.1).T
+    ),
+    "layered": lambda f: Layered(SphericalMesh(*f(WIDE).T), Grid([f(np.array([1, 0.3, 0]))]), 1),
 }
 ALL = {**KINDS, **ANGULAR}
 every = pytest.mark.parametrize("kind", ALL)
