@@ -3,6 +3,7 @@
 import pickle
 from typing import NamedTuple
 
+import meshio
 import numpy as np
 import pytest
 import torch
@@ -11,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.interpolate import LinearNDInterpolator, RegularGridInterpolator
-from scipy.spatial import Delaunay
+from scipy.spatial import ConvexHull, Delaunay
 
 from dense import UserGP, condition, numpy, smooth_runs
 from gpytorch_phik import (
@@ -37,6 +38,22 @@ def on_grid(runs, x, axes=AXES):
 
 def on_cloud(runs, x):
     return LinearNDInterpolator(CLOUD, runs.reshape(len(runs), -1).T)(x)
+
+
+def on_sphere(runs, x):
+    """By brute force, in the hull of the cloud's unit vectors and the centre of the sphere."""
+
+    def unit(places):
+        north, east = np.radians(places).T
+        return np.c_[np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
+
+    cells = ConvexHull(np.vstack([unit(CLOUD), np.zeros(3)])).simplices
+    cells = cells[(cells < len(CLOUD)).all(1)]
+    shares = np.linalg.solve(unit(CLOUD)[cells].transpose(0, 2, 1), unit(x).T[None])
+    cell = shares.min(1).argmax(0)
+    weights = shares[cell, :, np.arange(len(x))]
+    corners = runs.reshape(len(runs), -1).T[cells[cell]]
+    return np.einsum("nk,nkm->nm", weights / weights.sum(1, keepdims=True), corners)
 
 
 def moments(members):
@@ -90,6 +107,37 @@ def curvilinear(runs, unit):
     return ensemble, lambda x: moments(on_grid(runs, x))
 
 
+def polygons(runs, unit):
+    """Values in the four by six cells of the grid, each a pentagon with a node along one side."""
+    numbers, values = np.arange(35).reshape(7, 5), runs[:, :-1, :-1]
+    corners = numbers[:-1, :-1], numbers[1:, :-1], numbers[1:, 1:], numbers[:-1, 1:]
+    faces = np.c_[np.stack(corners, -1).reshape(-1, 4), 35 + np.arange(24)]
+    nodes = np.r_[GRID.reshape(-1, 2), (GRID[:-1, :-1] + GRID[:-1, 1:]).reshape(-1, 2) / 2]
+    cells = [("polygon", faces)]
+    meshes = [meshio.Mesh(unit * nodes, cells, cell_data={"u": [v.ravel()]}) for v in values]
+
+    def prior(x):
+        i, j = (np.searchsorted(axis, column) - 1 for axis, column in zip(AXES, x.T, strict=True))
+        return moments(values[:, i, j].T)
+
+    return Ensemble.from_meshio(meshes, "u"), prior
+
+
+def unstructured(runs):
+    coords = {"lat": ("cell", CLOUD[:, 0]), "lon": ("cell", CLOUD[:, 1])}
+    return xr.DataArray(runs.reshape(len(runs), -1), coords, ("run", "cell"))
+
+
+def spherical(runs, unit):
+    return Ensemble.from_xarray(unstructured(runs), "run"), lambda x: moments(on_sphere(runs, x))
+
+
+def layered(runs, unit):
+    array = unstructured(runs) * xr.DataArray([1.0, 3.0], {"depth": [0.0, 1.0]})
+    ensemble = Ensemble.from_xarray(array, "run")
+    return ensemble, lambda x: moments(on_sphere(runs, x[:, :2]) * (1 + 2 * x[:, 2:]))
+
+
 def truncated(runs, unit):
     anomalies = (runs - runs.mean(0)).reshape(len(runs), -1)
     left = np.linalg.svd(anomalies, full_matrices=False)[0][:, :3]
@@ -118,6 +166,7 @@ def stack(runs, unit):
 
 
 KINDS = [grid, mesh, points, function, labelled, lazy, curvilinear, truncated, multilevel, stack]
+KINDS += [polygons, spherical, layered]
 
 
 def own(x, y, ensemble, noise, wrap=lambda kernel: kernel):
@@ -154,7 +203,7 @@ def case(kind, seed, members=8, sensors=5):
     runs = smooth_runs(members + 1, AXES, rng)
     x = rng.uniform(0.02, 0.98, (sensors + 6, 2))
     y = on_grid(runs[:1], x[:sensors])[:, 0]
-    x = np.column_stack([x, np.arange(len(x)) % 2]) if kind is stack else x
+    x = np.column_stack([x, np.arange(len(x)) % 2]) if kind in (stack, layered) else x
     return Case(runs[1:], x[:sensors], y, x[sensors:])
 
 
@@ -213,6 +262,7 @@ PAIRS = [
 def assert_invariant(kind, make, seed, sensors, field, length, tolerance):
     runs, x, y, test = case(kind, seed, sensors=sensors)
     expected = posterior(make(x, y, kind(runs, 1.0)[0], None), test)
+    length = 1.0 if kind in (spherical, layered) else length  # degrees have no other unit
     rng, stretch = np.random.default_rng(seed), np.array([length, length, 1.0])[: x.shape[1]]
     order, ensemble = rng.permutation(sensors), kind(field * rng.permutation(runs), length)[0]
     found = posterior(make(x[order] * stretch, field * y[order], ensemble, None), test * stretch)

@@ -179,8 +179,8 @@ def test_a_truncated_file_is_named(tmp_path, suffix, file_format, share):
         ("run*.vtu", "T", TypeError, "a list with one mesh or path"),
         ([np.zeros(6)], "T", TypeError, "from_mesh"),
         (["absent.vtu"], "T", FileNotFoundError, "absent.vtu"),
-        (meshes(STRIP + 1), "T", ValueError, "must be zero, but they reach 1"),
-        (meshes(CUBE, [("wedge", [[0, 1, 2, 4, 5, 6]])]), "T", ValueError, "type 'wedge'"),
+        (meshes(STRIP[:, [0, 1, 1]]), "T", ValueError, "ranges are 2, 1, 1. If the mesh is flat"),
+        (meshes(CUBE, [("line4", [[0, 1, 2, 3]])]), "T", ValueError, "type 'line4'"),
         (meshes(cells=[("vertex", [[0]])]), "T", ValueError, "no cells"),
     ],
 )

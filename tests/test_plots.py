@@ -219,3 +219,19 @@ def test_panels_of_one_slice_locate_their_pixels_once(monkeypatch):
         ax = plots.plot_field(ensemble, points[:, 2], at={2: z}, resolution=8)
         np.testing.assert_allclose(ax.collections[0].get_array(), z)
         assert len(calls) == searches
+
+
+@pytest.mark.parametrize("depths", [None, [0.0, 10.0]])
+def test_a_cloud_across_the_date_line_is_one_map_with_longitude_horizontal(depths):
+    north, east = np.random.default_rng(0).uniform([-9, 170], [9, 190], (600, 2)).T
+    coords = {"lat": ("cell", north), "lon": ("cell", (east + 180) % 360 - 180)}
+    array = xr.DataArray(runs(600), coords, ("member", "cell"))
+    field, sensors = east + 2 * north, [[1.0, -175.0]]
+    if depths:
+        array = array.expand_dims(depth=depths, axis=1)
+        field, sensors = np.stack([field - 1, field + 1]), [[5.0, 1.0, -175.0]]
+    ax = plots.plot_field(Ensemble.from_xarray(array), field, sensors=sensors, resolution=40)
+    values, x, y = painted(ax)
+    inner = (np.abs(x - 180) < 8) & (np.abs(y) < 7)
+    np.testing.assert_allclose(values[inner], (x + 2 * y)[inner], atol=0.02)
+    np.testing.assert_allclose(marked(ax), [[185, 1]])

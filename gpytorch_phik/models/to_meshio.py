@@ -7,13 +7,9 @@ import numpy as np
 import torch
 
 from .._extras import require
-from ..domains import Curvilinear, Domain, Grid, Indices, Mesh
-from ..domains.layered import Layered
-from ..io.meshes import CELL_TYPES
+from ..domains import Domain, Indices
+from ..io.mesh_layout import layout, vertices
 from .prediction import Prediction
-
-# The corners of a segment, a quad and a hexahedron in VTK's order, as steps along the axes.
-_CORNERS = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
 
 
 def to_meshio(prediction: Prediction) -> Any:
@@ -22,10 +18,7 @@ def to_meshio(prediction: Prediction) -> Any:
     ensemble, x = prediction._ensemble, prediction._x
     parts = {f"{name}_": prediction[name] for name in ensemble.variables} or {"": prediction}
     domain = _shared_domain(parts, x)
-    if isinstance(domain, Mesh):
-        points = _host(domain.points)
-    else:
-        points = _host(x if domain is None else domain.nodes())
+    points, cells, cell_data = vertices(_host(x)) if domain is None else layout(domain)
     if points.ndim != 2 or points.shape[1] > 3:
         raise ValueError(
             f"A mesh needs positions (n, d) with d at most 3 and no batch, got {points.shape}."
@@ -41,11 +34,9 @@ def to_meshio(prediction: Prediction) -> Any:
         fields[f"{prefix}mean"] = _host(part.mean).ravel()
         fields[f"{prefix}stddev"] = _host(part.stddev).ravel()
     fields |= _vectors(fields)
-    dim, blocks = _cells(domain, len(points))
-    cells = [(CELL_TYPES[dim, block.shape[1]], block) for block in blocks]
     points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-    if isinstance(domain, Mesh) and domain.cell_data:
-        ends = np.cumsum([len(block) for block in blocks])[:-1]
+    if cell_data:
+        ends = np.cumsum([len(block) for _, block in cells])[:-1]
         return meshio.Mesh(
             points, cells, cell_data={k: np.split(v, ends) for k, v in fields.items()}
         )
@@ -69,20 +60,6 @@ def _shared_domain(parts: dict[str, Prediction], x: Any) -> Domain | None:
     if isinstance(first, Indices):
         raise ValueError("Functionals have no positions, so they cannot be put on a mesh.")
     return first
-
-
-def _cells(domain: Domain | None, count: int) -> tuple[int, list[np.ndarray]]:
-    """The dimension of the cells, and their blocks."""
-    if isinstance(domain, Mesh):
-        return domain.dim, [_host(block) for block in domain.cells if len(block)]
-    if not isinstance(domain, Grid | Curvilinear | Layered):
-        return 0, [np.arange(count)[:, None]]
-    index = np.arange(count).reshape(domain.shape).squeeze()
-    corners = [
-        index[tuple(slice(step, n - 1 + step) for step, n in zip(steps, index.shape, strict=False))]
-        for steps in _CORNERS[: 2**index.ndim]
-    ]
-    return index.ndim, [np.stack(corners, -1).reshape(-1, len(corners))]
 
 
 def _vectors(fields: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
