@@ -38,10 +38,17 @@ def azimuthal(x: Tensor, longitude: int, pole: int) -> Tensor:
     return torch.stack([radius * angle.cos(), radius * angle.sin()], 1)
 
 
+def placed(cells: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """The cells (C, 4) between `known` (P,) nodes. One that lacks a corner becomes a triangle."""
+    cells = cells[known[cells].sum(1) >= 3]
+    return np.where(known[cells], cells, np.roll(cells, 1, axis=1))
+
+
 def stitches(embedded: np.ndarray) -> np.ndarray:
     """(C, 4): cells that close a grid (n1, n2, 3) across its seam and across its end rows.
 
     An end row is closed where it faces itself, as round a pole or along a tripolar grid's fold.
+    Nodes that are NaN have no say.
     """
     flat = embedded.reshape(-1, 3)
     numbers = np.arange(len(flat)).reshape(embedded.shape[:2])
@@ -49,17 +56,24 @@ def stitches(embedded: np.ndarray) -> np.ndarray:
     def apart(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return np.linalg.norm(flat[a] - flat[b], axis=-1)
 
+    def mostly_within(distance: np.ndarray, limit: np.ndarray) -> bool:
+        known = np.isfinite(distance + limit)
+        return bool(known.any() and np.mean(distance[known] <= limit[known]) >= 0.9)
+
+    def mean(distance: np.ndarray) -> float:
+        return np.nanmean(distance) if np.isfinite(distance).any() else np.inf
+
     cells = [np.zeros((0, 4), np.int64)]
     for grid in (numbers, numbers.T):
         first, last, count = grid[:, 0], grid[:, -1], len(grid.T)
-        step = np.maximum(apart(first, grid[:, 1]), apart(last, grid[:, -2]))
-        if count < 4 or np.mean(apart(first, last) <= 1.2 * step + 1e-9) < 0.9:
+        step = np.fmax(apart(first, grid[:, 1]), apart(last, grid[:, -2]))
+        if count < 4 or not mostly_within(apart(first, last), 1.2 * step + 1e-9):
             continue
         cells.append(quads(grid[:, [-1, 0]]))
         for row, inner in ((grid[0], grid[1]), (grid[-1], grid[-2])):
             mirrors = [np.roll(row[::-1], shift) for shift in (0, 1, -1)]
-            facing = min(mirrors, key=lambda mirror: apart(row, mirror).mean())
-            if np.mean(apart(row, facing) <= 2.5 * apart(row, inner)) >= 0.9:
+            facing = min(mirrors, key=lambda mirror: mean(apart(row, mirror)))
+            if mostly_within(apart(row, facing), 2.5 * apart(row, inner)):
                 cells.append(quads(np.stack([row, facing])))
     return np.concatenate(cells)
 

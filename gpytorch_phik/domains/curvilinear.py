@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.ndimage import distance_transform_edt
 from torch import Tensor
 
 from . import _sphere
@@ -19,7 +20,8 @@ class Curvilinear(Scattered):
     Cells without area are ignored, and where cells overlap the smallest is used.
 
     Args:
-        coordinates: two arrays (n1, n2), one for each input column.
+        coordinates: two arrays (n1, n2), one for each input column. A node that is NaN in either
+            belongs to no cell, and `nodes` gives it the position of the next one that is not.
         longitude, latitude: which of the two holds degrees east and which degrees north. Give
             both or neither. A global grid is closed across its seam, its poles and its fold.
     """
@@ -35,18 +37,27 @@ class Curvilinear(Scattered):
                 "coordinates must be two arrays of one shape (n1, n2), at least 2 by 2, got "
                 f"{len(shapes)} of shapes {shapes[:3]}. For coordinate vectors, use a grid."
             )
-        sites = np.stack(arrays, -1).reshape(-1, 2)
+        given = np.stack(arrays, -1)
+        missing = np.isnan(given).any(-1)
+        self._known = ~missing.ravel()
+        self._quads = _sphere.quads(np.arange(missing.size).reshape(missing.shape))
+        if missing.any() and len(_sphere.placed(self._quads, self._known)):
+            given = given[tuple(distance_transform_edt(missing, return_indices=True)[1])]
+        sites = given.reshape(-1, 2)
         check_finite(sites, "coordinates (by flat index)")
-        longitude, latitude = check_geographic(arrays, longitude, latitude)
+        longitude, latitude = check_geographic(list(sites.T), longitude, latitude)
         if (longitude is None) != (latitude is None):
             raise ValueError("Give both longitude and latitude, or neither.")
         bounds = np.stack([sites.min(0), sites.max(0)])
-        self._quads = _sphere.quads(np.arange(len(sites)).reshape(shapes[0]))
         periods = {} if longitude is None else {longitude: 360.0}
         geometry = Geometry(bounds, periods, longitude, latitude)
         if longitude is not None:
             embedded = geometry.embed(torch.from_numpy(sites)).numpy().reshape(*shapes[0], 3)
+            embedded[missing] = np.nan
             self._quads = np.concatenate([self._quads, _sphere.stitches(embedded)])
+        if missing.any():
+            self._quads = _sphere.placed(self._quads, self._known)
+        if longitude is not None:
             bounds[:, longitude] = _sphere.longitude_range(sites[:, longitude], self._quads)
             for pole in _sphere.enclosed_poles(sites, self._quads, longitude):
                 bounds[int(pole > 0), latitude] = 90 * pole
@@ -55,7 +66,17 @@ class Curvilinear(Scattered):
     @property
     def coordinates(self) -> tuple[Tensor, ...]:
         """The two arrays (n1, n2), as given."""
-        return tuple(self._tensor(column.reshape(self.shape).copy()) for column in self._sites.T)
+        return tuple(self._tensor(array) for array in self._given())
+
+    @property
+    def seams(self) -> tuple[int, ...]:
+        """The dimensions along which cells join the last nodes to the first."""
+        rows, columns = (np.ptp(i, axis=1) for i in np.unravel_index(self._quads, self.shape))
+        spans = rows[columns == 1], columns[rows == 1]
+        return tuple(j for j in (0, 1) if 1 < spans[j].max(initial=0) == self.shape[j] - 1)
+
+    def attached(self) -> Tensor:
+        return self._tensor(self._known.copy())
 
     def state(self) -> dict[str, Any]:
         return {
@@ -63,10 +84,16 @@ class Curvilinear(Scattered):
             "longitude": self._geometry.longitude,
             "latitude": self._geometry.latitude,
             **{
-                f"coordinate_{j}": as_given(column.reshape(self.shape), self._eps[j])
-                for j, column in enumerate(self._sites.T)
+                f"coordinate_{j}": as_given(array, self._eps[j])
+                for j, array in enumerate(self._given())
             },
         }
+
+    def _given(self) -> list[np.ndarray]:
+        return [np.where(self._known, x, np.nan).reshape(self.shape) for x in self._sites.T]
+
+    def _candidates(self) -> np.ndarray:
+        return np.flatnonzero(self._known)
 
     def _spacing(self) -> np.ndarray:
         corners = self._sites[self._quads]

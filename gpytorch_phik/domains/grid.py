@@ -22,7 +22,10 @@ class Grid(Domain):
         periodic: maps an axis number to its period. The axis may repeat its first node at the end.
         longitude: the number of the axis that holds degrees east. Positions may then use
             -180..180 or 0..360, and an axis that goes round the globe closes across its seam.
+            Its nodes may come in any order.
         latitude: the number of the axis that holds degrees north.
+        find_region: whether longitudes with one wide gap, such as 0..30 and 350..358, are a
+            region across the seam. If not, or if the axis is in `periodic`, the gap is a cell.
     """
 
     def __init__(
@@ -32,6 +35,7 @@ class Grid(Domain):
         periodic: Mapping[int, float] | None = None,
         longitude: int | None = None,
         latitude: int | None = None,
+        find_region: bool = True,
     ) -> None:
         read = [read_coordinates(axis, f"axes[{j}]") for j, axis in enumerate(_vectors(axes))]
         self._axes = [axis for axis, _, _ in read]
@@ -44,13 +48,20 @@ class Grid(Domain):
             check_finite(axis, f"axes[{j}]")
         longitude, latitude = check_geographic(self._axes, longitude, latitude)
         self._periodic = _check_periodic(periodic, len(read), longitude, latitude)
-        self._ticks, self._order = zip(
-            *(
-                _ticks(axis, j, eps, self._periodic.get(j), j == longitude)
-                for j, (axis, eps, _) in enumerate(read)
-            ),
-            strict=True,
-        )
+        self._ticks: list[np.ndarray] = []
+        self._order: list[np.ndarray] = []
+        self._region = False
+        for j, (axis, eps, _) in enumerate(read):
+            ticks, order = _ascending(axis, j, j == longitude)
+            region = None
+            if find_region and j == longitude and j not in self._periodic:
+                region = _region(ticks, order, eps)
+                self._region = region is not None
+            ticks, order = region or _closed(
+                ticks, order, j, eps, self._periodic.get(j), j == longitude
+            )
+            self._ticks.append(ticks)
+            self._order.append(order)
         periods = self._periodic if longitude is None else {**self._periodic, longitude: 360.0}
         bounds = np.stack([ticks[[0, -1]] for ticks in self._ticks], 1)
         super().__init__(
@@ -65,12 +76,19 @@ class Grid(Domain):
         """The coordinate vectors, in the order given."""
         return tuple(self._tensor(axis.copy()) for axis in self._axes)
 
+    @property
+    def seams(self) -> tuple[int, ...]:
+        """The dimensions along which a cell joins the last node to the first."""
+        steps = [np.abs(np.diff(order)).max(initial=0) for order in self._order]
+        return tuple(j for j, step in enumerate(steps) if 1 < step == self.shape[j] - 1)
+
     def state(self) -> dict[str, Any]:
         return {
             "kind": "grid",
             "periodic": [[j, period] for j, period in self._periodic.items()],
             "longitude": self._geometry.longitude,
             "latitude": self._geometry.latitude,
+            **({"region": True} if self._region else {}),
             **{f"axis_{j}": as_given(axis, self._eps[j]) for j, axis in enumerate(self._axes)},
         }
 
@@ -159,15 +177,20 @@ def _check_periodic(
     return {j: float(periods[j]) for j in sorted(periods)}
 
 
-def _ticks(
-    axis: np.ndarray, j: int, eps: float, period: float | None, longitude: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """The cell edges in ascending order, across the seam if there is one, and the node at each."""
-    ticks, steps = axis, np.diff(axis)
-    if longitude and not ((steps > 0).all() or (steps < 0).all()):
-        ticks = axis - 360 * np.concatenate([[0], np.cumsum(np.round(steps / 360))])
-        steps = np.diff(ticks)
-    wrong = np.flatnonzero((steps == 0) | (np.sign(steps) != np.sign(steps[:1])))
+def _turns(axis: np.ndarray) -> np.ndarray:
+    """The steps at which an axis stands still or goes against its first direction."""
+    steps = np.diff(axis)
+    return np.flatnonzero((steps == 0) | (np.sign(steps) != np.sign(steps[:1])))
+
+
+def _ascending(axis: np.ndarray, j: int, longitude: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The coordinates in ascending order, and the node at each."""
+    ticks, wrong = axis, _turns(axis)
+    if longitude and len(wrong):
+        ticks = axis - 360 * np.concatenate([[0], np.cumsum(np.round(np.diff(axis) / 360))])
+        wrong = _turns(ticks)
+        if len(wrong) and len(np.unique(axis % 360)) == len(axis):
+            ticks, wrong = axis if np.ptp(axis) < 360 else axis % 360, wrong[:0]
     if len(wrong):
         i = wrong[0]
         raise ValueError(
@@ -176,9 +199,33 @@ def _ticks(
             "drop duplicates."
         )
     order = np.argsort(ticks)
-    ticks = ticks[order]
+    return ticks[order], order
+
+
+def _region(
+    ticks: np.ndarray, order: np.ndarray, eps: float
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Ascending longitudes that start anew after their one wide gap. None if they have none.
+
+    A global grid that is uneven, or that lacks a single meridian, has no such gap.
+    """
+    gaps = np.diff(ticks, append=ticks[0] + 360)
+    start = int(gaps.argmax()) + 1
+    widest, others = gaps.max(), np.delete(gaps, start - 1).max(initial=0)
+    # A meridian that is stored at both ends, as -180 and 180, is taken once.
+    west = start + np.flatnonzero(ticks[start:] < ticks[0] + 360 - 1440 * eps)
+    if not len(west) or widest <= (1.5 if widest >= 180 else 2.5) * others:
+        return None
+    joined = np.concatenate([ticks[west] - 360, ticks[:start]])
+    return joined + 360 * (joined[0] < -180), np.concatenate([order[west], order[:start]])
+
+
+def _closed(
+    ticks: np.ndarray, order: np.ndarray, j: int, eps: float, period: float | None, longitude: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The ascending ticks and their nodes, with a cell across the seam if there is one."""
     span = ticks[-1] - ticks[0]
-    if longitude and 360 - span <= 1.01 * np.abs(steps).max(initial=0) + 1440 * eps:
+    if longitude and 360 - span <= 1.01 * np.diff(ticks).max(initial=0) + 1440 * eps:
         period = 360.0
     if period is None:
         return ticks, order

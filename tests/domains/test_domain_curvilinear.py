@@ -107,3 +107,15 @@ def test_published_tripolar_grids_cover_the_globe(name, variable):
 def test_bad_coordinates_are_explained(coordinates, options, text):
     with pytest.raises(ValueError, match=text):
         Curvilinear(coordinates, **options).locate(torch.tensor([[0.5, 0.5]]))
+
+
+def test_nodes_without_coordinates_leave_a_hole_and_the_seam_closed():
+    north, east = np.meshgrid(np.arange(-40.0, 41, 10), np.arange(0.0, 360, 20), indexing="ij")
+    values, land = north.flatten(), (north < 0) & (east < 50)
+    grid = Curvilinear([np.where(land, np.nan, a) for a in (north, east)], latitude=0, longitude=1)
+    x = [[15, 350], [-2, 58], [-25, 70]]  # the seam, and a cell that lacks a corner
+    np.testing.assert_allclose(interpolate(grid, values, x), [15, -2, -25])
+    assert grid.seams == (1,) and grid.attached().tolist() == (~land).ravel().tolist()
+    for point in ([-25, 20], [-25, 350]):
+        with pytest.raises(OutOfDomainError):
+            interpolate(grid, values, [point])

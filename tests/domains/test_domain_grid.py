@@ -4,7 +4,7 @@ import torch
 from scipy.interpolate import RegularGridInterpolator
 
 from gpytorch_phik import OutOfDomainError
-from gpytorch_phik.domains import Grid
+from gpytorch_phik.domains import Grid, domain_from_state
 
 
 def interpolate(domain, values, x, **options):
@@ -122,3 +122,41 @@ def test_swapped_columns_are_pointed_out_only_if_that_helps():
 def test_bad_axes_are_explained(axes, options, text):
     with pytest.raises((ValueError, TypeError), match=text):
         Grid(axes, **options)
+
+
+@pytest.mark.parametrize("west, cut", [(-10, 0), (170, -180)])
+@pytest.mark.parametrize("order", ["sorted", "reversed", "shuffled", "both ends"])
+def test_a_region_across_the_seam_is_one_region(west, cut, order):
+    axis = np.sort((west + np.arange(0.0, 41, 2) - cut) % 360 + cut)
+    axis = {
+        "sorted": axis,
+        "reversed": axis[::-1],
+        "shuffled": np.random.default_rng(0).permutation(axis),
+        "both ends": np.r_[axis, cut + 360],
+    }[order]
+    grid, values = Grid(axis, longitude=0), (axis - west) % 360
+    offsets = np.array([0, 9.3, 10, 11.2, 40])
+    for turn in (-360, 0, 360):
+        np.testing.assert_allclose(
+            interpolate(grid, values, (west + offsets + turn)[:, None]), offsets, atol=1e-9
+        )
+    assert grid.bounds.flatten().tolist() == [west, west + 40]
+    for outside in (-1, 41, 180):
+        with pytest.raises(OutOfDomainError):
+            interpolate(grid, values, [[west + outside]])
+
+
+def test_an_uneven_or_declared_global_grid_has_no_gap():
+    for grid in (
+        Grid([0, 60, 180, 240, 300], longitude=0),
+        Grid([0, 10, 350], longitude=0, periodic={0: 360}),
+        Grid([0, 10, 350], longitude=0, find_region=False),
+    ):
+        assert grid.bounds.flatten().tolist() == [0, 360]
+
+
+def test_a_state_that_names_no_region_stays_global():
+    state = Grid([0, 10, 350], longitude=0).state()
+    assert domain_from_state(state).bounds.flatten().tolist() == [-10, 10]
+    del state["region"]
+    assert domain_from_state(state).bounds.flatten().tolist() == [0, 360]
