@@ -3,10 +3,16 @@
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from .._tensors import as_tensor, listing
-from ..io.xarray_columns import as_frame, as_places, find_column, is_frame
+from .._tensors import as_tensor, listing, readable
+from ..errors import OutOfDomainError
+from ..io.coordinates import is_listed
+from ..io.headers import Wanted, find_header, folded
+from ..io.labels import Labels
+from ..io.tables import read_array, read_table, wanted_columns
+from ..io.xarray_columns import as_frame, as_places, is_frame, is_table
 from .core import EnsembleCore
 
 
@@ -14,10 +20,12 @@ def as_inputs(ensemble: EnsembleCore, x: Any, name: str) -> Tensor:
     """`x` as (..., n, d) on the ensemble's device. A vector is n points if d is 1, else one."""
     dim = ensemble.dim
     if ensemble._labels is not None:
-        x = ensemble._labels.encode(x, name)
-    elif hasattr(x, "columns") or (dim != 1 and is_frame(x)):
-        x = _read_frame(ensemble, as_frame(x), name)
+        x = _read_labelled(ensemble, ensemble._labels, x, name)
+    elif is_table(x) or (dim != 1 and is_frame(x)):
+        x = _read_frame(ensemble, x, name)
     x = as_tensor(x, name, None if ensemble._domain_free() else ensemble.device)
+    x = _from_indices(ensemble, x, name)
+    _check_longitudes(ensemble, x, name)
     if x.dim() < 2:
         if dim in (None, 1) or x.numel() in (0, dim):
             return x.reshape(-1, dim or 1)
@@ -34,9 +42,83 @@ def as_inputs(ensemble: EnsembleCore, x: Any, name: str) -> Tensor:
     raise ValueError(f"{name} must have shape (..., n, {dim}), got {tuple(x.shape)}. {hint}")
 
 
+def _read_labelled(ensemble: EnsembleCore, labels: Labels, x: Any, name: str) -> Any:
+    if isinstance(x, dict):
+        raise TypeError(f"{name} is a dict. For named columns, pass pandas.DataFrame({name}).")
+    first, width = labels.columns[0], len(labels.columns)
+    ndim = getattr(x, "ndim", 0) if hasattr(x, "dims") or hasattr(x, "iloc") else 0
+    if ndim == 2 and hasattr(x, "dims") and x[x.dims[-1]].dtype.kind in "OU":
+        x = x.to_pandas()  # a DataArray that names its columns
+    listed = first in labels.coords and is_listed(first, labels.coords[first])
+    if listed and ndim == width == 1 and folded(x.name) == folded(first):
+        x = (x.to_series() if hasattr(x, "dims") else x).to_frame()  # a table's column of labels
+    if is_table(x) or (width > 1 and is_frame(x)):
+        return read_table(labels, as_frame(x, wanted_columns(labels), name), name, ensemble._clamp)
+    return read_array(labels, x, name)
+
+
+def _from_indices(ensemble: EnsembleCore, x: Tensor, name: str) -> Tensor:
+    """Positions that count along a mesh's dimension, with one column fewer, as its nodes'."""
+    if parts := getattr(ensemble, "variables", None):
+        return _from_stacked_indices(ensemble, list(parts.values()), x, name)
+    chart = ensemble._labels and ensemble._labels.by_index
+    if not chart or not x.numel() or not readable(x):
+        return x
+    width, grid = len(chart.columns), chart.domain
+    if x.dim() < 2 and width == 1:  # two numbers are one point, unless both can be indices
+        if x.numel() == 2 and not ((x == x.round()) & (x >= 0) & (x < grid.size)).all():
+            return x
+        x = x.reshape(-1, 1)
+    if x.shape[-1:] != (width,):
+        return x
+    index, weight = grid.locate(torch.atleast_2d(x.detach().cpu()), clamp=ensemble._clamp)
+    corners = ensemble._nodal_domain().nodes(index).cpu()
+    nearest = corners.take_along_dim(weight.argmax(-1)[..., None, None], dim=-2)
+    labels = ensemble._labels
+    dims = [labels.coords[c].dims if c in labels.coords else c for c in labels.columns]
+    pair = [j for j, own in enumerate(dims) if dims.count(own) > 1]
+    if ((corners != nearest)[..., pair].any(-1) & (weight > 0)).any():
+        raise ValueError(
+            f"{name} has the columns {listing(chart.columns)}, and an index along a mesh must be "
+            f"whole. For points between the nodes, give {listing(labels.columns)}."
+        )
+    return (nearest[..., 0, :] + ((corners - nearest) * weight[..., None]).sum(-2)).to(x.device)
+
+
+def _from_stacked_indices(
+    stack: EnsembleCore, parts: list[EnsembleCore], x: Tensor, name: str
+) -> Tensor:
+    widths = [(part.dim or 1) - bool(part._labels and part._labels.by_index) for part in parts]
+    if x.shape[-1:] != (max(widths) + 1,) or x.shape[-1] == stack.dim or not readable(x):
+        return x
+    x = torch.atleast_2d(x)
+    result = torch.nn.functional.pad(x[..., -1:].double(), (x.shape[-1], 0))
+    for number, (part, width) in enumerate(zip(parts, widths, strict=True)):
+        if (rows := x[..., -1] == number).any():
+            result[rows, : part.dim] = as_inputs(part, x[rows][:, :width], name).double()
+    return result
+
+
+def _check_longitudes(ensemble: EnsembleCore, x: Tensor, name: str) -> None:
+    """Refuses the marks for a missing position, such as -999, which would wrap into range."""
+    j = None if ensemble._domain is None else ensemble._domain._geometry.longitude
+    if j is None or not readable(x) or not (ensemble.dim == 1 or x.shape[-1:] == (ensemble.dim,)):
+        return
+    east = x.detach() if ensemble.dim == 1 else x.detach()[..., j]
+    marks = east.isfinite() & ((east.abs().floor() == 999) | (east.abs() >= 9999))
+    if marks.any():
+        raise OutOfDomainError(
+            f"{name} holds the longitude {east[marks][0]:.10g}, which seems to mark a missing "
+            "position. Drop such points."
+        )
+
+
 def _read_frame(ensemble: EnsembleCore, frame: Any, name: str) -> Any:
     """A table for a stack, or for an ensemble that has no names to match its columns with."""
-    parts = getattr(ensemble, "variables", None)
+    parts = getattr(ensemble, "variables", None) or {}
+    named = [part._labels for part in parts.values() if part._labels is not None]
+    wanted = [Wanted("variable"), *(w for labels in named for w in wanted_columns(labels))]
+    frame = as_frame(frame, wanted, name)
     if not parts:
         if len(frame.columns) == 1 and ensemble.dim in (None, 1):
             return np.asarray(frame)
@@ -52,7 +134,7 @@ def _read_frame(ensemble: EnsembleCore, frame: Any, name: str) -> Any:
                 "row reads. For one of them alone, build the ensemble from dataset[name]."
             )
         frame = frame.assign(variable=next(iter(parts)))
-    column = find_column(frame, "variable", ["variable"], name)
+    column = np.asarray(frame[find_header(frame, wanted[0], ["variable"], name)])
     index = as_places(column, list(parts), f"Column 'variable' of {name}")
     unknown = np.flatnonzero(~np.isin(index, range(len(parts))))
     if len(unknown):

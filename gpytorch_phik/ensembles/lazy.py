@@ -72,6 +72,9 @@ class LazyEnsemble(Ensemble):
     def _precision(self) -> type:
         return np.float32 if self._dtype == torch.float32 else np.float64
 
+    def _centring(self) -> Callable:
+        return centring(self._nan, self._precision, self._labels and self._labels.valid)
+
     def _at(self, x: Tensor, *, clamp: bool = False) -> Probe:
         clamp = clamp or self._clamp
         stencil = self._domain.locate(x, clamp=clamp)
@@ -108,7 +111,7 @@ class LazyEnsemble(Ensemble):
                 "Pass fewer positions at a time; predict() without positions stays lazy.",
             )
             raw = gather(self._values, nodes)
-            *parts, mask = centring(self._nan, self._precision)(raw, nodes)
+            *parts, mask = self._centring()(raw, nodes)
             with torch.inference_mode(False):
                 stored = Statistics(*(as_tensor(part, "data", self.device) for part in parts))
             result = stored, nodes[mask]
@@ -120,7 +123,7 @@ class LazyEnsemble(Ensemble):
 
     def _map(self, fn: Callable, rows: tuple[int, ...], dtype: Any) -> Any:
         """A Dask array (*rows, *shape); see `map_nodes`."""
-        return map_nodes(self._values, centring(self._nan, self._precision), fn, rows, dtype)
+        return map_nodes(self._values, self._centring(), fn, rows, dtype)
 
     def _variances(self) -> Any:
         return self._map(lambda mean, features, variance, nodes: variance, (), np.float64)

@@ -1,24 +1,30 @@
 """Centring the members at some nodes, in NumPy, so that it can run on a Dask worker."""
 
 import math
+import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..io.xarray import NETCDF_FILL
+from ..io.xarray_values import NETCDF_FILL, ValidRange
 
 
-def centring(nan: str, dtype: Any) -> Callable:
+def centring(nan: str, dtype: Any, valid: ValidRange | None = None) -> Callable:
     """The NumPy counterpart of `statistics.summarise`, for some of the nodes.
 
     The function takes members (M, n) and flat node numbers (n,). It returns the mean, the features
     and the variance, which are zero at masked nodes, and the mask.
     """
+    low, high, warning = valid or (0.0, 0.0, "")
 
     def centre(raw: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, ...]:
         features = raw.astype(np.float64)
         features[features == NETCDF_FILL] = np.nan
+        if warning and ((features < low).any() or (features > high).any()):
+            errors = sys.modules.get("gpytorch_phik.errors")  # a worker need not have the package
+            warnings.warn(warning, getattr(errors, "PhIKWarning", UserWarning), stacklevel=2)
         first = features[0].copy()
         with np.errstate(invalid="ignore", over="ignore"):
             features -= first

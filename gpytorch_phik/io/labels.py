@@ -1,21 +1,13 @@
 """The names, coordinates and units of a labelled field, as plain data."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import torch
 
-from .xarray_columns import as_days, as_numbers, as_places, find_column, is_frame
-
-
-class Coordinate(NamedTuple):
-    """One coordinate variable. Dates and durations are whole numbers, which `kind` explains."""
-
-    dims: tuple[str, ...]
-    values: np.ndarray
-    attrs: dict[str, Any]
-    kind: str = ""  # a datetime64 or timedelta64 dtype, or a calendar for microseconds since 1970
+from .chart import Chart
+from .coordinates import Coordinate, axis_of, is_listed
+from .xarray_values import ValidRange
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +20,10 @@ class Labels:
         attrs: The attributes that also describe a prediction of the field.
         dims: The name of each dimension of one member.
         coords: The coordinates that do not depend on the member.
+        dropped: The dimensions of length one that a member had.
+        charts: Further coordinates, by which a table may place its rows.
+        by_index: For a mesh, the grid of its dimensions, which has one input column fewer.
+        valid: The range outside which lazy values get a warning as they are read. Not saved.
     """
 
     columns: tuple[str, ...]
@@ -35,37 +31,14 @@ class Labels:
     attrs: dict[str, Any] = field(default_factory=dict)
     dims: tuple[str, ...] = ()
     coords: dict[str, Coordinate] = field(default_factory=dict)
+    dropped: tuple[str, ...] = ()
+    charts: tuple[Chart, ...] = ()
+    by_index: Chart | None = None
+    valid: ValidRange | None = None
 
     @property
     def units(self) -> str | None:
         return None if self.attrs.get("units") is None else str(self.attrs["units"])
-
-    def encode(self, x: Any, name: str) -> Any:
-        """A DataFrame, or positions that hold dates, as numbers (..., n, d). Else `x` itself."""
-        if hasattr(x, "dims") and x.ndim == 2 and x[x.dims[-1]].dtype.kind in "OU":
-            x = x.to_pandas()  # a DataArray that names its columns
-        if isinstance(x, dict):
-            raise TypeError(f"{name} is a dict. For named columns, pass pandas.DataFrame({name}).")
-        if hasattr(x, "columns") or (len(self.columns) > 1 and is_frame(x)):
-            found = [find_column(x, column, self.columns, name) for column in self.columns]
-            return self._numbers(found, name, in_frame=True)
-        if torch.is_tensor(x):
-            return x
-        try:
-            array = np.asarray(x)
-        except (ValueError, TypeError, RuntimeError):  # ragged, or tensors: not ours to judge
-            return x
-        if array.dtype.kind not in "OUMm":
-            return x
-        width = len(self.columns)
-        array = array.reshape(-1, 1) if width == 1 and array.ndim < 2 else np.atleast_2d(array)
-        if array.shape[-1] != width:
-            raise ValueError(
-                f"{name} must have a column for each of {list(self.columns)}, got shape "
-                f"{array.shape}."
-            )
-        columns = list(array.reshape(-1, width).T)
-        return self._numbers(columns, name, in_frame=False).reshape(array.shape)
 
     def align(self, data: Any, name: str) -> Any:
         """A DataArray on the field's nodes, their dimensions last and in order. Else `data`."""
@@ -81,17 +54,22 @@ class Labels:
                     )
         return data.transpose(..., *self.dims)
 
-    def _numbers(self, columns: list[np.ndarray], name: str, in_frame: bool) -> np.ndarray:
-        numbers = []
-        for column, values in zip(self.columns, columns, strict=True):
-            coordinate, what = self.coords.get(column), f"Column {column!r} of {name}"
-            if coordinate is not None and coordinate.kind:
-                numbers.append(as_days(values, coordinate.kind, what, numbers=not in_frame))
-            elif coordinate is not None and coordinate.values.dtype.kind in "US":
-                numbers.append(as_places(values, coordinate.values, what))
-            else:
-                numbers.append(as_numbers(values, what))
-        return np.stack(numbers, axis=-1)
+    def placed(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        """What positions (..., n, d) stand for: labels, and the charts' coordinates, by name."""
+        found = {}
+        for column, values in zip(self.columns, np.moveaxis(x, -1, 0), strict=True):
+            c = self.coords.get(column)
+            if c and is_listed(column, c) and np.isin(values, range(len(c.values))).all():
+                found[column] = c.values[values.astype(int)]
+        for chart in self.charts:
+            index = []
+            for j, size in zip(map(self.dims.index, chart.dims), chart.domain.shape, strict=True):
+                axis = axis_of(self.columns[j], self.coords, size)
+                order = np.argsort(axis)
+                own = self.columns[j] in self.coords
+                index.append(np.interp(x[..., j], axis[order], order) if own else x[..., j])
+            found |= zip(chart.columns, chart.positions(np.stack(index, -1)), strict=True)
+        return found
 
     def state(self) -> dict[str, Any]:
         """JSON-able values and NumPy arrays from which `from_state` restores the labels."""
@@ -104,6 +82,9 @@ class Labels:
                 {"name": name, "dims": list(c.dims), "attrs": dict(c.attrs), "kind": c.kind}
                 for name, c in self.coords.items()
             ],
+            "dropped": list(self.dropped),
+            "charts": [chart.state() for chart in self.charts],
+            "by_index": self.by_index and self.by_index.state(),
             **{f"coord_{j}": c.values for j, c in enumerate(self.coords.values())},
         }
 
@@ -115,5 +96,13 @@ class Labels:
             )
             for j, c in enumerate(state["coords"])
         }
-        columns, dims = tuple(state["columns"]), tuple(state["dims"])
-        return cls(columns, state["name"], dict(state["attrs"]), dims, coords)
+        return cls(
+            tuple(state["columns"]),
+            state["name"],
+            dict(state["attrs"]),
+            tuple(state["dims"]),
+            coords,
+            tuple(state.get("dropped", ())),
+            tuple(Chart.from_state(chart) for chart in state.get("charts", ())),
+            Chart.from_state(state["by_index"]) if state.get("by_index") else None,
+        )

@@ -1,5 +1,6 @@
 """From a DataArray or a Dataset to members, a domain and labels."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -8,14 +9,22 @@ import numpy as np
 from .._extras import require
 from .._tensors import listing
 from ..domains import Domain
-from .labels import Coordinate, Labels
-from .xarray_dates import pack
-from .xarray_domain import read_domain, role_of
+from ..errors import PhIKWarning
+from .coordinates import Coordinate
+from .labels import Labels
+from .xarray_coordinates import (
+    along,
+    attached_coordinates,
+    loose_coordinates,
+    plain,
+    repeats,
+    without,
+    words,
+)
+from .xarray_domain import Layout, read_layout
+from .xarray_mesh import Surface, mesh_variables, read_surfaces
+from .xarray_values import unpacked, valid_range, with_gaps
 
-NETCDF_FILL = 9.969209968386869e36  # what NetCDF writes for a gap if the file names no fill value
-
-_PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
-_STALE = _PACKING | {"bounds", "climatology", "formula_terms", "coordinates", "actual_range"}
 _KEPT = ("units", "standard_name", "long_name")
 _POINTERS = ("bounds", "climatology", "grid_mapping")
 
@@ -24,6 +33,16 @@ class Field(NamedTuple):
     values: Any  # (M, *domain.shape): a NumPy array with NaN for gaps, or a Dask array
     domain: Domain
     labels: Labels
+
+
+class _Source(NamedTuple):
+    """What the fields of one Dataset share."""
+
+    members: list[str]
+    periodic: Mapping[str, float]
+    loose: dict[str, Coordinate]
+    surfaces: dict[str, Surface]
+    layouts: dict[tuple, Layout]
 
 
 def read_fields(
@@ -49,19 +68,18 @@ def read_fields(
             f"periodic must map some of the dimensions {rest} to periods, got {periodic!r}."
         )
     if isinstance(data, xarray.DataArray):
-        return _read(data, members, periodic)
-    helpers = {
-        word.rstrip(":")
-        for variable in data.variables.values()
-        for key in _POINTERS
-        for word in str(variable.attrs.get(key, variable.encoding.get(key, ""))).split()
-    }
+        return _read(data, _Source(members, periodic, {}, {}, {}))
+    helpers = {word for v in data.variables.values() for key in _POINTERS for word in words(v, key)}
     data = data.set_coords([name for name in data.data_vars if name in helpers])
+    loose = loose_coordinates(data, members)
+    source = _Source(members, periodic, loose, read_surfaces(data, members), {})
+    skipped = set(loose) | mesh_variables(data)
     fields = {
-        str(name): _read(array, members, periodic)
+        str(name): _read(array, source)
         for name, array in data.data_vars.items()
         if set(members) <= set(array.dims)
         and array.dtype.kind in "fiub"
+        and str(name) not in skipped
         and not str(name).endswith(("_bnds", "_bounds"))
         and any(size > 1 for dim, size in array.sizes.items() if dim not in members)
     }
@@ -71,76 +89,67 @@ def read_fields(
     return fields
 
 
-def _read(array: Any, members: list[str], periodic: Mapping[str, float]) -> Field:
+def _read(array: Any, source: _Source) -> Field:
+    members = source.members
     if array.dtype.kind not in "fiub":
         raise TypeError(f"data must hold real numbers, got dtype {array.dtype}.")
-    array = array.squeeze([d for d, n in array.sizes.items() if n == 1 and d not in members])
     sizes = {str(dim): size for dim, size in array.sizes.items() if dim not in members}
+    loose = {name: c for name, c in source.loose.items() if set(c.dims) <= set(sizes)}
+    dropped = tuple(dim for dim, size in sizes.items() if size == 1)
+    array = array.squeeze([dim for dim in array.dims if str(dim) in dropped])
+    sizes = {dim: size for dim, size in sizes.items() if size != 1}
     if not sizes or 0 in array.shape:
         raise ValueError(
             f"data must have values along a dimension other than {members}, got "
             f"{dict(array.sizes)}. If it is a selection, check the order of the slice's ends."
         )
-    coords = _coordinates(array, members)
-    domain, columns = read_domain(sizes, coords, {d: p for d, p in periodic.items() if d in sizes})
-    attrs = _plain({key: array.attrs[key] for key in _KEPT if key in array.attrs})
+    listed = words(array, "coordinates")
+    key = (tuple(sizes), dropped, tuple(listed))
+    if key not in source.layouts:
+        source.layouts[key] = read_layout(
+            sizes,
+            _with_vectors(attached_coordinates(array, members)),
+            along(loose, sizes),
+            listed=listed,
+            surfaces=source.surfaces,
+            periodic={dim: period for dim, period in source.periodic.items() if dim in sizes},
+        )
+    domain, columns, coords, charts, by_index = source.layouts[key]
+    attrs = plain({key: array.attrs[key] for key in _KEPT if key in array.attrs})
     mapping = array.attrs.get("grid_mapping", array.encoding.get("grid_mapping"))
     if mapping in coords:
         attrs["grid_mapping"] = mapping
-    variable = _decoded(array.variable).transpose(*members, ...)
-    if variable.chunks is None:
-        values = _with_gaps(variable.values.reshape(-1, *domain.shape))
-    else:
-        values = variable.data
-        for _ in members[1:]:
-            values = require("dask.array", "dask").concatenate(list(values))
     name = None if array.name is None else str(array.name)
-    return Field(values, domain, Labels(columns, name, attrs, tuple(sizes), coords))
+    valid = valid_range(array.variable, "data" if name is None else repr(name))
+    values = _members(array.variable, members, [coords[c] for c in columns if c in coords])
+    in_memory = isinstance(values, np.ndarray)
+    if valid and in_memory and ((values < valid.low).any() or (values > valid.high).any()):
+        warnings.warn(valid.warning, PhIKWarning, stacklevel=5)
+    labels = Labels(columns, name, attrs, tuple(sizes), coords, dropped, charts, by_index, valid)
+    return Field(values, domain, labels)
 
 
-def _with_gaps(values: np.ndarray) -> np.ndarray:
-    if values.dtype.kind == "f" and values.itemsize >= 4 and (values == NETCDF_FILL).any():
-        return np.where(values == NETCDF_FILL, np.nan, values)
+def _with_vectors(coords: dict[str, Coordinate]) -> dict[str, Coordinate]:
+    """Without the arrays that bear a dimension's name, as FVCOM's `siglay`, unless they repeat."""
+    result = {}
+    for name, c in coords.items():
+        others = [dim for dim in c.dims if dim != name] if name in c.dims else []
+        if all(repeats(c, dim) for dim in others):
+            result[name] = without(c, others) if others else c
+    return result
+
+
+def _members(variable: Any, members: list[str], placing: list[Coordinate]) -> Any:
+    """The values (M, *shape), with NaN also at the nodes that `placing` gives no position."""
+    variable = unpacked(variable)
+    for c in placing:
+        if c.values.dtype.kind == "f" and np.isnan(c.values).any():
+            known = require("xarray", "xarray").Variable(c.dims, ~np.isnan(c.values))
+            variable = variable.where(known).transpose(*variable.dims)
+    variable = variable.transpose(*members, ...)
+    if variable.chunks is None:
+        return with_gaps(variable.values.reshape(-1, *variable.shape[len(members) :]))
+    values = variable.data
+    for _ in members[1:]:
+        values = require("dask.array", "dask").concatenate(list(values))
     return values
-
-
-def _decoded(variable: Any) -> Any:
-    """The variable with its fill values and packing applied, if that was left undone."""
-    packing = {key: value for key, value in variable.attrs.items() if key in _PACKING}
-    if not packing or variable.dtype.kind not in "fiu":
-        return variable
-    xarray = require("xarray", "xarray")
-    raw = xarray.Dataset({"__values": (variable.dims, variable.data, packing)})
-    return xarray.decode_cf(raw)["__values"].variable
-
-
-def _coordinates(array: Any, members: list[str]) -> dict[str, Coordinate]:
-    coords = {}
-    for key, coordinate in array.coords.items():
-        name, variable = str(key), coordinate.variable
-        if shared := [dim for dim in variable.dims if dim in members]:
-            if len(shared) == variable.ndim or not role_of(name, variable.attrs):
-                continue
-            first = variable.isel(dict.fromkeys(shared, 0))
-            if not variable.broadcast_equals(first):
-                raise ValueError(
-                    f"The coordinate {name!r} differs between members. Interpolate the runs to "
-                    "one grid first."
-                )
-            variable = first
-        values, kind = pack(_with_gaps(np.asarray(_decoded(variable).values)))
-        stale = _STALE | {"units", "calendar"} if kind else _STALE
-        attrs = _plain({key: value for key, value in variable.attrs.items() if key not in stale})
-        coords[name] = Coordinate(tuple(map(str, variable.dims)), values, attrs, kind)
-    return coords
-
-
-def _plain(attrs: dict[Any, Any]) -> dict[str, Any]:
-    """The attributes that both JSON and NetCDF can hold."""
-    arrays = {str(k): np.asarray(v) for k, v in attrs.items() if not isinstance(v, Mapping)}
-    return {
-        key: array.tolist()
-        for key, array in arrays.items()
-        if array.ndim < 2
-        and (array.dtype.kind in "Uiu" or (array.dtype.kind == "f" and np.isfinite(array).all()))
-    }

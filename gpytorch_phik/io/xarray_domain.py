@@ -1,46 +1,124 @@
-"""The domain that a field's coordinates describe."""
+"""The domain that a field's coordinates describe.
 
-from collections.abc import Mapping
-from typing import Any
+A field's input columns come from the coordinates that xarray attaches to it, in degrees. Those
+that have to be searched for or converted do not change what an array of positions means: they
+become charts, by which tables are read. A mesh is the exception, since it adds a column.
+"""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
 from .._tensors import listing
-from ..domains import Curvilinear, Domain, Grid, Points
+from ..domains import Curvilinear, Domain, Grid, Points, SphericalMesh
 from ..domains.layered import Layered
-from .labels import Coordinate
-from .xarray_dates import to_days
+from ..errors import PhIKWarning
+from .chart import Chart
+from .coordinates import GEOGRAPHIC, Coordinate, axis_of, role_of
+from .xarray_axes import axis_name, best_axis_name, find_pair, runs_across
+from .xarray_coordinates import geographic_pairs, refined
+from .xarray_mesh import Surface
 
-_NAMES = {
-    "longitude": {"lon", "lons", "long", "nav_lon", "xlong", "tlong", "geolon", "lon_rho", "rlon"},
-    "latitude": {"lat", "lats", "nav_lat", "xlat", "tlat", "geolat", "lat_rho", "rlat"},
-}
-_UNITS = {"longitude": ("east", "e"), "latitude": ("north", "n")}
-
-
-def role_of(name: str, attrs: Mapping[str, Any]) -> str | None:
-    """Whether this is a longitude or a latitude, rotated or not, by CF metadata or by name."""
-    units = str(attrs.get("units", "")).strip().lower()
-    if units and not units.startswith("deg"):
-        return None
-    direction = units.removeprefix("degrees").removeprefix("degree").strip("_ ")
-    for role in _NAMES:
-        if direction in _UNITS[role] or attrs.get("standard_name") in (role, f"grid_{role}"):
-            return role
-    for role, names in _NAMES.items():
-        if name.strip().lower() in (*names, role, f"grid_{role}"):
-            return role
-    return None
+Coordinates = dict[str, Coordinate]
 
 
-def read_domain(
-    sizes: dict[str, int], coords: dict[str, Coordinate], periodic: Mapping[str, float]
-) -> tuple[Domain, tuple[str, ...]]:
-    """The domain of a member with dimensions `sizes`, and the names of its input columns."""
-    dims = tuple(sizes)
-    pair = _pair(dims, coords)
+class Layout(NamedTuple):
+    """A member's domain, and what `Labels` keeps about it."""
+
+    domain: Domain
+    columns: tuple[str, ...]
+    coords: Coordinates
+    charts: tuple[Chart, ...] = ()
+    by_index: Chart | None = None
+
+
+def read_layout(
+    sizes: dict[str, int],
+    attached: Coordinates,
+    loose: Coordinates,
+    *,
+    listed: Sequence[str],
+    surfaces: Mapping[str, Surface],
+    periodic: Mapping[str, float],
+) -> Layout:
+    """The layout of a member with dimensions `sizes`.
+
+    Args:
+        attached, loose: The coordinates that xarray knows as such, and those it does not.
+        listed: The names in the field's `coordinates` attribute.
+        surfaces: The meshes' nodes and faces, by dimension.
+    """
+    dims, every = tuple(sizes), refined(attached | loose)
+    surface = next((surfaces[dim] for dim in dims if dim in surfaces), None)
+    if surface is not None:
+        every |= surface.columns
+    best = {dim: best_axis_name(dim, every) for dim in dims}
+    named = [pair for pair in geographic_pairs(every) if set(pair) <= set(listed)]
+    try:
+        first = find_pair(dims, attached, ())
+    except ValueError:  # the attached coordinates need refining, so there are no indices to keep
+        preferred = listed if named else list(attached)
+        pair = tuple(surface.columns) if surface else find_pair(dims, every, preferred)
+        return _layout(sizes, every, pair, best, periodic, surface)
+    if first is not None and not set(first) <= set(every):
+        first = None
+    if first in geographic_pairs(attached):
+        if surface is not None and not surface.geographic:
+            surface = None
+        if surface is None and named and first not in named:
+            return _layout(sizes, every, find_pair(dims, every, listed), best, periodic)
+    pair = tuple(surface.columns) if surface else first
     if pair is None:
-        return _grid(sizes, coords, periodic)
+        with suppress(ValueError):
+            pair = find_pair(dims, every, listed, searched=True)
+    own = {dim: axis_name(dim, attached) for dim in dims}
+    if pair is not None and len(every[pair[0]].dims) == 1:
+        if first is not None:
+            return _layout(sizes, every, pair, best, periodic, surface)
+        indexed = _layout(sizes, attached, None, own, periodic)
+        try:
+            layout = _layout(sizes, every, pair, best, periodic, surface)
+        except ValueError as error:
+            text = f"{listing(pair)} cannot place the field, so its columns are {indexed.columns}."
+            warnings.warn(f"{text} {error}", PhIKWarning, stacklevel=6)
+            return indexed
+        return layout._replace(by_index=Chart(dims, indexed.columns, indexed.domain))
+    spanned = () if pair is None else every[pair[0]].dims
+    groups = [
+        ((dim,), None) for dim in dims if dim not in spanned and best[dim] not in (dim, own[dim])
+    ]
+    charts = []
+    for group, by in [*groups, *([(spanned, pair)] if pair != first else [])]:
+        with suppress(ValueError):  # a table that asks for these coordinates is refused instead
+            part = _layout({d: n for d, n in sizes.items() if d in group}, every, by, best, {})
+            charts.append(Chart(tuple(d for d in dims if d in group), part.columns, part.domain))
+    seams = {
+        dim: sizes[dim]
+        for chart in charts
+        for dim in (chart.dims[j] for j in getattr(chart.domain, "seams", ()))
+        if own[dim] not in attached
+    }
+    layout = _layout(sizes, attached, first, own, {**seams, **periodic})
+    coords = every | {name: attached[name] for name in layout.columns if name in attached}
+    return layout._replace(coords=coords, charts=tuple(charts))
+
+
+def _layout(
+    sizes: dict[str, int],
+    coords: Coordinates,
+    pair: tuple[str, ...] | None,
+    axes: Mapping[str, str],
+    periodic: Mapping[str, float],
+    mesh: Surface | None = None,
+) -> Layout:
+    """With the dimensions of `pair` placed by it, and each other one by its entry in `axes`."""
+    dims = tuple(sizes)
+    if pair is None:
+        grid = _grid(sizes, coords, axes, periodic)
+        return Layout(grid, tuple(axes[dim] for dim in dims), coords)
     own = [dim for dim in dims if dim in coords[pair[0]].dims]
     if set(periodic) & set(own):
         raise ValueError(
@@ -51,106 +129,47 @@ def read_domain(
         coords[name].values.transpose([coords[name].dims.index(dim) for dim in own])
         for name in pair
     ]
+    surface: Domain
     if len(own) == 1:
-        return Points(np.stack(arrays, axis=-1)), pair
-    roles = [role_of(name, coords[name].attrs) for name in pair]
-    if _runs_across(arrays, geographic=all(roles)):
-        pair, arrays, roles = pair[::-1], arrays[::-1], roles[::-1]
-    surface = Curvilinear(arrays, **(_geographic(roles) if all(roles) else {}))
-    if len(dims) == 2:
-        return surface, pair
-    rest = {dim: size for dim, size in sizes.items() if dim not in own}
-    levels, others = _grid(rest, coords, periodic)
-    names = dict(zip([*own, *rest], [*pair, *others], strict=True))
-    return Layered(surface, levels, [dims.index(dim) for dim in own]), tuple(names[d] for d in dims)
+        surface, columns = mesh.domain() if mesh else _cloud(*arrays), {own[0]: pair}
+    else:
+        roles = [role_of(name, coords[name].attrs) for name in pair]
+        if runs_across(arrays, geographic=all(roles)):
+            pair, arrays, roles = pair[::-1], arrays[::-1], roles[::-1]
+        surface = Curvilinear(arrays, **(_geographic(roles) if all(roles) else {}))
+        columns = {dim: (name,) for dim, name in zip(own, pair, strict=True)}
+    if rest := {dim: size for dim, size in sizes.items() if dim not in own}:
+        levels = _grid(rest, coords, axes, periodic)
+        surface = Layered(surface, levels, [dims.index(dim) for dim in own])
+    names = tuple(name for dim in dims for name in columns.get(dim, (axes[dim],)))
+    return Layout(surface, names, coords)
 
 
-def _pair(dims: tuple[str, ...], coords: dict[str, Coordinate]) -> tuple[str, ...] | None:
-    """The two coordinates that place the nodes of a curvilinear grid or a cloud, if any do."""
-    others = {
-        name: c
-        for name, c in coords.items()
-        if c.dims and name not in dims and not c.kind and c.values.dtype.kind in "fiu"
-    }
-    pairs = [
-        (north, east)
-        for north, a in others.items()
-        for east, b in others.items()
-        if (role_of(north, a.attrs), role_of(east, b.attrs)) == ("latitude", "longitude")
-        and set(a.dims) == set(b.dims)
-    ]
-    if not pairs:
-        flat = tuple(n for n, c in others.items() if len(c.dims) == 2 == len(dims))
-        return flat if len(flat) == 2 and not any(dim in coords for dim in dims) else None
-    pair, own = pairs[0], others[pairs[0][0]].dims
-    measured = all(d in coords and (coords[d].kind or "units" in coords[d].attrs) for d in own)
-    finite = all(np.isfinite(others[name].values).all() for name in pair)
-    fits = len(own) == 2 or len(own) == len(dims) == 1
-    if measured and not (fits and finite and len(own) == 2):
-        return None
-    if len(pairs) > 1:
-        raise ValueError(
-            f"data has several pairs of latitude and longitude: {listing(pairs)}. Keep the "
-            "field's own, and remove the others with .drop_vars()."
-        )
-    if not fits:
-        raise ValueError(
-            f"{listing(pair)} span the dimensions {own}, and the field has {dims}. Select "
-            "along the others with .isel(), add them to "
-            f"member_dim, or use .drop_vars({list(pair)}) and give positions along the dimensions."
-        )
-    return pair
+def _cloud(north: np.ndarray, east: np.ndarray) -> Domain:
+    try:
+        return SphericalMesh(north, east)
+    except ValueError as error:
+        if "span an area" not in str(error):
+            raise
+        return Points(np.stack([north, east], axis=-1))  # stations along a line
 
 
-def _runs_across(arrays: list[np.ndarray], geographic: bool) -> bool:
-    """Whether the first coordinate clearly belongs to the second dimension."""
-    steps = [[np.abs(np.diff(a.astype(float), axis=j)).mean() for j in (0, 1)] for a in arrays]
-    if geographic:  # longitude jumps at the seam, so latitude decides
-        return bool(steps[0][1] > 1.5 * steps[0][0])
-    return bool(steps[0][1] * steps[1][0] > 1.5 * steps[0][0] * steps[1][1])
-
-
-def _geographic(roles: list[str | None]) -> dict[str, Any]:
-    return {role: roles.index(role) for role in _NAMES if roles.count(role) == 1}
+def _geographic(roles: Sequence[str | None]) -> dict:
+    return {role: roles.index(role) for role in GEOGRAPHIC if roles.count(role) == 1}
 
 
 def _grid(
-    sizes: dict[str, int], coords: dict[str, Coordinate], periodic: Mapping[str, float]
-) -> tuple[Grid, tuple[str, ...]]:
-    columns = tuple(_axis_name(dim, coords) for dim in sizes)
-    axes, roles = [], []
-    for column, size in zip(columns, sizes.values(), strict=True):
-        c = coords.get(column)
-        if c is not None and c.kind:
-            axes.append(to_days(c.values, c.kind))
-        elif c is not None and c.values.dtype.kind in "fiu":
-            axes.append(c.values)
-            roles.append(role_of(column, c.attrs))
-            continue
-        else:
-            axes.append(np.arange(size))
-        roles.append(None)
+    sizes: dict[str, int],
+    coords: Coordinates,
+    axes: Mapping[str, str],
+    periodic: Mapping[str, float],
+) -> Grid:
+    columns = [axes[dim] for dim in sizes]
+    vectors = [axis_of(axes[dim], coords, size) for dim, size in sizes.items()]
+    numeric = {n: c for n, c in coords.items() if not c.kind and c.values.dtype.kind in "fiu"}
+    roles = [role_of(name, numeric[name].attrs) if name in numeric else None for name in columns]
     periods = {j: periodic[dim] for j, dim in enumerate(sizes) if dim in periodic}
     try:
-        return Grid(axes, periodic=periods, **_geographic(roles)), columns
+        return Grid(vectors, periodic=periods, **_geographic(roles))
     except ValueError as error:
-        raise ValueError(f"{error} The axes are {list(columns)}.") from None
-
-
-def _axis_name(dim: str, coords: dict[str, Coordinate]) -> str:
-    """The dimension itself, unless it has no coordinate and one other vector places it."""
-    if dim in coords and (coords[dim].kind or not _is_count(coords[dim].values)):
-        return dim
-    along = [name for name, c in coords.items() if c.dims == (dim,) and name != dim]
-    geographic = [name for name in along if role_of(name, coords[name].attrs)]
-    if len(geographic) == 1:
-        return geographic[0]
-    if len(along) == 1 and dim not in coords and coords[along[0]].values.dtype.kind in "fiu":
-        steps = np.diff(coords[along[0]].values.astype(float))
-        if (steps > 0).all() or (steps < 0).all():
-            return along[0]
-    return dim
-
-
-def _is_count(values: np.ndarray) -> bool:
-    return values.dtype.kind in "iu" and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+        raise ValueError(f"{error} The axes are {columns}.") from None

@@ -1,0 +1,154 @@
+"""Tables of sensors, as people publish them."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+from gpytorch_phik import Ensemble, OutOfDomainError, PhIKGP, PhIKWarning
+
+
+def runs(values, **coords):
+    return xr.DataArray(values, coords, list(coords)) + xr.DataArray([-1.0, 0, 1], dims="member")
+
+
+def table(text):
+    return pd.read_csv(io.StringIO(text))
+
+
+LAT, LON, DEPTH = np.arange(-80.0, 81, 20), np.arange(0.0, 360, 30), np.array([0.5, 100])
+OCEAN = runs(DEPTH[:, None, None] + LAT[:, None] + LON, depth=DEPTH, lat=LAT, lon=LON)
+OCEAN.depth.attrs["units"] = "meters"
+
+
+@pytest.mark.parametrize(
+    "clock, hour",
+    [
+        ("12:00+02:00", 10),
+        ("12:00 UTC+2", 10),
+        ("12:00 GMT-5", 17),
+        ("12:00:00 GMT-0500 (Eastern Standard Time)", 17),
+        ("12:00 utc +05:30", 6.5),
+        ("12:00 UTC\N{MINUS SIGN}3", 15),
+        ("1:30 PM GMT+1", 12.5),
+        ("12:00:00.000Z", 12),
+        ("123000", 12.5),
+        ("23:00 -04", 27),
+        ("12_30_00", 12.5),
+        ("12:00 EST", None),
+        ("12:00 Etc/GMT-5", None),
+        ("12:00 UTC+25", None),
+    ],
+)
+def test_offsets_mean_what_people_mean_by_them(clock, hour):
+    hours = runs(np.arange(48.0), time=pd.date_range("2024-02-02", periods=48, freq="h"))
+    ensemble, frame = Ensemble.from_xarray(hours), pd.DataFrame({"time": [f"2024-02-02 {clock}"]})
+    if hour is None:
+        with pytest.raises(ValueError, match="row 0"):
+            ensemble.mean(frame)
+    else:
+        assert_allclose(ensemble.mean(frame), hour)
+
+
+@pytest.mark.parametrize(
+    "labels, cells, expected",
+    [
+        (["1", "2", "3"], "1 2", [10, 20]),
+        (["007", "012", "A"], "12 7", [20, 10]),
+        (["1.1", "1.10", "A"], "1.10 A", [20, 30]),
+        ([507, 12, 88], "88 507", [30, 10]),
+        ([2, 0, 1], "0 2.0", [20, 10]),
+        ([12, 88, 507], "88 507", [20, 30]),
+        (["a", "b", "c"], "0 2", [10, 30]),
+        (["1", "2", "3"], "0", "one of: 1, 2, 3"),
+        (["1", "01", "2"], "1", "as text"),
+        ([507, 12, 88], "1", "one of: 507"),
+        ([12, 88, 507], "50", "one of: 12"),
+    ],
+)
+def test_labels_are_matched_as_labels(labels, cells, expected):
+    ensemble = Ensemble.from_xarray(runs([10.0, 20, 30], well=labels))
+    frame = table("\n".join(["well", *cells.split()]))
+    if isinstance(expected, str):
+        with pytest.raises(ValueError, match=expected):
+            ensemble.mean(frame)
+    else:
+        for x in (frame, frame.well):
+            assert_allclose(ensemble.mean(x), expected)
+    assert_allclose(ensemble.mean(ensemble.nodes), [10, 20, 30])
+
+
+def test_an_array_of_identifiers_is_not_taken_for_places():
+    with pytest.raises(ValueError, match="identifiers or places"):
+        Ensemble.from_xarray(runs([10.0, 20, 30], well=[2, 3, 1])).mean([2, 1])
+    with pytest.raises(ValueError, match="ascending or descending"):
+        Ensemble.from_xarray(runs([10.0, 20, 30], depth=[0, 10, 5]))
+
+
+def test_a_stacks_variables_may_be_named_by_numbers():
+    part = runs([0.0, 1], k=[0.0, 1])
+    stack = Ensemble.from_xarray(xr.Dataset({"1": part, "0": part + 10}))
+    assert_allclose(stack.mean(table("variable,k\n0,1\n1,1")), [11, 1])
+
+
+@pytest.mark.parametrize(
+    "header, problem",
+    [
+        ("Depth,Latitude,Longitude", None),
+        ("depth [m],Lat (deg),Long (°E)", None),
+        ("Depth (metres),lat_dd,LNG (decimal degrees)", None),
+        ("depth (ft),lat,lon", "'ft'.*meters"),
+        ("depth,lat,Lon (°W)", "degrees east"),
+        ("depth,Lat (rad),lon", "degrees north"),
+        ("depth,Latitude,nav_lat", "several columns"),
+    ],
+)
+def test_headers_may_have_usual_names_and_units(header, problem):
+    ensemble, frame = Ensemble.from_xarray(OCEAN), table(f"{header}\n10,5,20")
+    if problem is None:
+        assert_allclose(ensemble.mean(frame), 35)
+    else:
+        with pytest.raises(ValueError, match=problem):
+            ensemble.mean(frame)
+
+
+@pytest.mark.parametrize("lat, lon", [(5, -9999), (5, 999), (-99, 20)])
+def test_a_mark_for_a_missing_position_is_neither_wrapped_nor_clamped(lat, lon):
+    ensemble = Ensemble.from_xarray(OCEAN, clamp=True)
+    with pytest.raises(OutOfDomainError, match=r"9 in row 1"):
+        ensemble.mean(table(f"depth,lat,lon\n1,0,0\n1,{lat},{lon}"))
+    if lat == 5:
+        with pytest.raises(OutOfDomainError, match="missing position"):
+            ensemble.mean([1, lat, lon])
+
+
+def test_a_column_for_a_coordinate_of_one_value_must_agree_with_it():
+    frame = table("Depth (m),lat,lon,time\n0.5,5,20,2024-01-01\n500,5,20,2024-01-01")
+    top = OCEAN.isel(depth=[0]).assign_coords(time=np.datetime64("2024-01-01", "ns"))
+    for array in (top, top.squeeze()):
+        ensemble = Ensemble.from_xarray(array)
+        assert_allclose(ensemble.mean(frame[:1]), 25.5)
+        with pytest.warns(PhIKWarning, match="single 'depth', but rows 1 "):
+            ensemble.mean(frame)
+    with pytest.warns(PhIKWarning, match="single 'time'"):
+        ensemble.mean(frame[:1].assign(time="2024-01-02"))
+    with pytest.warns(PhIKWarning, match="single 'depth'"):
+        Ensemble.from_xarray(top.drop_vars("depth")).mean(frame[1:])
+
+
+def test_a_station_dataset_is_a_table():
+    places = {"latitude": ("station", [5.0, 6]), "longitude": ("station", [20.0, 30]), "depth": 10}
+    stations = xr.Dataset(
+        {"t": ("station", [35.0, 46]), "log": (("station", "n"), np.eye(2))}, places
+    )
+    for data in (OCEAN, OCEAN.to_dataset(name="t")):
+        ensemble = Ensemble.from_xarray(data)
+        assert_allclose(PhIKGP(stations, stations.t, ensemble).predict(stations).mean, [35, 46])
+    with pytest.raises(TypeError, match="span the dimensions"):
+        ensemble.mean(stations.assign_coords(depth=[1, 2]))
+    stations.depth.attrs["units"] = "km"
+    with pytest.raises(ValueError, match="'km'"):
+        ensemble.mean(stations)
