@@ -41,7 +41,8 @@ class Ensemble(EnsembleCore):
             values: (..., M, n1, ..., nd). A node that is NaN or masked in every member is masked.
             axes: d coordinate vectors, ascending or descending, evenly spaced or not.
             periodic: The period of each periodic axis, by the axis's number: `{1: 360.0}`.
-            longitude: The number of the axis that holds longitude in degrees.
+            longitude: The number of the axis that holds longitude in degrees. Its nodes may come
+                in any order, and one wide gap makes the grid a region.
             latitude: The same for latitude. With both, distances are chordal.
             clamp: Move a position outside the domain to the nearest one inside, with no error.
             nan: For NaN in only some members: "raise", "mask" those nodes or "drop" those members.
@@ -72,8 +73,8 @@ class Ensemble(EnsembleCore):
         Args:
             values: (..., M, P), or (..., M, C) with `cell_data`.
             nodes: (P, d).
-            cells: Zero-based node numbers: simplices (C, d + 1), quads (C, 4) or hexahedra (C, 8)
-                in VTK's order, or a list of such blocks.
+            cells: Zero-based node numbers: simplices (C, d + 1), quads (C, 4), pyramids (C, 5),
+                wedges (C, 6) or hexahedra (C, 8) in VTK's order, or a list of such blocks.
             cell_data: The values belong to the cells and are constant in each.
         """
         from .sampled import SampledEnsemble
@@ -145,7 +146,8 @@ class Ensemble(EnsembleCore):
         matched by column name. Longitude is recognised. An array backed by Dask stays lazy.
 
         Args:
-            data: The field as it is published.
+            data: The field as it is published. Pass the Dataset if it holds coordinates or a
+                mesh's connectivity as data variables.
             member_dim: The dimension, or the dimensions, along which the members lie.
             periodic: The period of each periodic dimension other than longitude, by name.
         """
@@ -157,7 +159,7 @@ class Ensemble(EnsembleCore):
 
     @staticmethod
     def from_meshio(
-        runs: Iterable[Any],
+        runs: Iterable[Any] | os.PathLike,
         name: str,
         *,
         clamp: bool = False,
@@ -168,7 +170,7 @@ class Ensemble(EnsembleCore):
         """Runs in meshio meshes or mesh files, all on one mesh. Options as in `from_grid`.
 
         Args:
-            runs: One mesh or path for each run.
+            runs: One mesh or path for each run, or an XDMF time series whose steps are the runs.
             name: The point data or cell data to read. A vector field becomes a stack.
         """
         from .meshed import from_meshio

@@ -78,6 +78,9 @@ class LazyEnsemble(Ensemble):
     def _precision(self) -> type:
         return np.float32 if self._dtype == torch.float32 else np.float64
 
+    def _centring(self) -> Callable:
+        return centring(self._nan, self._precision, self._labels and self._labels.valid)
+
     def _at(self, x: Tensor, *, clamp: bool = False) -> Probe:
         clamp = clamp or self._clamp
         stencil = self._domain.locate(x, clamp=clamp)
@@ -116,7 +119,7 @@ class LazyEnsemble(Ensemble):
                 "Pass fewer positions at a time; predict() without positions stays lazy.",
             )
             (raw,) = gather(self._values, nodes)
-            *parts, mask = centring(self._nan, self._precision)(raw, nodes)
+            *parts, mask = self._centring()(raw, nodes)
             with torch.inference_mode(False):
                 stored = Statistics(*(as_tensor(part, "data", self.device) for part in parts))
             result = stored, nodes[mask]
@@ -128,7 +131,7 @@ class LazyEnsemble(Ensemble):
 
     def _map(self, fn: Callable, rows: tuple[int, ...], dtype: Any) -> Any:
         """A Dask array (*rows, *shape); see `map_nodes`."""
-        return map_nodes(self._values, centring(self._nan, self._precision), fn, rows, dtype)
+        return map_nodes(self._values, self._centring(), fn, rows, dtype)
 
     def _variances(self) -> Any:
         return self._map(lambda mean, features, variance, nodes: variance, (), np.float64)
@@ -152,7 +155,7 @@ class LazyEnsemble(Ensemble):
                 raise ValueError(NO_FIELD)
             if not total > 0:
                 raise ValueError(NO_VARIANCE)
-            _, features, _, mask = centring(self._nan, self._precision)(raw, nodes)
+            _, features, _, mask = self._centring()(raw, nodes)
             self._warn_of_outliers(raw[:, ~mask], nodes[~mask], int(peak))
             self._survey = float(total / count), features[:, np.flatnonzero(~mask)[:SAMPLE_NODES]]
         return self._survey

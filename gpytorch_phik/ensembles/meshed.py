@@ -1,5 +1,6 @@
 """Ensembles from meshio's meshes and files."""
 
+import os
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,7 +12,7 @@ from .sampled import SampledEnsemble
 
 
 def from_meshio(
-    runs: Iterable[Any],
+    runs: Iterable[Any] | os.PathLike,
     name: str,
     *,
     clamp: bool,

@@ -88,10 +88,10 @@ def _point_coordinates(x: np.ndarray, labels: Labels | None) -> dict[str, Any]:
         values, own = x[..., j], known.get(name)
         if own is not None and own.kind:
             values = from_days(values, own.kind)
-        elif own is not None and own.values.dtype.kind in "US":
-            whole = np.isin(values, range(len(own.values))).all()
-            values = own.values[values.astype(int)] if whole else values
         coords[name] = (("point",), values, {} if own is None else own.attrs)
+    for name, values in ({} if labels is None else labels.placed(x)).items():
+        kind, attrs = known[name].kind, known[name].attrs
+        coords[name] = (("point",), from_days(values, kind) if kind else values, attrs)
     return coords
 
 
