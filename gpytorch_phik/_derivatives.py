@@ -4,6 +4,7 @@
 zero under `jvp` and `jacfwd`.
 """
 
+import math
 from contextlib import AbstractContextManager
 
 import torch
@@ -37,16 +38,28 @@ def outside_transforms() -> AbstractContextManager:
 
 def plain(tensor: Tensor) -> Tensor:
     """The tensor's values, without a derivative and outside every transform."""
-    tensor = tensor.detach()
+    with outside_transforms():
+        return _unwrapped(tensor)[0].detach()
+
+
+def derivative_order(tensor: Tensor) -> float:
+    """At most how many times a result can be differentiated with respect to the tensor."""
+    inner, transforms = _unwrapped(tensor)
+    with outside_transforms():
+        dual = forward_ad.unpack_dual(inner).tangent is not None
+    return math.inf if inner.requires_grad else transforms + dual
+
+
+def _unwrapped(tensor: Tensor) -> tuple[Tensor, int]:
+    transforms = 0
     while _functorch.is_functorch_wrapped_tensor(tensor):
         if _functorch.is_batchedtensor(tensor):
             raise NotImplementedError(
                 "vmap cannot run over positions, which are looked up by value. Pass them with a "
                 "batch dimension, as (..., n, d)."
             )
-        tensor = _functorch.get_unwrapped(tensor)
-    with outside_transforms():
-        return tensor.detach()
+        tensor, transforms = _functorch.get_unwrapped(tensor), transforms + 1
+    return tensor, transforms
 
 
 def refuse_tracing() -> None:

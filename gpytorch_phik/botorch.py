@@ -11,11 +11,13 @@ from ._extras import require
 from ._modules import check_ensemble
 from ._tensors import as_tensor, broadcast, work_dtype
 from .ensembles import Ensemble
-from .ensembles.inputs import as_inputs
+from .ensembles.inputs import as_inputs, row_labels
 from .errors import warn
 from .inference.distribution import FieldNormal
 from .inference.operators import ExactDense, NoisyOperator
 from .inference.regulariser import DEFAULT_NOISE
+from .io.labels import Labels
+from .io.reading_labels import labels_of, matched
 from .models import HybridGP, PhIKGP
 from .models.base import EnsembleGP
 from .models.fitting import WeakPrior
@@ -53,7 +55,8 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
         hybrid: Add HybridGP's correction. Without it the model is sure that the truth lies in the
             runs' span, and a search can stall at a peak that the truth does not have.
         input_transform, outcome_transform: Must be None, because the prior has units.
-        options: The keyword options of HybridGP, or of PhIKGP.
+        options: The keyword options of HybridGP, or of PhIKGP. `batch_shape` is by default that
+            of the data, so that each entry has its own hyperparameters.
     """
 
     _num_outputs = 1
@@ -80,12 +83,23 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
         self.input_transform, self.outcome_transform = input_transform, outcome_transform
         ensemble = check_ensemble(ensemble).to(work_dtype(ensemble.device))
         x = as_inputs(ensemble, train_X, "train_X").to(ensemble.dtype)
-        y = _column(train_Y, "train_Y", x)
-        noise = _variances(train_Yvar, "train_Yvar", x)
-        super().__init__(x, y, ensemble, noise, **options)  # type: ignore[arg-type]
+        rows = row_labels(ensemble, train_X, "train_X")
+        y = _column(train_Y, "train_Y", x, rows)
+        noise = _variances(train_Yvar, "train_Yvar", x, rows)
+        options.setdefault("batch_shape", broadcast(x.shape[:-2], y.shape[:-1]))
+        super().__init__(x, y, ensemble, noise, **options)  # type: ignore[arg-type, call-arg]
+        self._own_batch = tuple(options["batch_shape"])
         if not hybrid and noise is None:  # a few readings alone would drive the noise to zero
             batch = self.likelihood.relative_noise.shape[:-1]
             WeakPrior(DEFAULT_NOISE, 3.0).register(self.likelihood, "relative_noise", batch)
+
+    def _load_from_state_dict(self, state_dict: dict, prefix: str, *args: Any) -> None:
+        # In the states of 0.1.0, a batch shares its hyperparameters.
+        for name, parameter in self.named_parameters(prefix.removesuffix(".")):
+            saved = state_dict.get(name)
+            if saved is not None and (*self._own_batch, *saved.shape) == parameter.shape:
+                state_dict[name] = saved.expand(parameter.shape)
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if _allowed(name, value):
@@ -164,8 +178,11 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
 
         `noise`, (..., q, 1), is needed if `train_Yvar` has one variance for each reading.
         """
+        rows = row_labels(self.ensemble, X, "X")
         X = as_inputs(self.ensemble, X, "X").to(self.ensemble.dtype)
-        return self.get_fantasy_model(X, _column(Y, "Y", X), noise=_variances(noise, "noise", X))
+        return self.get_fantasy_model(
+            X, _column(Y, "Y", X, rows), noise=_variances(noise, "noise", X, rows)
+        )
 
     def fantasize(
         self, X: Tensor, sampler: Any, observation_noise: Tensor | None = None, **kwargs: Any
@@ -225,8 +242,10 @@ def _allowed(name: str, value: Any) -> bool:
     return name not in _REFUSED
 
 
-def _column(values: Any, name: str, x: Tensor) -> Tensor:
-    """(..., n, 1) as (..., n), for positions `x` (..., n, d)."""
+def _column(values: Any, name: str, x: Tensor, rows: Labels | None = None) -> Tensor:
+    """(..., n, 1) as (..., n), for positions `x` (..., n, d) with the labels `rows`."""
+    if labels_of(values) is not None and values.shape[-2:] == (x.shape[-2], 1) != (1, 1):
+        values = matched(values, rows, x.shape[-2], name)[0][..., None]
     values = as_tensor(values, name, x.device).to(x.dtype)
     if values.shape[-2:] != (x.shape[-2], 1):
         raise ValueError(
@@ -237,11 +256,11 @@ def _column(values: Any, name: str, x: Tensor) -> Tensor:
     return values.squeeze(-1)
 
 
-def _variances(values: Any, name: str, x: Tensor) -> Any:
+def _variances(values: Any, name: str, x: Tensor, rows: Labels | None = None) -> Any:
     """A scalar or (..., 1, 1) as (..., 1), and (..., n, 1) as (..., n). None stays None."""
     if values is None:
         return None
-    values = as_tensor(values, name, x.device).to(x.dtype)
-    if values.dim() == 0 or values.shape[-2:] == (1, 1):
-        return values.reshape(*values.shape[:-2], 1)
-    return _column(values, name, x)
+    numbers = as_tensor(values, name, x.device).to(x.dtype)
+    if numbers.dim() == 0 or numbers.shape[-2:] == (1, 1):
+        return numbers.reshape(*numbers.shape[:-2], 1)
+    return _column(values, name, x, rows)

@@ -81,6 +81,12 @@ class EnsembleLikelihood(HoldsEnsemble, GaussianLikelihoodBase):
                 f"noise is a variance, so it must be finite and at least zero, got {bad}. To "
                 "leave out a sensor, set its reading to NaN."
             )
+        if _like_a_covariance(noise):
+            warn(
+                f"noise of shape {tuple(noise.shape)} is symmetric, as a covariance matrix is, but "
+                f"it is taken as a batch of {noise.shape[-1]} rows of variances. Correlated noise "
+                "is not supported: pass the matrix's diagonal."
+            )
         return noise.clone()
 
     @property
@@ -167,3 +173,10 @@ class EnsembleLikelihood(HoldsEnsemble, GaussianLikelihoodBase):
         if noise is not None:
             other.fixed_noise = join(self.noise, self._checked(noise), event_dims=1)
         return other
+
+
+def _like_a_covariance(noise: Tensor) -> bool:
+    if noise.dim() < 2 or not 1 < noise.shape[-1] == noise.shape[-2] or not readable(noise):
+        return False
+    symmetric = (noise - noise.mT).abs() <= 1e-3 * noise.amax((-1, -2), keepdim=True)
+    return bool(symmetric.all() and (noise != noise[..., :1, :]).any())

@@ -423,3 +423,20 @@ def test_a_released_state_of_a_batch_predicts_the_same(bo):
     model = CASES["botorch, batch"][0](SAVED["data"])
     model.load_state_dict(SAVED["cases"]["botorch, batch"]["state"])
     assert_as_released(model, "botorch, batch")
+
+
+@both_priors
+def test_a_fold_does_not_see_its_held_out_reading(bo, case, hybrid):
+    from botorch.cross_validation import batch_cross_validation, gen_loo_cv_folds
+
+    c = case(hybrid, sensors=5)
+
+    def first_fold(Y):
+        mll, options = gpytorch.mlls.ExactMarginalLogLikelihood, {"ensemble": c.ensemble}
+        result = batch_cross_validation(
+            c.cls, mll, gen_loo_cv_folds(c.X, Y), model_init_kwargs=options | {"hybrid": hybrid}
+        )
+        assert result.model.likelihood.noise.shape == (5, 1)
+        return numpy(torch.cat([result.posterior.mean[0], result.posterior.variance[0].sqrt()]))
+
+    close(first_fold(c.Y + 2 * torch.eye(5, 1).to(c.Y)), first_fold(c.Y), 2e-3)

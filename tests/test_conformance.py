@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.interpolate import LinearNDInterpolator, RegularGridInterpolator
 from scipy.spatial import ConvexHull, Delaunay
+from torch.autograd import forward_ad
 
 from dense import UserGP, condition, numpy, smooth_runs
 from gpytorch_phik import (
@@ -316,3 +317,23 @@ def test_the_whole_field_equals_the_prediction_at_its_nodes(kind, make):
     assert_allclose(np.asarray(whole.mean).ravel(), at_nodes.mean, rtol=1e-9)
     assert_allclose(np.asarray(whole.stddev).ravel(), at_nodes.stddev, rtol=1e-7)
     assert all(text in repr(model) + repr(whole) for text in ("sensors=5", "members=8", "shape="))
+
+
+@pytest.mark.parametrize("make", [calibrated, own, HybridGP])
+@pytest.mark.parametrize("kind", KINDS)
+def test_forward_mode_and_torch_func_agree_with_reverse_mode(kind, make):
+    runs, x, y, test = case(kind, 3)
+    make = make if compatible(kind, make) else fitted
+    model, test = make(x, y, kind(runs, 1.0)[0], None).eval(), torch.as_tensor(test[:2])
+
+    def moments(positions):
+        output = model(torch.cat([positions, test[:, 2:]], dim=-1))
+        return torch.cat([output.mean, output.variance, output.covariance_matrix[0]])
+
+    at, step = test[:, :2].clone(), torch.randn(2, 2, dtype=torch.float64)
+    found = [transform(moments)(at) for transform in (torch.func.jacfwd, torch.func.jacrev)]
+    with torch.no_grad(), forward_ad.dual_level():
+        along = forward_ad.unpack_dual(moments(forward_ad.make_dual(at, step))).tangent
+    expected = torch.autograd.functional.jacobian(moments, at)
+    torch.testing.assert_close([*found, along], [expected, expected, (expected * step).sum((1, 2))])
+    assert expected.any() or kind is polygons  # whose values are constant in each cell

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import RegularGridInterpolator
 
 from dense import Problem, numpy, smooth_runs
-from gpytorch_phik import Ensemble, OutOfDomainError, PhIKGP
+from gpytorch_phik import Ensemble, OutOfDomainError, PhIKGP, PhIKWarning
 
 AXES = [np.linspace(0, 1, 6), np.linspace(0, 1, 5)]
 
@@ -110,7 +110,8 @@ def test_gaps_in_some_members_are_named_masked_or_dropped(values):
     with pytest.raises(ValueError, match=r"Members 2, 5 are NaN .* 2 nodes.*nan='mask'"):
         Ensemble.from_grid(values, AXES)
     assert_allclose(Ensemble.from_grid(values, AXES, nan="mask").mean(), values.mean(0))
-    dropped = Ensemble.from_grid(values, AXES, nan="drop")
+    with pytest.warns(PhIKWarning, match="kept 5 of 7 runs.*2, 5"):
+        dropped = Ensemble.from_grid(values, AXES, nan="drop")
     assert_allclose(dropped.variance(), np.delete(values, [2, 5], 0).var(0, ddof=1))
 
 

@@ -7,7 +7,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "gpytorch_phik"
 LAYERS = [
-    {"errors", "_extras", "_limits", "_tensors"},
+    {"errors", "_derivatives", "_extras", "_limits", "_tensors"},
     {"domains"},
     {"io"},
     {"ensembles"},

@@ -2,7 +2,7 @@ import meshio
 import numpy as np
 import pytest
 
-from gpytorch_phik import Ensemble, PhIKGP
+from gpytorch_phik import Ensemble, PhIKGP, PhIKWarning
 
 SLOPES = np.random.default_rng(0).normal(size=(6, 3))  # run m is the linear field SLOPES[m] . x
 STRIP = np.array([[x, y, 0.0] for y in (0, 1) for x in (0, 1, 2)])
@@ -118,7 +118,8 @@ def test_a_vector_becomes_a_stack_and_is_written_as_a_vector(tmp_path):
 def test_a_run_with_a_gap_in_one_component_is_dropped_from_all():
     runs = vector_runs()
     runs[0].point_data["u"][1, 0] = runs[1].point_data["u"][2, 1] = np.nan
-    stack = Ensemble.from_meshio(runs, "u", nan="drop")
+    with pytest.warns(PhIKWarning, match=f"kept {len(runs) - 2} of"):
+        stack = Ensemble.from_meshio(runs, "u", nan="drop")
     np.testing.assert_array_equal(stack.mean(), Ensemble.from_meshio(runs[2:], "u").mean())
 
 

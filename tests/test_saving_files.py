@@ -40,7 +40,7 @@ def test_the_file_is_at_the_exact_path_and_numpy_alone_can_read_it(path):
     with np.load(path, allow_pickle=False) as archive:
         manifest = json.loads(archive["manifest.json"])
         mean = archive[manifest["data"]["ensemble"]["mean"]["$array"]]
-    assert (manifest["format"], manifest["version"]) == ("gpytorch-phik", 1)
+    assert (manifest["format"], manifest["version"]) == ("gpytorch-phik", 2)
     np.testing.assert_array_equal(mean, line().mean())
 
 
@@ -124,7 +124,7 @@ def test_a_foreign_file_is_reported(path, write):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda m, _: m.update(version=2, content="Other", data=None), "version 2.*Upgrade"),
+        (lambda m, _: m.update(version=99, content="Other", data=None), "version 99.*Upgrade"),
         (lambda m, _: m.update(format="other"), "not a file that"),
         (lambda m, _: m["data"].pop("domains"), "damaged.*domains"),
         (lambda _, entries: entries.popitem(), "damaged.*arrays/"),

@@ -11,7 +11,7 @@ import torch
 import xarray as xr
 from numpy.testing import assert_allclose
 
-from gpytorch_phik import Ensemble, OutOfDomainError, PhIKGP
+from gpytorch_phik import Ensemble, OutOfDomainError, PhIKGP, PhIKWarning
 from gpytorch_phik.io.labels import Labels
 
 
@@ -269,7 +269,8 @@ def test_a_dataset_is_a_stack_that_reads_tables(tmp_path):
 def test_a_run_dropped_from_one_variable_is_dropped_from_all():
     dataset = xr.Dataset({"u": field(), "v": field(seed=1)})
     dataset.u[1, 0, 0] = dataset.v[4, 2, 2] = np.nan
-    stack = Ensemble.from_xarray(dataset, nan="drop")
+    with pytest.warns(PhIKWarning, match="gaps are: 1.*, 4"):
+        stack = Ensemble.from_xarray(dataset, nan="drop")
     assert_allclose(stack.mean(), dataset.drop_isel(member=[1, 4]).mean("member").to_array())
 
 

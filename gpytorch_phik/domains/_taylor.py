@@ -9,15 +9,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._derivatives import outside_transforms, plain, tracked
+from .._derivatives import derivative_order, outside_transforms, plain
 
-_ORDER = 3  # all that a trilinear cell has
+_HIGHEST = 3  # all that a trilinear cell has
 
 
 def expanded(locate: Callable[[Tensor], tuple[Tensor, Tensor]], x: Tensor) -> tuple[Tensor, Tensor]:
     """`locate`'s index and weight (..., n, k) at x (..., n, d), with their derivatives in x."""
-    values = plain(x)
-    if not tracked(x):
+    values, order = plain(x), int(min(derivative_order(x), _HIGHEST))
+    if not order:
         with outside_transforms():
             return locate(values)
     with outside_transforms(), torch.inference_mode(False), torch.enable_grad():
@@ -25,15 +25,14 @@ def expanded(locate: Callable[[Tensor], tuple[Tensor, Tensor]], x: Tensor) -> tu
         at.requires_grad = True  # the method of that name refuses to run under a transform
         index, weight = locate(at)
         terms = [weight]
-        for _ in range(_ORDER):
+        for _ in range(order):
             terms.append(_derivative(terms[-1], at))
         terms = [term.detach() for term in terms]
     step = (x - x.detach()).to(weight).unsqueeze(-2)
     total = terms.pop()
     while terms:  # Horner's rule
         along = (total.unflatten(-1, (-1, x.shape[-1])) * step).sum(-1)
-        total = terms[-1] + along / len(terms)
-        terms.pop()
+        total = along / len(terms) + terms.pop()
     return index, total
 
 

@@ -168,10 +168,14 @@ class EnsembleCore:
         return self._remembered("statistics", self._fresh_statistics)
 
     def _fresh_statistics(self) -> tuple[Tensor, Tensor]:
-        probes = self._node_blocks(self.rank * math.prod(self.batch_shape))
-        both = torch.cat([torch.stack([at.mean, at.variance]) for at in probes], dim=-1)
-        both = both if self._mask is None else both.masked_fill_(self._mask, 0.0)
-        return both[0], both[1]
+        both = self._over_nodes(lambda at: torch.stack([at.mean, at.variance], dim=-2), 2)
+        return both[..., 0, :], both[..., 1, :]
+
+    def _over_nodes(self, fn: Callable[[Probe], Tensor], rows: int) -> Tensor:
+        """`fn`, which gives (..., rows, n) for a block, at every node. Zero where masked."""
+        width = max(self.rank, rows) * math.prod(self.batch_shape)
+        result = torch.cat([fn(probe) for probe in self._node_blocks(width)], dim=-1)
+        return result if self._mask is None else result.masked_fill_(self._mask, 0.0)
 
     def _combine(self, weights: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """The fields `weights` (..., k, M) . phi at every node, (..., k, P). Zero where masked."""

@@ -11,6 +11,7 @@ from ..errors import OutOfDomainError
 from ..io.coordinates import is_listed
 from ..io.headers import Wanted, find_header, folded
 from ..io.labels import Labels
+from ..io.reading_labels import sensor_labels
 from ..io.tables import read_array, read_table, wanted_columns
 from ..io.xarray_columns import as_frame, as_places, is_frame, is_table
 from .core import EnsembleCore
@@ -40,6 +41,22 @@ def as_inputs(ensemble: EnsembleCore, x: Any, name: str) -> Tensor:
     else:
         hint = "Give one row for each point and one column for each coordinate."
     raise ValueError(f"{name} must have shape (..., n, {dim}), got {tuple(x.shape)}. {hint}")
+
+
+def row_labels(ensemble: EnsembleCore, x: Any, name: str) -> Labels | None:
+    """What identifies the rows of positions `x`, if anything does."""
+    if is_table(x) or (ensemble.dim != 1 and is_frame(x)):
+        x = as_frame(x, _wanted(ensemble), name)
+    elif getattr(x, "ndim", 0) == 1 and ensemble.dim not in (None, 1):
+        return None  # one point
+    return sensor_labels(x)
+
+
+def _wanted(ensemble: EnsembleCore) -> list[Wanted]:
+    """Every column by which a table may place its rows."""
+    parts = list(getattr(ensemble, "variables", {}).values())
+    named = [part._labels for part in parts or [ensemble] if part._labels is not None]
+    return [Wanted("variable")] * bool(parts) + [w for each in named for w in wanted_columns(each)]
 
 
 def _read_labelled(ensemble: EnsembleCore, labels: Labels, x: Any, name: str) -> Any:
@@ -116,9 +133,7 @@ def _check_longitudes(ensemble: EnsembleCore, x: Tensor, name: str) -> None:
 def _read_frame(ensemble: EnsembleCore, frame: Any, name: str) -> Any:
     """A table for a stack, or for an ensemble that has no names to match its columns with."""
     parts = getattr(ensemble, "variables", None) or {}
-    named = [part._labels for part in parts.values() if part._labels is not None]
-    wanted = [Wanted("variable"), *(w for labels in named for w in wanted_columns(labels))]
-    frame = as_frame(frame, wanted, name)
+    frame = as_frame(frame, _wanted(ensemble), name)
     if not parts:
         if len(frame.columns) == 1 and ensemble.dim in (None, 1):
             return np.asarray(frame)
@@ -134,7 +149,7 @@ def _read_frame(ensemble: EnsembleCore, frame: Any, name: str) -> Any:
                 "row reads. For one of them alone, build the ensemble from dataset[name]."
             )
         frame = frame.assign(variable=next(iter(parts)))
-    column = np.asarray(frame[find_header(frame, wanted[0], ["variable"], name)])
+    column = np.asarray(frame[find_header(frame, Wanted("variable"), ["variable"], name)])
     index = as_places(column, list(parts), f"Column 'variable' of {name}")
     unknown = np.flatnonzero(~np.isin(index, range(len(parts))))
     if len(unknown):

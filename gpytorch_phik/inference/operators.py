@@ -74,7 +74,8 @@ class Exact(LinearOperator):
 
     def _cholesky(self, upper: bool = False) -> Any:
         factor = cholesky(self._precise()).to(self.dtype)
-        return _Factor(factor.mT if upper else factor, upper=upper)
+        # In row-major order, which a product of kernels takes for granted.
+        return _Factor((factor.mT if upper else factor).contiguous(), upper=upper)
 
     def root_decomposition(self, method: str | None = None) -> Any:
         if method not in (None, "cholesky"):

@@ -50,6 +50,8 @@ def as_frame(x: Any, wanted: Sequence[Wanted], name: str) -> Any:
     for key, variable in variables.items():
         columns[key] = np.broadcast_to(with_gaps(np.asarray(unpacked(variable).values)), count)
     frame = require("pandas", "xarray").DataFrame(columns)
+    if dims:  # by which readings are matched to the rows
+        frame.index = frame[dims[0]] if dims[0] in columns else frame.index.rename(dims[0])
     frame.attrs["units"] = {key: v.attrs.get("units") for key, v in variables.items()}
     return frame
 

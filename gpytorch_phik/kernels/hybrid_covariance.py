@@ -60,8 +60,10 @@ class HybridCovariance(Covariance):
         kernel, ensemble = self.kernel, self.ensemble
         u = self._coordinates(a)
         v = u if a is b else self._coordinates(b)
-        if diag:  # GPyTorch mistakes a batch of n diagonals on n points for a matrix
-            batch = broadcast(u.shape[:-2], v.shape[:-2], kernel.batch_shape)
+        # GPyTorch's kernels may count on the inputs for their batch, and for diagonals they do.
+        own = (kernel if diag else kernel.correction).batch_shape
+        if diag or own:
+            batch = broadcast(u.shape[:-2], v.shape[:-2], own)
             u, v = (part.expand(*batch, -1, -1) for part in (u, v))
         total = _spread(kernel.correction_scale, diag) * _evaluated(kernel.correction, u, v, diag)
         if kernel.has_offset:

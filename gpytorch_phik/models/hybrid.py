@@ -84,8 +84,8 @@ class HybridGP(EnsembleGP):
         rho: bool = False,
         batch_shape: Sequence[int] = (),
     ) -> None:
-        x, y = as_readings(check_ensemble(ensemble), train_x, train_y)
-        ensemble, noise = ensemble._anchored(x), as_noise(ensemble, noise, train_x, y)
+        readings = as_readings(check_ensemble(ensemble), train_x, train_y)
+        ensemble, noise = ensemble._anchored(readings.x), as_noise(ensemble, noise, readings)
         kernel = HybridKernel(
             ensemble_kernel(ensemble),
             correction,
@@ -95,7 +95,9 @@ class HybridGP(EnsembleGP):
             rho=rho,
             batch_shape=batch_shape,
         )
-        super().__init__(x, y, EnsembleLikelihood(ensemble, noise, batch_shape=batch_shape), kernel)
+        super().__init__(
+            readings, EnsembleLikelihood(ensemble, noise, batch_shape=batch_shape), kernel
+        )
         self._default_correction = correction is None
         for name, module in self._hyperparameters().items():
             PRIORS[name].register(module, name, torch.Size(batch_shape))
@@ -129,7 +131,7 @@ class HybridGP(EnsembleGP):
         if not free or y.isnan().all():
             return self.eval()
         with torch.no_grad():
-            first = self._checked_posterior()
+            first = self._posterior()
         sensors, residual, observed = first.sensors, first.residual, first.solver.observed
         prior, own = self._prior(), self._hyperparameters()
         initial = {name: self._initial.get(name, p.detach().clone()) for name, p in free.items()}
@@ -160,6 +162,8 @@ class HybridGP(EnsembleGP):
                 loss, list(free.values()), [partial(start, s) for s in starts], max_iter, progress
             )
         self._calibrate()
+        with torch.no_grad():
+            self._checked_posterior()
         return self.eval()
 
     def _calibrate(self) -> None:

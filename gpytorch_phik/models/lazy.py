@@ -13,12 +13,13 @@ from .._tensors import as_tensor, product
 from ..ensembles.probe import HeldProbe
 from ..inference.calibration import CalibratedPosterior
 from ..inference.posterior import Posterior
+from ..io.labels import Labels
 from .prediction import Prediction
 
 _KERNEL_LOCK = threading.Lock()  # evaluating a GPyTorch kernel toggles process-wide settings
 
 
-def predict_lazily(posterior: Posterior) -> Prediction:
+def predict_lazily(posterior: Posterior, batch: Labels) -> Prediction:
     """The mean and stddev (..., *shape) as Dask arrays that share one graph. Reads no chunk."""
     ensemble: Any = posterior.ensemble
     if posterior.low_rank:
@@ -29,7 +30,7 @@ def predict_lazily(posterior: Posterior) -> Prediction:
         moments = partial(_hybrid_moments, light)
     rows = (2, *posterior.coefficients.shape[:-1])
     both = ensemble._map(moments, rows, ensemble._precision)
-    return Prediction(both[0], both[1], _ensemble=ensemble)
+    return Prediction(both[0], both[1], _ensemble=ensemble, _batch=batch)
 
 
 def _low_rank_moments(posterior: Posterior) -> Callable:

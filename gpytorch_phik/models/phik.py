@@ -31,7 +31,8 @@ class PhIKGP(EnsembleGP):
 
     Args:
         train_x: The sensors X, (..., N, d). N may be zero, and positions may repeat.
-        train_y: The readings y, (..., N), with NaN where one is missing.
+        train_y: The readings y, (..., N), with NaN where one is missing. Labelled readings
+            and noise are matched to the labels of a table's rows.
         ensemble: Gives mu and k. Any kind serves, multilevel and stacked included.
         noise: alpha, a variance in the field's units, zero included: a scalar, one per sensor or
             a dict by variable. If None, it is 0.02 of the ensemble's mean variance until `fit`
@@ -48,10 +49,10 @@ class PhIKGP(EnsembleGP):
         *,
         batch_shape: Sequence[int] = (),
     ) -> None:
-        x, y = as_readings(check_ensemble(ensemble), train_x, train_y)
-        ensemble, noise = ensemble._anchored(x), as_noise(ensemble, noise, train_x, y)
+        readings = as_readings(check_ensemble(ensemble), train_x, train_y)
+        ensemble, noise = ensemble._anchored(readings.x), as_noise(ensemble, noise, readings)
         likelihood = EnsembleLikelihood(ensemble, noise, batch_shape=batch_shape)
-        super().__init__(x, y, likelihood, ensemble_kernel(ensemble))
+        super().__init__(readings, likelihood, ensemble_kernel(ensemble))
         self._calibration = UNCALIBRATED
 
     def fit(self) -> "PhIKGP":

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 from .._limits import check_size
 from .._tensors import empty, listing, readable
 from ..ensembles import Ensemble, Probe
+from ..io.labels import Labels
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,6 +26,7 @@ class Prediction:
     stddev: Tensor
     _ensemble: Ensemble = field(kw_only=True)
     _x: Tensor | None = field(kw_only=True, default=None)
+    _batch: Labels = field(kw_only=True, default=Labels(()))  # of the readings' batch dimensions
 
     @property
     def variance(self) -> Tensor:
@@ -41,14 +43,19 @@ class Prediction:
                 raise ValueError("A variable can be picked only if the positions have no batch.")
             own = self._x[:, -1] == index
             x = self._x[own, : part.dim]
-            return Prediction(self.mean[..., own], self.stddev[..., own], _ensemble=part, _x=x)
+            return replace(
+                self, mean=self.mean[..., own], stddev=self.stddev[..., own], _ensemble=part, _x=x
+            )
         sizes = [math.prod(other.shape) for other in parts.values()]
         mean, stddev = (
             whole.flatten(-len(self._ensemble.shape)).split(sizes, -1)[index]
             for whole in (self.mean, self.stddev)
         )
-        return Prediction(
-            mean.unflatten(-1, part.shape), stddev.unflatten(-1, part.shape), _ensemble=part
+        return replace(
+            self,
+            mean=mean.unflatten(-1, part.shape),
+            stddev=stddev.unflatten(-1, part.shape),
+            _ensemble=part,
         )
 
     def to_xarray(self) -> Any:

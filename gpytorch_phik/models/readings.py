@@ -1,21 +1,35 @@
 """Checking the sensors and readings that a model is given."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._derivatives import tracked
 from .._tensors import as_tensor, broadcast, compact, listing, readable
 from ..ensembles import Ensemble
-from ..ensembles.inputs import as_inputs
+from ..ensembles.inputs import as_inputs, row_labels
 from ..inference.posterior import observed_readings, place_sensors
+from ..io.labels import Labels
+from ..io.reading_labels import matched
 
 
-def as_readings(ensemble: Ensemble, x: Any, y: Any) -> tuple[Tensor, Tensor]:
-    """The model's own copies of sensors (..., N, d) and readings (..., N). None is no sensors."""
-    _check_rows(x, y, "train_y")
-    x = as_inputs(ensemble, [] if x is None else x, "train_x")
+class Readings(NamedTuple):
+    """A model's own copies of its data."""
+
+    x: Tensor  # (..., N, d)
+    y: Tensor  # (..., N)
+    labels: Labels | None  # of y's dimensions
+
+
+def as_readings(ensemble: Ensemble, x: Any, y: Any, labels: Labels | None = None) -> Readings:
+    """Sensors and readings, matched by label if both have labels. None is no sensors.
+
+    `labels` are those of earlier readings at the same sensors, which hold if `x` is theirs.
+    """
+    given, x = x, as_inputs(ensemble, [] if x is None else x, "train_x")
+    y, labels = matched(y, labels or row_labels(ensemble, given, "train_x"), x.shape[-2], "train_y")
     y = torch.atleast_1d(as_tensor([] if y is None else y, "train_y", x.device))
     count = x.shape[-2]
     if count != 1 and y.shape[-2:] == (count, 1):
@@ -34,32 +48,24 @@ def as_readings(ensemble: Ensemble, x: Any, y: Any) -> tuple[Tensor, Tensor]:
     if count and not ensemble._lazy:
         with torch.no_grad():
             place_sensors(ensemble, x, observed_readings(y))
-    x = x if x.requires_grad else compact(x, 2).clone().expand(x.shape)
-    return x, y if y.requires_grad else y.clone()
+    x = x if tracked(x) else compact(x, 2).clone().expand(x.shape)
+    return Readings(x, y if tracked(y) else y.clone(), labels)
 
 
-def as_noise(ensemble: Ensemble, noise: Any, given_x: Any, y: Tensor) -> Any:
+def as_noise(ensemble: Ensemble, noise: Any, readings: Readings) -> Any:
     """`noise` as the likelihood takes it. It may be NaN where the reading is missing."""
     if hasattr(noise, "iloc") and set(noise.index) == set(ensemble.variables):
         return dict(noise)
     if noise is None or isinstance(noise, Mapping):
         return noise
-    _check_rows(given_x, noise, "noise")
-    noise = as_tensor(noise, "noise", y.device)
-    if readable(noise) and noise.shape[-1:] == y.shape[-1:] and noise.isnan().any():
+    x, y, labels = readings
+    noise = torch.atleast_1d(
+        as_tensor(matched(noise, labels, y.shape[-1], "noise")[0], "noise", y.device)
+    )
+    check_noise(noise, x, y)
+    if readable(noise) and noise.isnan().any():
         return torch.where(noise.isnan() & y.isnan(), 0.0, noise)
     return noise
-
-
-def _check_rows(x: Any, values: Any, name: str) -> None:
-    """Rows are matched by position, which is wrong for a table that was sorted on its own."""
-    if hasattr(x, "iloc") and hasattr(values, "iloc") and not x.index.equals(values.index):
-        ours, theirs = set(x.index), set(values.index)
-        if ours == theirs and len(ours) == len(x):
-            raise ValueError(
-                f"{name} has the rows of train_x in another order. Pass "
-                f"{name}.loc[train_x.index] to match them by label, or .to_numpy() by position."
-            )
 
 
 def check_noise(noise: Tensor, x: Tensor, y: Tensor) -> None:

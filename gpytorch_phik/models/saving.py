@@ -13,6 +13,7 @@ from .._tensors import compact, listing, to_work
 from ..ensembles import Ensemble
 from ..ensembles.saving import decode, encode
 from ..io.archive import decoding, read_archive, write_archive
+from ..io.labels import Labels
 from ..kernels.correction import SmoothAndRough
 from .hybrid import HybridGP
 from .phik import PhIKGP
@@ -35,6 +36,7 @@ def save(model: Any, path: str | os.PathLike) -> None:
         "train_x": compact(x, 2),
         "train_x_shape": list(x.shape),
         "train_y": model.train_targets,
+        "reading_labels": model._labels and model._labels.state(),
         "noise": likelihood.fixed_noise,
         "noise_by_variable": likelihood._by_variable,
         "hyperparameters": {
@@ -75,6 +77,8 @@ def load(cls: Any, path: str | os.PathLike, correction: Any) -> Any:
         if data["noise_by_variable"]:
             noise = dict(zip(ensemble.variables, noise, strict=True))
         model = cls(x, data["train_y"], ensemble, noise, **options)
+        if data.get("reading_labels"):
+            model._labels = Labels.from_state(data["reading_labels"])
         holders = _holders(model)
         if set(holders) != set(data["hyperparameters"]):
             raise ValueError(f"its hyperparameters should be {listing(holders)}")

@@ -24,11 +24,13 @@ def to_xarray(prediction: Prediction) -> Any:
         dims, coords = _field_coordinates(ensemble, labels)
     else:
         dims, coords = ("point",), _point_coordinates(_host(x), labels)
-    batch = _batch_dims(prediction.mean.ndim - len(dims))
+    shape = prediction.mean.shape[: prediction.mean.ndim - len(dims)]
+    batch, times = _batch_coordinates(shape, prediction._batch, {*dims, *coords})
     for name, (own, values, attrs) in coords.items():
         if values.ndim > len(own):  # positions with a batch
             shape = prediction.mean.shape[-values.ndim :]
             coords[name] = ((*batch, *own)[-values.ndim :], np.broadcast_to(values, shape), attrs)
+    coords |= times
     mean, stddev = _attributes(labels)
     variables = {
         "mean": ((*batch, *dims), _host(prediction.mean), mean),
@@ -46,8 +48,20 @@ def _host(values: Any) -> Any:
     return values.detach().cpu().contiguous().numpy().copy() if torch.is_tensor(values) else values
 
 
-def _batch_dims(count: int) -> tuple[str, ...]:
-    return ("batch",) if count == 1 else tuple(f"batch_{j}" for j in range(count))
+def _batch_coordinates(
+    shape: tuple[int, ...], labels: Labels, taken: set[str]
+) -> tuple[tuple[str, ...], dict[str, Any]]:
+    """The readings' own dimensions come last. A name that the field has too gains a prefix."""
+    names = {n: f"batch_{n}" if n in taken else n for n in (*labels.dims, *labels.coords)}
+    plain = ["batch"] if len(shape) == 1 else [f"batch_{j}" for j in range(len(shape))]
+    dims = (*plain[: len(shape) - len(labels.dims)], *(names[dim] for dim in labels.dims))
+    sizes = dict(zip(dims, shape, strict=True))
+    coords = {}
+    for name, c in labels.coords.items():
+        own = tuple(names[dim] for dim in c.dims)
+        if c.values.shape == tuple(sizes[dim] for dim in own):  # not if it was broadcast
+            coords[names[name]] = (own, unpack(c.values, c.kind), c.attrs)
+    return dims, coords
 
 
 def _attributes(labels: Labels | None) -> tuple[dict[str, Any], dict[str, Any]]:

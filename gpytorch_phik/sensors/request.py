@@ -8,10 +8,13 @@ import torch
 from torch import Tensor
 
 from ..ensembles import Ensemble
-from ..ensembles.inputs import as_inputs
+from ..ensembles.inputs import as_inputs, row_labels
+from ..io.labels import Labels
+from ..io.reading_labels import matched
 from .places import Places
 
 CRITERIA = ("variance", "integrated_variance")
+_BY_PLACE = ("allowed", "weights", "cost", "min_spacing", "noise")
 
 
 class Request:
@@ -31,7 +34,14 @@ class Request:
     ) -> None:
         if not isinstance(criterion, str) or criterion not in CRITERIA:
             raise ValueError(f"criterion must be one of {CRITERIA}, got {criterion!r}.")
+        rows = row_labels(ensemble, candidates, "candidates")
         candidates = _as_candidates(ensemble, candidates)
+        if rows is not None and candidates is not None:
+            options = (allowed, weights, cost, min_spacing, noise)
+            allowed, weights, cost, min_spacing, noise = (
+                _by_row(ensemble, given, rows, len(candidates), name)
+                for given, name in zip(options, _BY_PLACE, strict=True)
+            )
         self.ensemble = ensemble if candidates is None else ensemble._anchored(candidates)
         refuse_batch(self.ensemble.batch_shape)
         self.criterion, self._weights = criterion, weights
@@ -100,6 +110,14 @@ def _as_candidates(ensemble: Ensemble, candidates: Any) -> Tensor | None:
         row = int((~x.isfinite()).nonzero()[0, 0])
         raise ValueError(f"candidates must be finite, but row {row} is {x[row].tolist()}.")
     return x
+
+
+def _by_row(ensemble: Ensemble, given: Any, rows: Labels, count: int, name: str) -> Any:
+    """A labelled value for each candidate, in the candidates' order. Anything else as it is."""
+    field = ensemble._labels is not None and getattr(given, "dims", ()) == ensemble._labels.dims
+    if field or getattr(given, "shape", ()) != (count,):
+        return given
+    return matched(given, rows, count, name)[0]
 
 
 def _wanted(places: Places, given: Any) -> Tensor:

@@ -1,0 +1,65 @@
+"""Derivatives through torch.func beyond the first in the test points, and what is refused."""
+
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from torch.autograd import functional
+from torch.testing import assert_close
+
+from dense import Problem, UserGP
+from gpytorch_phik import Ensemble, EnsembleLikelihood, HybridGP, PhIKGP
+
+P = Problem(sensors=5, points=2)
+X, Y, TEST = map(P.tensor, (P.x, P.y, P.test))
+
+
+def own(x, y, ensemble, noise):
+    return UserGP(x, y, EnsembleLikelihood(ensemble, noise), ensemble)
+
+
+def calibrated(x, y, ensemble, noise):
+    return PhIKGP(x, y, ensemble).calibrate()
+
+
+@pytest.mark.parametrize("transform", [torch.func.jacfwd, torch.func.jacrev])
+@pytest.mark.parametrize("make", [calibrated, HybridGP, own])
+def test_derivatives_to_sensors_and_readings(make, transform):
+    model = make(X, Y, Problem().ensemble, 0.01).eval()
+
+    def moments(x, y):
+        model.set_train_data(x, y)
+        output = model(TEST)
+        return torch.cat([output.mean, output.variance])
+
+    assert_close(transform(moments, (0, 1))(X, Y), functional.jacobian(moments, (X, Y)))
+
+
+@pytest.mark.parametrize("make", [PhIKGP, HybridGP, own])
+def test_the_hessian_on_nodes_and_beside_masked_ones(make):
+    values = P.values.copy()
+    values[:, :2, :2] = np.nan
+    ensemble = Ensemble.from_grid(values, P.axes, clamp=True)
+    model = make(X, Y, ensemble, 0.01).eval()
+    points = torch.cat([TEST, ensemble.nodes[40:41], P.tensor(np.array([[0.06, 0.15], [0, 0]]))])
+
+    def objective(x):
+        output = model(x)
+        return (output.mean * output.variance).sum()
+
+    assert_close(torch.func.hessian(objective)(points), functional.hessian(objective, points))
+    again = pickle.loads(pickle.dumps(ensemble))  # nothing of the transform has stayed behind
+    assert_close(again.variance(TEST), ensemble.variance(TEST))
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
+@pytest.mark.parametrize("make", [PhIKGP, own])
+def test_what_would_give_constants_is_refused(make):
+    model = make(X, Y, P.ensemble, 0.01).eval()
+    with pytest.raises(RuntimeError, match="cannot be traced"):
+        torch.jit.trace(lambda x: model(x).mean, TEST)
+    with pytest.raises(RuntimeError, match=r"vmap|Batching rule"):
+        torch.vmap(lambda x: model(x).mean)(TEST[None])
+    with pytest.raises(RuntimeError, match="carries no derivative"):
+        torch.func.jacfwd(lambda x: PhIKGP(X, Y, P.ensemble).predict(x).mean)(TEST)
