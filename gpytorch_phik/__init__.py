@@ -1,12 +1,16 @@
 """Physics-information-aided Kriging for GPyTorch."""
 
 from .constraints import check_constraint
-from .ensembles import Ensemble, MultilevelEnsemble
+from .ensemble import Ensemble, MultilevelEnsemble
 from .errors import OutOfDomainError, PhIKWarning
-from .kernels import EmpiricalEnsembleKernel, HybridKernel, MLMCKernel
-from .likelihoods import EnsembleLikelihood
-from .means import EnsembleMean
 from .models import HybridGP, PhIKGP, Prediction
+from .plugin import (
+    EmpiricalEnsembleKernel,
+    EnsembleLikelihood,
+    EnsembleMean,
+    HybridKernel,
+    MLMCKernel,
+)
 from .sensors import ActiveLearner, select_sensors
 from .validation import cross_validate
 

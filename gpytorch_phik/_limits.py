@@ -33,3 +33,11 @@ def blocks(count: int, numbers_each: int) -> Iterator[slice]:
     step = max(64, _BLOCK_NUMBERS // max(numbers_each, 1) // 64 * 64)
     for start in range(0, max(count, 1), step):
         yield slice(start, min(start + step, count))
+
+
+def check_dense(shape: tuple[int, ...]) -> None:
+    check_size(
+        shape,
+        f"A dense covariance of shape {tuple(shape)}",
+        "Ask for the variance or for fewer points; PhIKGP.sample() needs no such matrix.",
+    )

@@ -1,7 +1,7 @@
 """Turning what users pass into tensors, and the precision to compute in."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, wraps
 from typing import Any, TypeVar
 
@@ -88,11 +88,19 @@ def cast_state(module: Module, device: torch.device, dtype: torch.dtype) -> dict
     }
 
 
-def listing(items: Any, most: int = 8) -> str:
+def listing(items: Iterable[object], most: int = 8) -> str:
     """The first few items as text, for an error message."""
-    items = list(items)
-    text = ", ".join(str(item) for item in items[:most])
-    return text if len(items) <= most else f"{text} and {len(items) - most} more"
+    every = list(items)
+    text = ", ".join(str(item) for item in every[:most])
+    return text if len(every) <= most else f"{text} and {len(every) - most} more"
+
+
+def brief(values: Tensor) -> str:
+    """One number, or the range of several. NaN is left out."""
+    if values.is_meta or values.isnan().all():
+        return "?"
+    low, high = (f"{float(end):.3g}" for end in values.detach()[~values.isnan()].aminmax())
+    return low if low == high else f"{low} to {high}"
 
 
 def broadcast(*shapes: Sequence[int]) -> torch.Size:
@@ -145,6 +153,15 @@ def spread_of(variance: Tensor) -> Tensor:
     """The square root, with a gradient of zero at zero, where sqrt's own would spread NaN."""
     positive = variance > 0
     return torch.where(positive, variance, 1.0).sqrt() * positive
+
+
+def squared_distance(a: Tensor, b: Tensor) -> Tensor:
+    """Between points (..., d) that broadcast. A column at a time: exact, and light on memory."""
+    total = (a[..., 0] - b[..., 0]).square()
+    for column in range(1, a.shape[-1]):
+        step = a[..., column] - b[..., column]
+        total = torch.addcmul(total, step, step)
+    return total
 
 
 def identical(first: Sequence[Tensor], second: Sequence[Tensor]) -> bool:

@@ -4,23 +4,22 @@ from collections.abc import Callable
 from typing import Any, final
 
 import torch
-from linear_operator.operators import DenseLinearOperator, DiagLinearOperator
+from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from ._extras import require
-from ._modules import check_ensemble
 from ._tensors import as_tensor, broadcast, work_dtype
-from .ensembles import Ensemble
-from .ensembles.inputs import as_inputs, row_labels
+from .ensemble import Ensemble, source_of, wrap
 from .errors import warn
-from .inference.distribution import FieldNormal
-from .inference.operators import ExactDense, NoisyOperator
-from .inference.regulariser import DEFAULT_NOISE
-from .io.labels import Labels
+from .gp.regulariser import DEFAULT_NOISE
+from .io.inputs import as_inputs, row_labels
 from .io.reading_labels import labels_of, matched
+from .labels import Labels
 from .models import HybridGP, PhIKGP
 from .models.base import EnsembleGP
 from .models.fitting import WeakPrior
+from .plugin.distribution import FieldNormal
+from .plugin.operators import WithNugget
 
 require("botorch", "botorch")
 
@@ -81,9 +80,10 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
         **options: Any,
     ) -> None:
         self.input_transform, self.outcome_transform = input_transform, outcome_transform
-        ensemble = check_ensemble(ensemble).to(work_dtype(ensemble.device))
-        x = as_inputs(ensemble, train_X, "train_X").to(ensemble.dtype)
-        rows = row_labels(ensemble, train_X, "train_X")
+        source = source_of(ensemble).to(ensemble.device, work_dtype(ensemble.device))
+        ensemble = wrap(source)
+        x = as_inputs(source, train_X, "train_X").to(ensemble.dtype)
+        rows = row_labels(source.layout, train_X, "train_X")
         y = _column(train_Y, "train_Y", x, rows)
         noise = _variances(train_Yvar, "train_Yvar", x, rows)
         options.setdefault("batch_shape", broadcast(x.shape[:-2], y.shape[:-1]))
@@ -130,15 +130,15 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
         )
 
     def __call__(self, x: Any) -> FieldNormal:
-        x = as_inputs(self.ensemble, x, "X")
+        x = as_inputs(self._source, x, "X")
         normal = super().__call__(x)
         if self.training or x.shape[-2] < 2:
             return normal
         # BoTorch factorises parts of this covariance itself, and would add an absolute jitter.
         with torch.no_grad():
-            average = self.ensemble._by_variable(self.ensemble._scales(), x)
+            average = self._source.scale_at(x)
             nugget = _NUGGET * (self.covar_module(x, diag=True) + average)
-        covariance = _WithNugget(normal.lazy_covariance_matrix, DiagLinearOperator(nugget))
+        covariance = WithNugget(normal.lazy_covariance_matrix, DiagLinearOperator(nugget))
         return FieldNormal(normal.mean, covariance)
 
     def posterior(  # type: ignore[override]
@@ -155,11 +155,11 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
         """
         if output_indices is not None and list(output_indices) != [0]:
             raise ValueError(f"output_indices must be [0] for one output, got {output_indices}.")
-        X = as_inputs(self.ensemble, X, "X").to(self.ensemble.dtype)
+        X = as_inputs(self._source, X, "X").to(self.ensemble.dtype)
         if X.dim() > 2 and fantasizing.off():  # as acquisition functions call it
             self._warn_of_floors(posterior_transform)
         noise: Any = observation_noise
-        if noise is True and self.likelihood._per_sensor:
+        if noise is True and self.likelihood.per_sensor:
             noise = self._average_noise()
         if not isinstance(noise, bool):
             noise = _variances(noise, "observation_noise", X).unsqueeze(-1)
@@ -178,8 +178,8 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
 
         `noise`, (..., q, 1), is needed if `train_Yvar` has one variance for each reading.
         """
-        rows = row_labels(self.ensemble, X, "X")
-        X = as_inputs(self.ensemble, X, "X").to(self.ensemble.dtype)
+        rows = row_labels(self._source.layout, X, "X")
+        X = as_inputs(self._source, X, "X").to(self.ensemble.dtype)
         return self.get_fantasy_model(
             X, _column(Y, "Y", X, rows), noise=_variances(noise, "noise", X, rows)
         )
@@ -188,7 +188,7 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
         self, X: Tensor, sampler: Any, observation_noise: Tensor | None = None, **kwargs: Any
     ) -> Any:
         """A batch of models, each conditioned on a draw of the readings at X (..., q, d)."""
-        if observation_noise is None and self.likelihood._per_sensor:
+        if observation_noise is None and self.likelihood.per_sensor:
             observation_noise = self._average_noise()
         return super().fantasize(X, sampler, observation_noise=observation_noise, **kwargs)
 
@@ -206,7 +206,7 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
         weight = float(
             torch.as_tensor(getattr(transform, "weights", 1.0), device="cpu").abs().max()
         )
-        spread = float(self.ensemble._scales().max().sqrt())
+        spread = float(self._source.scales().detach().max().sqrt())
         if spread * weight < _SMALL_SPREAD:
             warn(
                 f"The objective's spread is only {spread * weight:.1e}, and BoTorch's acquisition "
@@ -225,14 +225,6 @@ class _Plain(EnsembleSingleTaskGP, PhIKGP):  # type: ignore[misc]
 
 
 _Hybrid.__name__ = _Plain.__name__ = EnsembleSingleTaskGP.__name__  # for repr and messages
-
-
-class _WithNugget(NoisyOperator):
-    """Slices are dense: those of a diagonal operator would go through slow sparse products."""
-
-    def _getitem(self, *index: Any) -> Any:
-        nugget = DenseLinearOperator(self._diag_tensor.to_dense())._getitem(*index)
-        return ExactDense(self._linear_op._getitem(*index).to_dense() + nugget.to_dense())
 
 
 def _allowed(name: str, value: Any) -> bool:

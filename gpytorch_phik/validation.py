@@ -9,8 +9,9 @@ import torch
 from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
-from .inference.posterior import Posterior
-from .models.base import EnsembleGP, brief
+from ._tensors import brief
+from .gp.posterior import Posterior
+from .models.base import EnsembleGP, posterior_of
 
 _FALSE_ALARMS = 0.01  # the chance that any of the sound sensors is named
 _ODDS = 20.0  # how much better the suspect must explain the readings than its neighbour does
@@ -62,25 +63,23 @@ def cross_validate(model: EnsembleGP) -> ValidationReport:
         raise TypeError(f"model must be a PhIKGP or a HybridGP, got {type(model).__name__}.")
     if model.train_targets.isnan().all():
         raise ValueError("cross_validate needs at least one reading, and the model has none.")
-    posterior = model._posterior()
+    posterior = posterior_of(model)
     errors, variance = posterior.leave_one_out()
-    plain = Posterior._leave_one_out(posterior)[1].masked_fill(~posterior.solver.observed, math.nan)
-    # Where all members agree, calibration leaves no spread, and only the noise is left to go by.
-    stddev = torch.where(variance > 0, variance, plain).sqrt().expand(errors.shape)
+    stddev = variance.sqrt().expand(errors.shape)
     z = errors / stddev
     inside = (z.abs() <= float(ndtri(0.975))).to(z.dtype).masked_fill(z.isnan(), math.nan)
     density = -0.5 * z.square() - stddev.log() - 0.5 * math.log(2 * math.pi)
 
-    ensemble, x = posterior.ensemble, posterior.sensors.x
-    dtype = ensemble._result_dtype(x)
+    source, x = posterior.source, posterior.readings.sensors.x
+    dtype = source.result_dtype(x)
 
     def rmse(own: Tensor) -> Tensor:
         return own.square().nanmean(-1).sqrt().to(dtype)
 
-    variable = ensemble._variable(x)
+    variable = source.layout.variable(x)
     by_name = {
         name: errors.masked_fill(variable != index, math.nan)
-        for index, name in enumerate(ensemble.variables)
+        for index, name in enumerate(source.layout.names)
     }
     return ValidationReport(
         errors.to(dtype),
@@ -88,22 +87,23 @@ def cross_validate(model: EnsembleGP) -> ValidationReport:
         {k: rmse(e) for k, e in by_name.items() if not e.isnan().all()} or rmse(errors),
         inside.nanmean(-1).to(dtype),
         density.nanmean(-1).to(dtype),
-        _suspect(posterior, errors, plain),
+        _suspect(posterior, errors),
     )
 
 
-def _suspect(posterior: Posterior, errors: Tensor, variance: Tensor) -> Any:
+def _suspect(posterior: Posterior, errors: Tensor) -> Any:
     """The sensor whose removal explains most of the misfit, if that is more than chance.
 
     Removing sensor i lowers r' A^-1 r by z_i^2. What remains gives the scale of the error bars
     independently of z_i, so z_i over that scale is Student's t whatever their common factor.
     """
-    solver = posterior.solver
+    solver, residual = posterior.solver, posterior.readings.residual
+    variance = solver.leave_one_out(residual)[1].masked_fill(~solver.observed, math.nan)
     squares = (errors.square() / variance).nan_to_num(0.0)
     worst, index = squares.max(-1, keepdim=True)
     count = (~errors.isnan()).sum(-1, keepdim=True)
     degrees = (count - 1).clamp_min(1)
-    scale = (solver.quadratic(posterior.residual).unsqueeze(-1) - worst) / degrees
+    scale = (solver.quadratic(residual).unsqueeze(-1) - worst) / degrees
     tail = _FALSE_ALARMS / 2 / count.clamp_min(1).cpu().numpy()
     student = errors.new_tensor(stdtrit(degrees.cpu().numpy(), tail)).square()
     # Error bars that are too wide must not make a suspect of a sensor that lies within its own.

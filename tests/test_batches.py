@@ -17,6 +17,7 @@ from gpytorch_phik import (
     MultilevelEnsemble,
     PhIKGP,
 )
+from gpytorch_phik.ensemble import source_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:The readings contradict")
 
@@ -102,7 +103,8 @@ def test_indexing_a_batched_kernel_picks_a_view_of_the_scenario():
     torch.testing.assert_close(kernel[2, 1](x).to_dense(), kernel(x).to_dense()[2, 1])
     torch.testing.assert_close(kernel(x)[1].to_dense(), kernel(x).to_dense()[1])
     stored = [
-        e._stored.features.untyped_storage().data_ptr() for e in (scenarios, kernel[2, 1].ensemble)
+        source_of(e).statistics.features.untyped_storage().data_ptr()
+        for e in (scenarios, kernel[2, 1].ensemble)
     ]
     assert stored[0] == stored[1]
 

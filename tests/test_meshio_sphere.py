@@ -8,7 +8,9 @@ from numpy.testing import assert_allclose
 from gpytorch_phik import Ensemble, PhIKGP
 from gpytorch_phik.domains import Grid, Points, SphericalMesh
 from gpytorch_phik.domains.layered import Layered
-from gpytorch_phik.ensembles.sampled import SampledEnsemble
+from gpytorch_phik.ensemble import wrap
+from gpytorch_phik.sources import Variable
+from gpytorch_phik.sources.stored import Stored
 
 # A band of four faces round the equator. The last lies across the map's seam.
 NORTH, EAST = np.repeat([-10.0, 10], 4), np.tile([0.0, 90, 180, 270], 2)
@@ -31,8 +33,7 @@ DEPTHS = Grid([0.0, 5, 20])
 )
 def test_a_saved_field_is_written_as_a_map_with_no_cell_across_it(domain, cells, tmp_path):
     values = np.random.default_rng(0).normal(size=(4, *domain.shape))
-    options = {"clamp": False, "nan": "raise", "rank": None, "variance": None}
-    SampledEnsemble.build(values, domain, **options).save(tmp_path / "prior")
+    wrap(Stored.of_runs(values, Variable(domain), "raise")).save(tmp_path / "prior")
     ensemble = Ensemble.load(tmp_path / "prior")
     PhIKGP(None, None, ensemble).predict().to_meshio().write(tmp_path / "out.vtu")
     mesh = meshio.read(tmp_path / "out.vtu")

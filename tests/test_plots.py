@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 from gpytorch_phik import Ensemble, PhIKGP, plots
+from gpytorch_phik.ensemble import source_of
 from gpytorch_phik.sensors import ActiveLearner
 
 X, Y, Z = np.linspace(0, 2, 7), np.linspace(0, 1, 5), np.linspace(0, 1, 3)
@@ -212,7 +213,7 @@ def test_panels_of_one_slice_locate_their_pixels_once(monkeypatch):
     rng = np.random.default_rng(0)
     points = np.r_[np.indices((2, 2, 2)).reshape(3, -1).T, rng.uniform(size=(20, 3))]
     ensemble = Ensemble.from_points(rng.normal(size=(3, 28)), points)
-    kind, calls = type(ensemble._nodal_domain()), []
+    kind, calls = type(source_of(ensemble).layout.variables[0].nodal), []
     locate = kind._locate
     monkeypatch.setattr(kind, "_locate", lambda *args: calls.append(1) or locate(*args))
     for z, searches in [(0.3, 1), (0.3, 1), (0.6, 2)]:

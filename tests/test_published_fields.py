@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 from gpytorch_phik import Ensemble, OutOfDomainError, PhIKGP, PhIKWarning
+from gpytorch_phik.ensemble import source_of
 
 NORTH, EAST = {"units": "degrees_north"}, {"units": "degrees_east"}
 LAT, LON = np.meshgrid(np.arange(30.0, 35), np.arange(10.0, 16), indexing="ij")
@@ -54,7 +55,9 @@ def test_tables_use_coordinates_held_as_data_and_arrays_stay_indices(dims, conca
         ensemble.mean(table.assign(Latitude=85))
     with pytest.raises(OutOfDomainError, match="indices from 0 to 11"):
         ensemble.mean([[2, 150]])
-    placed = ensemble._labels.placed(PhIKGP(table, expected, ensemble).train_inputs[0].numpy())
+    placed = source_of(ensemble).layout.labels.placed(
+        PhIKGP(table, expected, ensemble).train_inputs[0].numpy()
+    )
     assert_allclose([placed["lat"], placed["lon"] % 360], [[10, -35, 0], [151, 350, 60]], atol=1e-9)
 
 

@@ -1,3 +1,4 @@
+import dataclasses
 import io
 import json
 import pickle
@@ -12,7 +13,9 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 from gpytorch_phik import Ensemble, OutOfDomainError, PhIKGP, PhIKWarning
-from gpytorch_phik.io.labels import Labels
+from gpytorch_phik.ensemble import source_of, wrap
+from gpytorch_phik.labels import Labels
+from gpytorch_phik.sources.stored import Stored
 
 
 def sample(name, **options):
@@ -132,7 +135,7 @@ def test_climate_records_match_xarray_and_keep_their_labels(name, tmp_path):
 def test_published_grids_are_read_at_their_nodes(name, variable, columns, tmp_path):
     data = perturbed(sample(name)[variable])
     ensemble = Ensemble.from_xarray(data)
-    assert ensemble._labels.columns == columns
+    assert source_of(ensemble).layout.labels.columns == columns
     mean = data.mean("member")
     assert float(mean.max()) < 1e6
     table = mean.to_dataframe().reset_index().dropna(subset=variable)
@@ -208,11 +211,13 @@ def test_model_calendars_and_durations_serve_as_coordinates(tmp_path):
     assert (points.time.values[0], points.layer.values[0]) == (days[2], "bed")
     assert list(written(prior(ensemble).to_xarray(), tmp_path).time.values) == days
 
-    state = ensemble._labels.state()
+    state = source_of(ensemble).layout.labels.state()
     arrays = {key: value for key, value in state.items() if isinstance(value, np.ndarray)}
     assert not any(array.dtype.hasobject for array in arrays.values())
     rest = json.loads(json.dumps({k: v for k, v in state.items() if k not in arrays}))
-    restored = ensemble._replace(_labels=Labels.from_state({**rest, **arrays}))
+    source = source_of(ensemble)
+    variable = dataclasses.replace(source.variable, labels=Labels.from_state({**rest, **arrays}))
+    restored = wrap(Stored(source.statistics, variable, source.runs))
     for other in (restored, pickle.loads(pickle.dumps(ensemble))):
         xr.testing.assert_identical(prior(other).to_xarray(), prior(ensemble).to_xarray())
 

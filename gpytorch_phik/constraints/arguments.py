@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._tensors import as_tensor, to_work
-from ..ensembles import Ensemble
+from ..sources import Source
 
 
 class Norm:
@@ -54,13 +54,13 @@ class Norm:
 
 
 def right_hand_sides(
-    rhs: Any, ensemble: Ensemble, output: torch.Size, per_member: bool | None
+    rhs: Any, source: Source, output: torch.Size, per_member: bool | None
 ) -> list[Tensor]:
     """g for the members of each level, (*batch, M_l, *output). A fixed g is expanded."""
-    batch, counts = tuple(ensemble.batch_shape), ensemble._members
+    batch, counts = tuple(source.batch_shape), source.levels
     fixed = varying = None
     listed = isinstance(rhs, list | tuple) and len(rhs) == len(counts) > 1
-    parts = [_finite(part, ensemble) for part in (rhs if listed else [rhs])]
+    parts = [_finite(part, source) for part in (rhs if listed else [rhs])]
     if not per_member and len({part.shape for part in parts}) == 1:
         whole = _fitted(torch.stack(parts) if listed else parts[0], batch, output)
         if whole is not None:
@@ -85,8 +85,8 @@ def right_hand_sides(
     raise ValueError(f"rhs must be {', or '.join(forms)}; got shape {got}.")
 
 
-def _finite(rhs: Any, ensemble: Ensemble) -> Tensor:
-    values = to_work(as_tensor(rhs, "rhs", ensemble.device))
+def _finite(rhs: Any, source: Source) -> Tensor:
+    values = to_work(as_tensor(rhs, "rhs", source.device))
     if not values.isfinite().all():
         raise ValueError("rhs must be finite, but it holds NaN or infinity.")
     return values

@@ -7,12 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import product, to_work
-from ..ensembles import Ensemble, MultilevelEnsemble, Probe
-from ..ensembles.linear import LinearMap
-from ..inference.covariance import Covariance
-from ..inference.posterior import Posterior
-from ..models.base import EnsembleGP, brief
+from .._tensors import brief, to_work
+from ..gp.covariance import Empirical
+from ..gp.low_rank_posterior import LowRankPosterior
+from ..gp.posterior import Posterior
+from ..models.base import EnsembleGP, posterior_of
+from ..sources import Probe, Source
+from ..sources.linear import LinearMap
+from ..sources.multilevel import Multilevel
 from .arguments import Norm, right_hand_sides
 
 _THEOREMS = ("the single-level theorem", "the two-level corollary", "the L-level theorem")
@@ -64,35 +66,33 @@ def check_constraint(
     """
     if not isinstance(model, EnsembleGP):
         raise TypeError(f"model must be a PhIKGP or a HybridGP, got {type(model).__name__}.")
-    posterior = model._posterior()
-    ensemble = posterior.ensemble
-    linear = LinearMap(operator, ensemble)
-    field = to_work(model.predict().mean).masked_fill(ensemble.mask, 0.0)
-    field = field.flatten(-len(ensemble.shape))
+    posterior = posterior_of(model)
+    source = posterior.source
+    linear = LinearMap(operator, source)
+    field = to_work(model.predict().mean).masked_fill(source.mask(), 0.0)
+    field = field.flatten(-len(source.layout.shape))
     found = linear(field)
     output = found.shape[field.dim() - 1 :]
     size = Norm(norm, output, field.device)
-    sides = right_hand_sides(rhs, ensemble, output, per_member)
-    target, scatter = _mean_and_scatter(sides[0], len(ensemble.batch_shape), size)
+    sides = right_hand_sides(rhs, source, output, per_member)
+    target, scatter = _mean_and_scatter(sides[0], len(source.batch_shape), size)
     violation = size(found - target)
 
     magnitude = field.abs()
-    if posterior.low_rank:
-        weights = product(posterior.coefficients.unsqueeze(-2), posterior._low_rank.basis)[
-            ..., 0, :
-        ]
-        spread = ensemble._node_statistics()[1].sqrt()
+    if isinstance(posterior, LowRankPosterior):
+        weights = posterior.weights
+        spread = source.node_statistics()[1].sqrt()
         magnitude = magnitude + spread * torch.linalg.vector_norm(weights, dim=-1, keepdim=True)
     rounding = 10 * size(linear.of_rounding(magnitude)).amax(0)
 
-    involved = _involved(ensemble, linear)
+    involved = _involved(source, linear)
     lost, epsilon = _lost_runs(involved), None
     if not lost:
-        epsilon = _epsilon(ensemble, involved, linear, size, sides).expand(*violation.shape, -1)
+        epsilon = _epsilon(source, involved, linear, size, sides).expand(*violation.shape, -1)
     if epsilon is None or (lost := _uncovered(posterior, involved)):
         return ConstraintReport(violation, None, f"no bound holds: {lost}", epsilon, rounding)
 
-    counts = field.new_tensor(ensemble._members)
+    counts = field.new_tensor(source.levels)
     leverage = _leverage(posterior, weights)
     steps = epsilon + torch.nn.functional.pad(epsilon[..., :-1], (1, 0))
     bound = (steps * (1 + 2 * (counts / (counts - 1)).sqrt() * leverage)).sum(-1)
@@ -114,65 +114,65 @@ def _leverage(posterior: Posterior, weights: Tensor) -> Tensor:
     The proof needs S_l to be at least the length of that level's `weights` (..., M), which exact
     arithmetic ensures. Near zero noise, a is too ill-conditioned to rely on for that.
     """
-    levels = list(posterior.ensemble._members)
+    levels = list(posterior.source.levels)
 
     def lengths(vectors: Tensor) -> Tensor:
         parts = vectors.split(levels, dim=-1)
         return torch.stack([torch.linalg.vector_norm(part, dim=-1) for part in parts], dim=-1)
 
-    a = posterior.solver.solve(posterior.residual).abs().unsqueeze(-1)
-    return torch.maximum((a * lengths(posterior.sensors.features)).sum(-2), lengths(weights))
+    a = posterior.solver.solve(posterior.readings.residual).abs().unsqueeze(-1)
+    return torch.maximum(
+        (a * lengths(posterior.readings.sensors.features)).sum(-2), lengths(weights)
+    )
 
 
-def _variables(ensemble: Ensemble) -> list[Ensemble]:
-    return list(ensemble.variables.values()) or [ensemble]
-
-
-def _involved(ensemble: Ensemble, linear: LinearMap) -> dict[int, Ensemble]:
+def _involved(source: Source, linear: LinearMap) -> dict[int, Source]:
     """The variables that the operator reads, by index."""
-    parts = _variables(ensemble)
+    parts = source.parts
     owner = torch.cat(
-        [torch.full((math.prod(p.shape),), i, device=p.device) for i, p in enumerate(parts)]
+        [torch.full((math.prod(p.layout.shape),), i, device=p.device) for i, p in enumerate(parts)]
     )
     noise = linear.noise(1)
     return {i: part for i, part in enumerate(parts) if linear(noise * (owner == i)).any()}
 
 
-def _lost_runs(involved: dict[int, Ensemble]) -> str:
+def _lost_runs(involved: dict[int, Source]) -> str:
     for part in involved.values():
-        if part._basis:
+        if part.truncation:
             return "the ensemble is truncated, so its runs are lost"
-        if len(part._members) > 1 and not isinstance(part, MultilevelEnsemble):
+        if len(part.levels) > 1 and not isinstance(part, Multilevel):
             return "a functional of a multilevel ensemble does not keep the runs of each level"
     return ""
 
 
-def _uncovered(posterior: Posterior, involved: dict[int, Ensemble]) -> str:
-    if type(posterior.prior) is not Covariance:
+def _uncovered(posterior: Posterior, involved: dict[int, Source]) -> str:
+    if not isinstance(posterior.prior, Empirical):
         return "the covariance is not the ensemble's alone, as in a hybrid model"
-    if any(getattr(part, "estimator", "paper") != "paper" for part in involved.values()):
+    if any(
+        isinstance(part, Multilevel) and part.estimator != "paper" for part in involved.values()
+    ):
         return "the theorems do not cover the regression estimator"
     return ""
 
 
 def _epsilon(
-    ensemble: Ensemble,
-    involved: dict[int, Ensemble],
+    source: Source,
+    involved: dict[int, Source],
     linear: LinearMap,
     size: Norm,
     sides: list[Tensor],
 ) -> Tensor:
     """The worst run at each resolution, (..., levels). A pair's coarse runs count a level down."""
-    batch = ensemble.batch_shape
+    batch = source.batch_shape
     worst = sides[0].new_zeros((*batch, len(sides)))
-    for level, (count, side) in enumerate(zip(ensemble._members, sides, strict=True)):
+    for level, (count, side) in enumerate(zip(source.levels, sides, strict=True)):
         for coarse in range(2 if level else 1):
             for rows in linear.chunks(count):
                 fields = [
                     _runs(part, level, coarse, rows)
                     if index in involved
-                    else side.new_zeros((*batch, len(rows), math.prod(part.shape)))
-                    for index, part in enumerate(_variables(ensemble))
+                    else side.new_zeros((*batch, len(rows), math.prod(part.layout.shape)))
+                    for index, part in enumerate(source.parts)
                 ]
                 misses = linear(torch.cat(fields, -1)) - side.index_select(len(batch), rows)
                 own = worst[..., level - coarse]
@@ -180,16 +180,17 @@ def _epsilon(
     return worst
 
 
-def _runs(variable: Ensemble, level: int, coarse: int, rows: Tensor) -> Tensor:
+def _runs(variable: Source, level: int, coarse: int, rows: Tensor) -> Tensor:
     """Some runs of one level as the model sees them, at the finest nodes: (..., rows, P)."""
     source = finest = variable
-    if isinstance(variable, MultilevelEnsemble):
+    if isinstance(variable, Multilevel):
         source = variable.pairs[level - 1][coarse] if level else variable.base
-        finest = variable._finest
-    weights = math.sqrt(source.rank - 1) * source._identity()[rows]
+        finest = variable.finest
+    weights = math.sqrt(source.rank - 1) * source.identity()[rows]
 
-    def values(at: Probe) -> Tensor:
-        at = at if source is finest else source._at(at.x, clamp=True)
-        return at.mean.unsqueeze(-2) + at.project(weights)
+    def values(at: Probe) -> list[Tensor]:
+        at = at if source is finest else source.at(at.x, clamp=True)
+        return [at.mean.unsqueeze(-2) + at.project(weights)]
 
-    return finest._over_nodes(values, source.rank)
+    width = max(finest.rank, source.rank) * math.prod(finest.batch_shape)
+    return finest.map_nodes(values, width, weights.dtype)[0]

@@ -85,6 +85,22 @@ class Domain(ABC):
         """The input column to which each column of `embed` belongs."""
         return self._geometry.embed_axes
 
+    @property
+    def geometry(self) -> Geometry:
+        """The bounds on the host, and which columns wrap around."""
+        return self._geometry
+
+    @property
+    def slack(self) -> np.ndarray:
+        """(d,): how far rounding may have moved a node along each column."""
+        return self._slack(self._eps)
+
+    def cover(self, x: Tensor) -> Stencil:
+        """As `locate` for x (n, d) on the host, but with weights of zero at points outside."""
+        eps = np.maximum(self._eps, np.finfo(float).eps)
+        index, weight, inside = self._locate(self.wrap(x), eps, False)
+        return Stencil(index.where(inside[:, None], 0), weight.where(inside[:, None], 0))
+
     def wrap(self, x: Tensor) -> Tensor:
         """x (..., n, d) with periodic and longitude columns brought into the domain's range."""
         return self._geometry.wrap(self._check_width(x))

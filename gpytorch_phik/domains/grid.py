@@ -82,6 +82,10 @@ class Grid(Domain):
         steps = [np.abs(np.diff(order)).max(initial=0) for order in self._order]
         return tuple(j for j, step in enumerate(steps) if 1 < step == self.shape[j] - 1)
 
+    def ascending(self, j: int) -> tuple[np.ndarray, np.ndarray]:
+        """The cell edges along axis j in ascending order, and the node at each."""
+        return self._ticks[j], self._order[j]
+
     def state(self) -> dict[str, Any]:
         return {
             "kind": "grid",

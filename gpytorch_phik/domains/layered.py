@@ -21,7 +21,7 @@ class Layered(Domain):
     """
 
     def __init__(self, surface: Domain, levels: Grid, places: int | Sequence[int]) -> None:
-        self._parts: tuple[Domain, Domain] = (surface.to("cpu"), levels.to("cpu"))
+        self.parts: tuple[Domain, Domain] = (surface.to("cpu"), levels.to("cpu"))
         dims, count = np.ravel(places).tolist(), len(surface.shape) + levels.dim
         if len(dims) != len(surface.shape) or len(set(dims) & set(range(count))) != len(dims):
             raise ValueError(
@@ -29,30 +29,30 @@ class Layered(Domain):
                 f"the surface's, got {places!r}."
             )
         own_columns = dims if len(dims) > 1 else list(range(dims[0], dims[0] + surface.dim))
-        self._dims = (dims, [j for j in range(count) if j not in dims])
+        self.dims = (dims, [j for j in range(count) if j not in dims])
         rest = [j for j in range(surface.dim + levels.dim) if j not in own_columns]
         self._columns = (own_columns, rest)
         self._order = np.argsort([*own_columns, *rest])
-        self._dim_order = np.argsort([*dims, *self._dims[1]]).tolist()
+        self._dim_order = np.argsort([*dims, *self.dims[1]]).tolist()
         periods = {
             columns[j]: period
-            for part, columns in zip(self._parts, self._columns, strict=True)
+            for part, columns in zip(self.parts, self._columns, strict=True)
             for j, period in part._geometry.periods.items()
         }
         own = surface._geometry
         roles = [None if j is None else own_columns[j] for j in (own.longitude, own.latitude)]
-        bounds = self._merged([part._geometry.bounds for part in self._parts])
+        bounds = self._merged([part._geometry.bounds for part in self.parts])
         super().__init__(
             tuple((*surface.shape, *levels.shape)[j] for j in self._dim_order),
             Geometry(bounds, periods, *roles),
-            self._merged([part._eps for part in self._parts]),
+            self._merged([part._eps for part in self.parts]),
             surface.device,
         )
 
     def state(self) -> dict[str, Any]:
-        named = zip(("surface_", "levels_"), self._parts, strict=True)
+        named = zip(("surface_", "levels_"), self.parts, strict=True)
         parts = {name + key: value for name, part in named for key, value in part.state().items()}
-        return {"kind": "layered", "places": list(self._dims[0]), **parts}
+        return {"kind": "layered", "places": list(self.dims[0]), **parts}
 
     @staticmethod
     def split(state: Mapping[str, Any]) -> list[dict[str, Any]]:
@@ -63,23 +63,23 @@ class Layered(Domain):
         ]
 
     def attached(self) -> Tensor:
-        index = _renumber(torch.arange(self.size, device=self.device), self.shape, self._dims[0])
-        return self._parts[0].to(self.device).attached()[index]
+        index = _renumber(torch.arange(self.size, device=self.device), self.shape, self.dims[0])
+        return self.parts[0].to(self.device).attached()[index]
 
     def _caution(self, x: Tensor) -> None:
-        self._parts[0]._caution(x[:, self._columns[0]])
+        self.parts[0]._caution(x[:, self._columns[0]])
 
     def _merged(self, arrays: list[Any]) -> np.ndarray:
         return np.concatenate(arrays, axis=-1)[..., self._order]
 
     def _spacing(self) -> np.ndarray:
-        return self._merged([part._spacing() for part in self._parts])
+        return self._merged([part._spacing() for part in self.parts])
 
     def _nodes(self, index: Tensor) -> Tensor:
         x = torch.cat(
             [
                 part.to(self.device)._nodes(_renumber(index, self.shape, dims))
-                for part, dims in zip(self._parts, self._dims, strict=True)
+                for part, dims in zip(self.parts, self.dims, strict=True)
             ],
             dim=-1,
         )
@@ -88,9 +88,9 @@ class Layered(Domain):
     def _locate(self, x: Tensor, eps: np.ndarray, clamp: bool) -> tuple[Tensor, Tensor, Tensor]:
         (a, u, first), (b, v, second) = (
             part.to(self.device)._locate(x[:, columns], eps[columns], clamp)
-            for part, columns in zip(self._parts, self._columns, strict=True)
+            for part, columns in zip(self.parts, self._columns, strict=True)
         )
-        surface, levels = self._parts
+        surface, levels = self.parts
         index = (a[:, :, None] * levels.size + b[:, None, :]).flatten(1)
         index = _renumber(index, (*surface.shape, *levels.shape), self._dim_order)
         return index, (u[:, :, None] * v[:, None, :]).flatten(1), first & second

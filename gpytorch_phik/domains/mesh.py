@@ -51,7 +51,7 @@ class Mesh(Scattered):
                 "Transpose it if the nodes are its columns."
             )
         self._points, self._cell_data = points, bool(cell_data)
-        self._plane = {
+        self.plane = {
             check_column(j, "A key of plane", 3): float(value)
             for j, value in sorted((plane or {}).items())
         }
@@ -93,7 +93,7 @@ class Mesh(Scattered):
             "kind": "mesh",
             "points": as_given(self._points, self._eps[0]),
             "cell_data": self._cell_data,
-            **({"plane": [list(pair) for pair in self._plane.items()]} if self._plane else {}),
+            **({"plane": [list(pair) for pair in self.plane.items()]} if self.plane else {}),
             **self._cell_state(),
         }
 

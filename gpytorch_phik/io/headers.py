@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from .._tensors import listing
-from .coordinates import Coordinate, named_quantity, quantity_of
+from ..labels.coordinates import Coordinate, named_quantity, quantity_of
 
 _BRACKETS = re.compile(r"(.+?)\s*[(\[](.*)[)\]]|(.+?)[_ ](deg|degrees|dd|utc)")
 _DEGREES = r"(?:decimal)?(?:deg|degrees?|°|o|dd)?{}(?:wgs84)?"

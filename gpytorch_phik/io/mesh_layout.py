@@ -12,29 +12,29 @@ from .mesh_cells import CELL_TYPES
 _CORNERS = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
 
 
-class Layout(NamedTuple):
+class MeshLayout(NamedTuple):
     points: np.ndarray  # (P, d)
     cells: list[tuple[str, np.ndarray]]  # blocks, with meshio's name for each
     cell_data: bool = False
 
 
-def vertices(points: np.ndarray) -> Layout:
+def vertices(points: np.ndarray) -> MeshLayout:
     """Each point as a cell of its own."""
-    return Layout(points, [("vertex", np.arange(len(points))[:, None])])
+    return MeshLayout(points, [("vertex", np.arange(len(points))[:, None])])
 
 
-def layout(domain: Domain) -> Layout:
+def layout(domain: Domain) -> MeshLayout:
     """The domain with its input columns as coordinates, and its values' order kept."""
     domain = domain.to("cpu")
     if isinstance(domain, Mesh):
         points = domain.points.numpy()
-        for column, value in domain._plane.items():
+        for column, value in domain.plane.items():
             points = np.insert(points, column, value, 1)
         blocks = [block.numpy() for block in domain.cells if len(block)]
-        return Layout(points, _named(domain.dim, blocks), domain.cell_data)
+        return MeshLayout(points, _named(domain.dim, blocks), domain.cell_data)
     if isinstance(domain, SphericalMesh):
         return _map(domain)
-    if isinstance(domain, Layered) and not isinstance(domain._parts[0], Curvilinear):
+    if isinstance(domain, Layered) and not isinstance(domain.parts[0], Curvilinear):
         return _prisms(domain)
     if not isinstance(domain, Grid | Curvilinear | Layered) or domain.dim > 3:
         return vertices(domain.nodes().numpy())
@@ -44,7 +44,7 @@ def layout(domain: Domain) -> Layout:
         for steps in _CORNERS[: 2**index.ndim]
     ]
     block = np.stack(corners, -1).reshape(-1, len(corners))
-    return Layout(domain.nodes().numpy(), _named(index.ndim, [block]))
+    return MeshLayout(domain.nodes().numpy(), _named(index.ndim, [block]))
 
 
 def _named(dim: int, blocks: list[np.ndarray]) -> list[tuple[str, np.ndarray]]:
@@ -58,31 +58,31 @@ def _named(dim: int, blocks: list[np.ndarray]) -> list[tuple[str, np.ndarray]]:
     return cells
 
 
-def _map(domain: SphericalMesh) -> Layout:
+def _map(domain: SphericalMesh) -> MeshLayout:
     """A face across the map's seam is left out, or if it has a value gets corners of its own."""
     points, faces = domain.wrap(domain.points).numpy(), domain.faces.numpy()
     turns = np.round((points[faces, 1] - points[faces[:, :1], 1]) / 360) * (faces >= 0)
     if not domain.cell_data:
-        return Layout(points, _named(2, [faces[~turns.any(1)]]) or vertices(points).cells)
+        return MeshLayout(points, _named(2, [faces[~turns.any(1)]]) or vertices(points).cells)
     across = turns != 0
     copies = points[faces[across]] - turns[across][:, None] * [0, 360]
     faces[across] = len(points) + np.arange(len(copies))
-    return Layout(np.concatenate([points, copies]), _named(2, [faces]), True)
+    return MeshLayout(np.concatenate([points, copies]), _named(2, [faces]), True)
 
 
-def _prisms(domain: Layered) -> Layout:
+def _prisms(domain: Layered) -> MeshLayout:
     """Wedges and hexahedra between the levels of a mesh's nodes. Vertices if there are none."""
-    (surface, levels), points = domain._parts, domain.wrap(domain.nodes()).numpy()
+    (surface, levels), points = domain.parts, domain.wrap(domain.nodes()).numpy()
     own = layout(surface)
     if own.cell_data or own.cells[0][0] == "vertex" or surface.dim != 2 or levels.dim != 1:
         return vertices(points)
-    index = np.moveaxis(np.arange(domain.size).reshape(domain.shape), domain._dims[0][0], 1)
+    index = np.moveaxis(np.arange(domain.size).reshape(domain.shape), domain.dims[0][0], 1)
     if len(index) == 1:
-        return Layout(points, own.cells)
+        return MeshLayout(points, own.cells)
     blocks = []
     for _, block in own.cells:
         size = block.shape[1]
         fan = [[0, i, i + 1] for i in range(1, size - 1)]
         faces = index[:, block if size <= 4 else block[:, fan].reshape(-1, 3)]
         blocks.append(np.concatenate([faces[:-1], faces[1:]], 2).reshape(-1, 2 * faces.shape[2]))
-    return Layout(points, _named(3, blocks))
+    return MeshLayout(points, _named(3, blocks))

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._tensors import as_array, listing
-from .coordinates import Coordinate
-from .labels import Labels
+from ..labels import Labels
+from ..labels.coordinates import Coordinate
+from ..labels.dates import pack, unpack
 from .run_labels import label_texts
 from .xarray_coordinates import as_coordinate
-from .xarray_dates import pack, unpack
 
 UNNAMED = "_"  # starts the name of a dimension that has none
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .xarray_dates import pack, unpack
+from ..labels.dates import pack, unpack
 
 
 def run_labels(data: Any, member_dim: str | Sequence[str]) -> list[str] | None:

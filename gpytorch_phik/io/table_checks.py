@@ -6,9 +6,16 @@ import numpy as np
 
 from .._tensors import listing
 from ..errors import OutOfDomainError, warn
-from .coordinates import GEOGRAPHIC, Coordinate, axis_of, is_listed, named_quantity, quantity_of
+from ..labels import Labels
+from ..labels.coordinates import (
+    GEOGRAPHIC,
+    Coordinate,
+    axis_of,
+    is_listed,
+    named_quantity,
+    quantity_of,
+)
 from .headers import Wanted, check_unit, folded, matching
-from .labels import Labels
 from .xarray_columns import BLANK, as_column
 
 

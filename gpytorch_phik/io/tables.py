@@ -7,10 +7,9 @@ import numpy as np
 import torch
 
 from .._tensors import listing
-from .chart import Chart
-from .coordinates import axis_of, is_count, named_quantity, quantity_of
+from ..labels import Chart, Labels
+from ..labels.coordinates import axis_of, is_count, named_quantity, quantity_of
 from .headers import Wanted, check_unit, find_header, folded, matching
-from .labels import Labels
 from .table_checks import caution_fixed, caution_index, check_degrees, check_places
 from .xarray_columns import as_column
 

@@ -9,8 +9,8 @@ from .._extras import require
 from .._tensors import listing
 from ..domains import Domain
 from ..errors import warn
-from .coordinates import Coordinate
-from .labels import Labels
+from ..labels import Labels
+from ..labels.coordinates import Coordinate
 from .xarray_coordinates import (
     along,
     attached_coordinates,

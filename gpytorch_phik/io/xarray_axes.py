@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from .._tensors import listing
-from .coordinates import Coordinate, is_axis, is_count, is_monotonic, quantity_of, role_of
+from ..labels.coordinates import Coordinate, is_axis, is_count, is_monotonic, quantity_of, role_of
 from .xarray_coordinates import geographic_pairs
 
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from .._extras import require
 from .._tensors import listing
-from .coordinates import Coordinate, is_identifier, is_listed
+from ..labels.coordinates import Coordinate, is_identifier, is_listed
+from ..labels.dates import day_of, pack, to_days
 from .headers import Wanted, folded, matching, trimmed
-from .xarray_dates import day_of, pack, to_days
 from .xarray_values import unpacked, with_gaps
 
 BLANK = ("", "nan", "NaT", "None", "<NA>")

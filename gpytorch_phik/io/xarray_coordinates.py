@@ -6,8 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from .coordinates import GEOGRAPHIC, Coordinate, is_axis, named_quantity, quantity_of, role_of
-from .xarray_dates import pack, read_stamps
+from ..labels.coordinates import (
+    GEOGRAPHIC,
+    Coordinate,
+    is_axis,
+    named_quantity,
+    quantity_of,
+    role_of,
+)
+from ..labels.dates import pack, read_stamps
 from .xarray_values import PACKING, decoded, unpacked, with_gaps
 
 _STALE = PACKING | {"bounds", "climatology", "formula_terms", "coordinates", "actual_range"}

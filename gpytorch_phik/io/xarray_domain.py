@@ -15,8 +15,8 @@ from .._tensors import listing
 from ..domains import Curvilinear, Domain, Grid, Points, SphericalMesh
 from ..domains.layered import Layered
 from ..errors import warn
-from .chart import Chart
-from .coordinates import GEOGRAPHIC, Coordinate, axis_of, role_of
+from ..labels import Chart
+from ..labels.coordinates import GEOGRAPHIC, Coordinate, axis_of, role_of
 from .xarray_axes import axis_name, best_axis_name, find_pair, runs_across
 from .xarray_coordinates import geographic_pairs, refined
 from .xarray_mesh import Surface

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..domains import Domain, Mesh, SphericalMesh
 from ..errors import warn
-from .coordinates import GEOGRAPHIC, Coordinate, quantity_of, role_of
+from ..labels.coordinates import GEOGRAPHIC, Coordinate, quantity_of, role_of
 from .xarray_coordinates import as_coordinate, of_all_members, refined, words
 from .xarray_values import unpacked
 

@@ -1,22 +1,14 @@
 """A variable's numbers as netCDF4 reads them: unpacked, and with NaN for its fill values."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._extras import require
+from ..labels.gaps import NETCDF_FILL, ValidRange
 
-NETCDF_FILL = 9.969209968386869e36  # what NetCDF writes for a gap if the file names no fill value
 PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
-
-
-class ValidRange(NamedTuple):
-    """The limits that a variable's attributes set, and the warning for values beyond them."""
-
-    low: float
-    high: float
-    warning: str
 
 
 def with_gaps(values: np.ndarray) -> np.ndarray:

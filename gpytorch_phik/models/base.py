@@ -1,10 +1,10 @@
 """What PhIKGP and HybridGP share."""
 
 import copy
-import math
 import numbers
 import os
-from collections.abc import Callable, Iterable
+import weakref
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import torch
@@ -13,24 +13,32 @@ from gpytorch.kernels import Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.models import ExactGP
 from torch import Tensor
+from torch.nn import Module
 
 from .._derivatives import in_transform, transformed
-from .._tensors import broadcast, identical, join, readable, work_dtype
-from ..ensembles import Ensemble, MultilevelEnsemble, Probe
-from ..ensembles.inputs import as_inputs, row_labels
-from ..inference.cache import PosteriorCache
-from ..inference.cycles import break_cycle
-from ..inference.deferred import CovarianceOperator
-from ..inference.distribution import FieldNormal, predictive
-from ..inference.misfit import warn_of_unfitted
-from ..inference.posterior import Posterior
+from .._tensors import brief, broadcast, identical, join, readable, work_dtype
+from ..ensemble import Ensemble, MultilevelEnsemble, source_of
+from ..gp.conditioning import condition
+from ..gp.covariance import Covariance
+from ..gp.misfit import warn_of_unfitted
+from ..gp.noise import Noise
+from ..gp.posterior import Posterior
+from ..io.archive import decoding, read_archive, write_archive
+from ..io.estimate import Estimate
+from ..io.inputs import as_inputs, row_labels
 from ..io.reading_labels import batch_of, of_sensors, with_sensors
-from ..kernels import EmpiricalEnsembleKernel, MLMCKernel
-from ..likelihoods import EnsembleLikelihood
-from ..means import EnsembleMean
-from .prediction import Prediction, collect
-from .readings import Readings, as_noise, as_readings, check_batches, check_noise
+from ..plugin import EmpiricalEnsembleKernel, EnsembleLikelihood, EnsembleMean, MLMCKernel
+from ..plugin.cache import Conditioning, PosteriorCache
+from ..plugin.cycles import break_cycle
+from ..plugin.deferred import CovarianceOperator
+from ..plugin.distribution import FieldNormal, predictive
+from ..sources import Source
+from . import saving
+from .prediction import Prediction, as_prediction
+from .readings import TrainingData, as_data, as_noise, check_batches, check_noise
+from .saved_correction import correction_options
 
+_JUDGED: "weakref.WeakSet[Posterior]" = weakref.WeakSet()  # those searched for signs of a misfit
 _Model = TypeVar("_Model", bound="EnsembleGP")
 
 
@@ -44,8 +52,8 @@ class EnsembleGP(ExactGP):
     likelihood: EnsembleLikelihood
     train_inputs: tuple[Tensor]
 
-    def __init__(self, readings: Readings, likelihood: EnsembleLikelihood, kernel: Kernel) -> None:
-        x, y, self._labels = readings
+    def __init__(self, data: TrainingData, likelihood: EnsembleLikelihood, kernel: Kernel) -> None:
+        x, y, self._labels = data
         super().__init__(x, y, likelihood)
         break_cycle(self)
         self.mean_module = EnsembleMean(likelihood.ensemble)
@@ -64,11 +72,15 @@ class EnsembleGP(ExactGP):
             batch_shape=learned,
         )
         if self.likelihood.fixed_noise is not None:
-            check_noise(self.likelihood._variances(x), x, y)
+            check_noise(likelihood.noise_at(x).variances, x, y)
 
     @property
     def ensemble(self) -> Ensemble:
         return self.likelihood.ensemble
+
+    @property
+    def _source(self) -> Source:
+        return source_of(self.ensemble)
 
     def forward(self, x: Tensor) -> FieldNormal:
         mean, covariance = self.mean_module(x), self.covar_module(x)
@@ -76,7 +88,7 @@ class EnsembleGP(ExactGP):
 
     def __call__(self, x: Any) -> FieldNormal:
         """As any ExactGP: the prior in training mode, and in eval mode the posterior."""
-        x = as_inputs(self.ensemble, x, "x")
+        x = as_inputs(self._source, x, "x")
         if self.training or settings.prior_mode.on():
             return super().__call__(x)
         dtype = torch.promote_types(self.ensemble.dtype, x.dtype)
@@ -87,7 +99,7 @@ class EnsembleGP(ExactGP):
 
         It works in either mode and carries no gradient; for gradients call the model in eval mode.
         """
-        x = None if x is None else as_inputs(self.ensemble, x, "x")
+        x = None if x is None else as_inputs(self._source, x, "x")
         if any(
             map(transformed, [*self.train_inputs, self.train_targets, *([] if x is None else [x])])
         ):
@@ -95,18 +107,8 @@ class EnsembleGP(ExactGP):
         x = None if x is None else x.detach()
         with torch.no_grad():
             posterior = self._checked_posterior(x)
-            if x is None and self.ensemble._lazy:
-                from .lazy import predict_lazily
-
-                return predict_lazily(posterior, batch_of(self._labels))
-
-            def moments(at: Probe) -> tuple[Tensor, Tensor]:
-                shift, variance = posterior.moments(at)
-                return shift.add_(at.mean), variance.sqrt()
-
-            mean, stddev = self._evaluate(moments, x, posterior)
-        stddev, batch = stddev.expand(mean.shape), batch_of(self._labels)
-        return Prediction(mean, stddev, _ensemble=self.ensemble, _x=x, _batch=batch)
+            mean, stddev = posterior.source.predict(posterior, x)
+        return as_prediction(Estimate(mean, stddev, self._source.layout, x, batch_of(self._labels)))
 
     def sample(
         self,
@@ -123,32 +125,26 @@ class EnsembleGP(ExactGP):
         """
         if not isinstance(n, numbers.Integral) or n < 1:
             raise ValueError(f"n must be a whole number of samples, at least 1, got {n!r}.")
-        x = None if x is None else as_inputs(self.ensemble, x, "x")
-        source = _as_generator(generator, seed, self.ensemble.device)
+        x = None if x is None else as_inputs(self._source, x, "x")
+        device = self.ensemble.device
+        stream = _as_generator(generator, seed, device)
         with torch.no_grad():
             posterior = self._checked_posterior(x)
-            batch = broadcast(posterior.coefficients.shape[:-1], () if x is None else x.shape[:-2])
+            batch = broadcast(posterior.mean_shape, () if x is None else x.shape[:-2])
 
             def normal(width: int) -> Tensor:
-                device = posterior.coefficients.device
-                return torch.randn(
-                    (*batch, n, width), dtype=work_dtype(device), device=device, generator=source
-                )
+                shape = (*batch, n, width)
+                return torch.randn(shape, dtype=work_dtype(device), device=device, generator=stream)
 
-            samples = self._draw(posterior, x, normal)
-        return samples.movedim(len(batch), 0)
-
-    def _draw(self, posterior: Posterior, x: Tensor | None, normal: Callable) -> Tensor:
-        """Samples (..., n, *points), from `normal(width)`, which is (..., n, width)."""
-        raise NotImplementedError
+            return posterior.draw(x, normal).movedim(len(batch), 0)
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
         inputs = inputs[0] if isinstance(inputs, tuple) and len(inputs) == 1 else inputs
         labels = self._labels
         if inputs is not None:
-            labels = with_sensors(labels, row_labels(self.ensemble, inputs, "train_x"))
-        x, y, labels = as_readings(
-            self.ensemble,
+            labels = with_sensors(labels, row_labels(self._source.layout, inputs, "train_x"))
+        x, y, labels = as_data(
+            self._source,
             self.train_inputs[0] if inputs is None else inputs,
             self.train_targets if targets is None else targets,
             labels if targets is None else of_sensors(labels),
@@ -164,18 +160,16 @@ class EnsembleGP(ExactGP):
         """
         if isinstance(inputs, list | tuple) and len(inputs) == 1 and torch.is_tensor(inputs[0]):
             inputs = inputs[0]
-        labels = with_sensors(self._labels, row_labels(self.ensemble, inputs, "inputs"))
-        x, y, labels = readings = as_readings(self.ensemble, inputs, targets, labels)
+        labels = with_sensors(self._labels, row_labels(self._source.layout, inputs, "inputs"))
+        x, y, labels = data = as_data(self._source, inputs, targets, labels)
         old_x, old_y = self.train_inputs[0], self.train_targets
         other = copy.deepcopy(self, {id(old_x): old_x, id(old_y): old_y})
         if noise is not None:
-            new = EnsembleLikelihood(
-                self.ensemble, as_noise(self.ensemble, noise, readings)
-            )._variances(x)
-            old = self.likelihood._variances(old_x).detach()
-            both = join(_each(old, old_x), _each(new, x), event_dims=1)
-            other.likelihood = EnsembleLikelihood(other.ensemble, both).train(self.training)
-        elif self.likelihood._per_sensor:
+            new = EnsembleLikelihood(self.ensemble, as_noise(self._source, noise, data)).noise_at(x)
+            both = self.likelihood.noise_at(old_x).append(old_y.shape[-1], new, y.shape[-1])
+            other.likelihood = EnsembleLikelihood(other.ensemble, both.variances.detach())
+            other.likelihood.train(self.training)
+        elif self.likelihood.per_sensor:
             raise ValueError("The model has one noise for each sensor, so pass noise= as well.")
         other.train_inputs = (join(old_x, x, event_dims=2),)
         other.train_targets = join(old_y, y, event_dims=1)
@@ -184,9 +178,12 @@ class EnsembleGP(ExactGP):
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the model with its ensemble and readings. If that fails, an old file stays."""
-        from .saving import save
-
-        save(self, path)
+        content, x = saving.content_of(type(self)), self.train_inputs[0]
+        data = saving.encode(TrainingData(x, self.train_targets, self._labels), self.likelihood)
+        self._prior()  # refuses a mean or a kernel that was swapped for another
+        fields, kept = self._saved()
+        data |= fields | saving.encode_hyperparameters(self, self._hyperparameters(), kept)
+        write_archive(path, content, data)
 
     @classmethod
     def load(cls: type[_Model], path: str | os.PathLike, *, correction: Any = None) -> _Model:
@@ -194,9 +191,28 @@ class EnsembleGP(ExactGP):
 
         A HybridGP with a correction of your own needs a new kernel of that kind as `correction`.
         """
-        from .saving import load
+        data = read_archive(path, saving.content_of(cls))
+        options = correction_options(os.fsdecode(path), data.get("correction"), correction)
+        with decoding(path):
+            (x, y, labels), ensemble, noise = saving.decode(data)
+            build: Callable[..., _Model] = cls
+            model = build(x, y, ensemble, noise, **data["options"], **options)
+            model._labels = labels
+            saving.decode_hyperparameters(model._hyperparameters(), data)
+        model._restore(os.fsdecode(path), data)
+        return model.eval()
 
-        return load(cls, path, correction)
+    def _hyperparameters(self) -> dict[str, Module]:
+        """The module that holds each of our own hyperparameters."""
+        return {"relative_noise": self.likelihood} if self.likelihood.fixed_noise is None else {}
+
+    def _saved(self) -> tuple[dict[str, Any], list[Tensor]]:
+        """The file's fields for this kind of model, and the further parameters that they hold."""
+        raise NotImplementedError
+
+    def _restore(self, name: str, data: dict[str, Any]) -> None:
+        """Take back what `_saved` wrote."""
+        raise NotImplementedError
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
         """Positions far from their origin, such as dates, stay in float64 through a cast."""
@@ -206,8 +222,9 @@ class EnsembleGP(ExactGP):
         if cast.dtype == torch.float32 != x.dtype and x.numel() and readable(cast):
             x = x.to(cast.device, work_dtype(cast.device))
             extent = x.amax(-2, keepdim=True) - x.amin(-2, keepdim=True)
-            if self.ensemble._domain is not None:
-                extent = self.ensemble._domain.extent
+            layout = self._source.layout
+            if layout.has_nodes and not layout.names:
+                extent = layout.variables[0].nodal.extent
             if ((cast - x).abs() > 1e-6 * extent).any():
                 self.train_inputs = (x,)
         return self
@@ -215,10 +232,10 @@ class EnsembleGP(ExactGP):
     def _clear_cache(self) -> None:
         self._posteriors = PosteriorCache()
 
-    def _prior(self) -> Any:
+    def _prior(self) -> Covariance:
         """The covariance function of `covar_module`, if training sees just that and our mean."""
         x, kernel, mean = self.train_inputs[0], self.covar_module, self.mean_module
-        operator, ensemble = kernel.forward(x, x), self.ensemble
+        operator, source = kernel.forward(x, x), self._source
         if not (
             isinstance(operator, CovarianceOperator)
             and operator.x1 is operator.x2 is x
@@ -226,7 +243,8 @@ class EnsembleGP(ExactGP):
             and type(mean) is EnsembleMean
             and mean.active_dims is None
             and (
-                ensemble._domain_free() or mean.ensemble is operator.covariance.ensemble is ensemble
+                not source.layout.has_nodes
+                or source_of(mean.ensemble) is operator.covariance.source is source
             )
             and self._forward_is_ours(x)
         ):
@@ -247,44 +265,34 @@ class EnsembleGP(ExactGP):
             and identical([found.mean, covariance.x1, covariance.x2], [own.mean, x, x])
         )
 
-    def _posterior_class(self) -> type[Posterior]:
-        return Posterior
-
     def _posterior(self) -> Posterior:
         """The posterior under the present readings and hyperparameters."""
         x, y = self.train_inputs[0], self.train_targets
         self._check_data(x, y)
-        noise = self.likelihood._variances(x)
-        return self._posteriors.get(self._prior(), x, y, noise, make=self._posterior_class())
+        return self._conditioned(x, y, self.likelihood.noise_at(x))
+
+    def _conditioned(
+        self, x: Tensor, y: Tensor, noise: Noise, make: Conditioning = condition
+    ) -> Posterior:
+        return self._posteriors.get(self._prior(), x, y, noise, make=make)
 
     def _checked_posterior(self, x: Tensor | None = None) -> Posterior:
+        """The same for a prediction at `x`, with one warning if the readings do not fit."""
         posterior = self._posterior()
         if x is not None:
-            check_batches(x=x.shape[:-2], model=posterior.coefficients.shape[:-1])
-        if not (self._warned or posterior.judged or in_transform()) and posterior.residual.numel():
-            posterior.judged, stated = True, self.likelihood.fixed_noise is not None
+            check_batches(x=x.shape[:-2], model=posterior.mean_shape)
+        residual = posterior.readings.residual
+        if self._warned or posterior in _JUDGED or in_transform():
+            return posterior
+        _JUDGED.add(posterior)
+        if residual.numel() and readable(residual):
             with torch.no_grad():
-                self._warned = self._warn_of_misfit(posterior) or warn_of_unfitted(
-                    posterior, stated
-                )
+                self._warned = self._warn_of_misfit(posterior) or warn_of_unfitted(posterior)
         return posterior
 
     def _warn_of_misfit(self, posterior: Posterior) -> bool:
         """Warn if the readings contradict the prior, and say whether it did."""
         raise NotImplementedError
-
-    def _evaluate(
-        self, fn: Callable[[Probe], Iterable[Tensor]], x: Tensor | None, posterior: Posterior
-    ) -> list[Tensor]:
-        """`fn` at `x`, or over the whole field in a member's shape, a block at a time."""
-        ensemble = posterior.ensemble
-        if x is not None:
-            probes = ensemble._at(x).split(posterior.scratch(x.shape[:-2]))
-            return collect(probes, fn, x.shape[-2], ensemble._result_dtype(x))
-        size = math.prod(ensemble.shape)
-        probes = ensemble._node_blocks(posterior.scratch(on_nodes=True))
-        results = collect(probes, fn, size, ensemble.dtype)
-        return [ensemble._as_field(result) for result in results]
 
     def __repr__(self) -> str:
         likelihood, y = self.likelihood, self.train_targets
@@ -300,18 +308,15 @@ class EnsembleGP(ExactGP):
         return []
 
 
+def posterior_of(model: EnsembleGP, *, warn: bool = False) -> Posterior:
+    """The model's present posterior, with or without a warning if the readings do not fit."""
+    return model._checked_posterior() if warn else model._posterior()
+
+
 def ensemble_kernel(ensemble: Ensemble) -> EmpiricalEnsembleKernel:
     if isinstance(ensemble, MultilevelEnsemble):
         return MLMCKernel(ensemble)
     return EmpiricalEnsembleKernel(ensemble)
-
-
-def brief(values: Tensor) -> str:
-    """One number, or the range of several. NaN is left out."""
-    if values.is_meta or values.isnan().all():
-        return "?"
-    low, high = (f"{float(end):.3g}" for end in values.detach()[~values.isnan()].aminmax())
-    return low if low == high else f"{low} to {high}"
 
 
 def _as_generator(generator: Any, seed: Any, device: torch.device) -> torch.Generator | None:
@@ -323,7 +328,3 @@ def _as_generator(generator: Any, seed: Any, device: torch.device) -> torch.Gene
     if isinstance(seed, bool) or not isinstance(seed, numbers.Integral):
         raise TypeError(f"Expected a whole number as seed or a torch.Generator, got {seed!r}.")
     return torch.Generator(device).manual_seed(int(seed))
-
-
-def _each(noise: Tensor, x: Tensor) -> Tensor:
-    return noise.expand(*noise.shape[:-1], x.shape[-2])

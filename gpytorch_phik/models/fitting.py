@@ -16,6 +16,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._tensors import to_work
+from ..plugin.hyperparameter import loading_draws
 
 _LOWEST_RAW = -25.0  # a hyperparameter of 1e-11
 
@@ -53,7 +54,7 @@ class WeakPrior(NamedTuple):
 
     def _write(self, name: str, module: gpytorch.Module, normal: Tensor) -> None:
         shape = getattr(module, name).shape
-        draws = () if module._strict_init else (len(normal),)  # a sampler's, as a new batch
+        draws = (len(normal),) if loading_draws(module) else ()
         t = 2 * torch.sinh(normal / 2).reshape((*draws, *shape))
         setattr(module, name, self._centre(module) * (self.width * t).exp())
 

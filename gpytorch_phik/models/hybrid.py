@@ -1,28 +1,30 @@
 """The ensemble prior with a learned correction."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
+from torch.nn import Module
 
-from .._modules import check_ensemble, own_parameters
-from .._tensors import broadcast, empty
-from ..ensembles import Ensemble, Probe
-from ..ensembles.inputs import as_inputs
-from ..errors import warn
-from ..inference.distribution import predictive
-from ..inference.operators import check_dense
-from ..inference.posterior import Posterior
-from ..inference.solvers import DenseSolver, apply, cholesky
-from ..kernels import HybridKernel
-from ..likelihoods import EnsembleLikelihood
-from .base import EnsembleGP, brief, ensemble_kernel
+from .._tensors import brief, broadcast
+from ..ensemble import Ensemble, source_of, wrap
+from ..gp.conditioning import condition
+from ..gp.misfit import warn_of_distance
+from ..gp.posterior import Posterior
+from ..gp.readings import Readings
+from ..gp.solvers import DenseSolver, apply
+from ..io.inputs import as_inputs
+from ..plugin import EnsembleLikelihood, HybridKernel
+from ..plugin.correction import SmoothAndRough
+from ..plugin.modules import own_parameters
+from ..sources import Probe
+from .base import EnsembleGP, ensemble_kernel
 from .fitting import WeakPrior, frozen, log_prior, minimise
-from .readings import as_noise, as_readings
+from .readings import as_data, as_noise
+from .saved_correction import encode_correction, restore_correction
 
 # The median, the width and the unit of each prior. The overall size of the error is
 # barely known, so the other variances are relative to physics_scale, and they start small: a few
@@ -69,6 +71,7 @@ class HybridGP(EnsembleGP):
     """
 
     covar_module: HybridKernel
+    _content = "HybridGP"
 
     def __init__(
         self,
@@ -84,8 +87,9 @@ class HybridGP(EnsembleGP):
         rho: bool = False,
         batch_shape: Sequence[int] = (),
     ) -> None:
-        readings = as_readings(check_ensemble(ensemble), train_x, train_y)
-        ensemble, noise = ensemble._anchored(readings.x), as_noise(ensemble, noise, readings)
+        source = source_of(ensemble)
+        data = as_data(source, train_x, train_y)
+        ensemble, noise = wrap(source.anchored(data.x)), as_noise(source, noise, data)
         kernel = HybridKernel(
             ensemble_kernel(ensemble),
             correction,
@@ -95,9 +99,7 @@ class HybridGP(EnsembleGP):
             rho=rho,
             batch_shape=batch_shape,
         )
-        super().__init__(
-            readings, EnsembleLikelihood(ensemble, noise, batch_shape=batch_shape), kernel
-        )
+        super().__init__(data, EnsembleLikelihood(ensemble, noise, batch_shape=batch_shape), kernel)
         self._default_correction = correction is None
         for name, module in self._hyperparameters().items():
             PRIORS[name].register(module, name, torch.Size(batch_shape))
@@ -105,9 +107,8 @@ class HybridGP(EnsembleGP):
             name: p.detach().clone() for name, p in own_parameters(self, ensemble).items()
         }
 
-    def _hyperparameters(self) -> dict[str, Any]:
-        """The module that holds each of our own hyperparameters."""
-        modules: list[Any] = [self.likelihood, self.covar_module]
+    def _hyperparameters(self) -> dict[str, Module]:
+        modules: list[Module] = [self.likelihood, self.covar_module]
         modules += [self.covar_module.correction] if self._default_correction else []
         return {name: m for m in modules for name in PRIORS if f"raw_{name}" in m._parameters}
 
@@ -131,18 +132,17 @@ class HybridGP(EnsembleGP):
         if not free or y.isnan().all():
             return self.eval()
         with torch.no_grad():
-            first = self._posterior()
-        sensors, residual, observed = first.sensors, first.residual, first.solver.observed
-        prior, own = self._prior(), self._hyperparameters()
+            readings = Readings.of(self._source, x, y, self.likelihood.noise_at(x))
+        own = self._hyperparameters()
         initial = {name: self._initial.get(name, p.detach().clone()) for name, p in free.items()}
         correction = self.covar_module.correction
         # A correction without priors of its own is held loosely to its starting values.
         loose = [] if any(correction.named_priors()) else [n for n in free if ".correction." in n]
-        del first
 
         def loss() -> Tensor:
-            noise = self.likelihood._variances(x).to(residual)
-            total = DenseSolver(prior(sensors, sensors), noise, observed).log_prob(residual).sum()
+            noise = self.likelihood.noise_at(x)
+            noise = noise.having(noise.variances.to(readings.residual))
+            total = condition(self._prior(), readings._replace(noise=noise)).log_prob().sum()
             pull = sum((free[n] - initial[n].to(free[n])).square().sum() for n in loose) / (
                 2 * 3**2
             )
@@ -157,7 +157,7 @@ class HybridGP(EnsembleGP):
                     setattr(own[name], name, value)
 
         starts = STARTS if x.shape[-2] <= 300 else STARTS[:1]  # many readings leave one optimum
-        with torch.enable_grad(), frozen(self.ensemble._networks()):
+        with torch.enable_grad(), frozen(self._source.networks()):
             minimise(
                 loss, list(free.values()), [partial(start, s) for s in starts], max_iter, progress
             )
@@ -192,50 +192,44 @@ class HybridGP(EnsembleGP):
 
     def decompose(self, x: Any = None) -> Decomposition:
         """How much of the predicted mean, at `x` or at every node, is physics and how much not."""
-        x = None if x is None else as_inputs(self.ensemble, x, "x")
+        x = None if x is None else as_inputs(self._source, x, "x")
         with torch.no_grad():
             posterior = self._checked_posterior(x)
-            prior: Any = posterior.prior
-            weights = posterior.solver.solve(posterior.residual)
+            sensors, source = posterior.readings.sensors, posterior.source
+            weights = posterior.solver.solve(posterior.readings.residual)
 
             def parts(at: Probe) -> tuple[Tensor, ...]:
                 physics, correction = (
-                    apply(term(posterior.sensors, at).mT, weights)
-                    for term in (prior.physics, prior.correction)
+                    apply(term.cross(sensors, at).mT, weights) for term in posterior.prior.terms
                 )
-                unit = self.ensemble._by_variable(self.ensemble._scales(), at.x)
+                unit = source.scale_at(at.x)
                 return at.mean + physics, correction, physics**2 / unit, correction**2 / unit
 
-            physics, correction, *squares = self._evaluate(parts, x, posterior)
+            physics, correction, *squares = source.evaluate(parts, x, posterior)
         dims = 1 if x is not None else len(self.ensemble.shape)
         moved, corrected = (part.flatten(-dims).nansum(-1) for part in squares)
         return Decomposition(physics, correction, (corrected / (moved + corrected)).nan_to_num(0.0))
 
-    def _draw(self, posterior: Posterior, x: Tensor | None, normal: Callable) -> Tensor:
-        ensemble = self.ensemble
-        count = math.prod(ensemble.shape) if x is None else x.shape[-2]
-        check_dense((6, *posterior.batch_shape, count, count))
-        valid = ~ensemble.mask.flatten() if x is None else None
-        points = ensemble._nodes()[valid] if x is None else x
-        mean, covariance = predictive(posterior, points, posterior.residual.dtype)
-        samples = mean.unsqueeze(-2) + normal(points.shape[-2]) @ cholesky(covariance._precise()).mT
-        if x is not None:
-            return samples.to(ensemble._result_dtype(x))
-        fields = empty((*samples.shape[:-1], count), ensemble.dtype, ensemble.device)
-        fields[..., valid] = samples.to(ensemble.dtype)
-        return ensemble._as_field(fields)
-
     def _warn_of_misfit(self, posterior: Posterior) -> bool:
-        ensemble = posterior.ensemble
-        spread = ensemble._by_variable(ensemble._scales(), posterior.sensors.x).sqrt()
-        distance = float((posterior.residual / spread).square().nanmean(-1).sqrt().max())
-        if not distance > 50:
-            return False
-        warn(
-            f"The readings lie {distance:.3g} times the ensemble's spread from its mean, so the "
-            "correction must do all the work. Check that readings and runs share their units.",
-        )
-        return True
+        return warn_of_distance(posterior)
+
+    def _saved(self) -> tuple[dict[str, Any], list[Tensor]]:
+        kernel, correction = self.covar_module, self.covar_module.correction
+        options = {
+            "localization": kernel.localization and float(kernel.localization),
+            "shaped": kernel.shaped,
+            "offset": kernel.has_offset,
+            "rho": kernel.has_rho,
+            "batch_shape": list(kernel.physics_scale.shape),
+        }
+        if self._default_correction and type(correction) is SmoothAndRough:
+            return {"options": options, "correction": None}, []
+        record = encode_correction(correction, self._source)
+        return {"options": options, "correction": record}, list(correction.parameters())
+
+    def _restore(self, name: str, data: dict[str, Any]) -> None:
+        if data.get("correction") is not None:
+            restore_correction(self.covar_module.correction, data["correction"], name)
 
     def _describe(self) -> list[str]:
         names = [name for name in self._hyperparameters() if name.endswith("_scale")]

@@ -1,27 +1,34 @@
 """The paper's model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
-from scipy.special import chdtri
 from torch import Tensor
 
-from .._modules import check_ensemble
-from .._tensors import product
-from ..ensembles import Ensemble
-from ..errors import warn
-from ..inference.calibration import CalibratedPosterior, StatedNoisePosterior, UnknownNoisePosterior
-from ..inference.held_out import HeldOutMembers
-from ..inference.posterior import Posterior
-from ..inference.regulariser import Regulariser
-from ..likelihoods import EnsembleLikelihood
+from ..ensemble import Ensemble, source_of, wrap
+from ..gp.calibration import Calibrated
+from ..gp.conditioning import condition
+from ..gp.covariance import Covariance, LowRank
+from ..gp.low_rank_posterior import LowRankPosterior
+from ..gp.misfit import warn_of_contradiction
+from ..gp.noise import Learned, Noise, Ridge
+from ..gp.posterior import Posterior
+from ..gp.readings import Readings
+from ..gp.regulariser import Regulariser
+from ..io.archive import decoding
+from ..plugin import EnsembleLikelihood
+from ..plugin.cache import Conditioning
 from .base import EnsembleGP, ensemble_kernel
-from .readings import as_noise, as_readings
+from .readings import as_data, as_noise
 
 # What the state says about the error bars. States and files of 0.1.0 have True for the second,
 # which takes a noise that was left out to be zero.
 UNCALIBRATED, EXACT_READINGS, CALIBRATED = range(3)
+_NOT_LOW_RANK = (
+    "PhIKGP's fit() and calibrate() leave out members, so they need the ensemble's covariance "
+    "alone. For a kernel with a correction, use HybridGP."
+)
 
 
 class PhIKGP(EnsembleGP):
@@ -40,6 +47,8 @@ class PhIKGP(EnsembleGP):
         batch_shape: One learned alpha for each entry. By default a batch shares one.
     """
 
+    _content = "PhIKGP"
+
     def __init__(
         self,
         train_x: Any,
@@ -49,10 +58,11 @@ class PhIKGP(EnsembleGP):
         *,
         batch_shape: Sequence[int] = (),
     ) -> None:
-        readings = as_readings(check_ensemble(ensemble), train_x, train_y)
-        ensemble, noise = ensemble._anchored(readings.x), as_noise(ensemble, noise, readings)
+        source = source_of(ensemble)
+        data = as_data(source, train_x, train_y)
+        ensemble, noise = wrap(source.anchored(data.x)), as_noise(source, noise, data)
         likelihood = EnsembleLikelihood(ensemble, noise, batch_shape=batch_shape)
-        super().__init__(readings, likelihood, ensemble_kernel(ensemble))
+        super().__init__(data, likelihood, ensemble_kernel(ensemble))
         self._calibration = UNCALIBRATED
 
     def fit(self) -> "PhIKGP":
@@ -66,7 +76,9 @@ class PhIKGP(EnsembleGP):
             return self.eval()
         with torch.no_grad():
             if likelihood.raw_relative_noise.requires_grad:
-                alpha = Regulariser(self._posterior()).fitted(likelihood.relative_noise.shape[:-1])
+                alpha = Regulariser(_low_rank(self._posterior())).fitted(
+                    likelihood.relative_noise.shape[:-1]
+                )
                 likelihood.relative_noise = alpha.unsqueeze(-1)
             self._checked_posterior()
         return self.eval()
@@ -79,12 +91,14 @@ class PhIKGP(EnsembleGP):
         mean is unchanged. Calibration follows later changes to the readings and the noise, and
         makes the whole field cost O(P M^2).
         """
-        if self.ensemble._basis:
+        if not isinstance(self._prior(), LowRank):
+            raise TypeError(_NOT_LOW_RANK)
+        if self._source.truncation:
             raise ValueError(
                 "calibrate() needs the members themselves, and a truncated ensemble has lost "
                 "them. Build the ensemble without rank or variance."
             )
-        if min(self.ensemble._members, default=3) < 3:
+        if min(self._source.levels, default=3) < 3:
             raise ValueError("calibrate() needs at least three members on each level.")
         self._calibration = CALIBRATED
         return self
@@ -95,44 +109,36 @@ class PhIKGP(EnsembleGP):
     def set_extra_state(self, state: Tensor) -> None:
         self._calibration = int(state)
 
-    def _posterior_class(self) -> type[Posterior]:
-        if self._calibration == UNCALIBRATED:
-            return Posterior
-        if self.likelihood.fixed_noise is not None:
-            return StatedNoisePosterior
-        return CalibratedPosterior if self._calibration == EXACT_READINGS else UnknownNoisePosterior
-
-    def _draw(self, posterior: Posterior, x: Tensor | None, normal: Callable) -> Tensor:
-        weights = product(normal(posterior.root.shape[-2]), posterior.root)
-        weights = weights + product(posterior.coefficients.unsqueeze(-2), posterior._low_rank.basis)
-
-        def fields(at: Any) -> list[Tensor]:
-            return [posterior.prior.combine(at, weights) + at.mean.unsqueeze(-2)]
-
-        return self._evaluate(fields, x, posterior)[0]
+    def _conditioned(
+        self, x: Tensor, y: Tensor, noise: Noise, make: Conditioning = condition
+    ) -> Posterior:
+        if self._calibration == EXACT_READINGS and isinstance(noise, Learned):
+            noise = Ridge(noise.variances)
+        make = make if self._calibration == UNCALIBRATED else _calibrated
+        return super()._conditioned(x, y, noise, make)
 
     def _warn_of_misfit(self, posterior: Posterior) -> bool:
-        """The readings contradict the prior if they fit it far worse than any member does."""
-        solver = posterior.solver
-        count = int(solver.observed.sum(-1).max())
-        found, allowed = solver.quadratic(posterior.residual), float(chdtri(max(count, 1), 1e-6))
-        if self.likelihood.fixed_noise is None:  # a regulariser is only roughly the noise
-            allowed += 3 * max(count - posterior.ensemble.rank, 0)
-        if not (found > allowed).any():
-            return False
-        if posterior.ensemble._basis or min(posterior.ensemble._members) < 3:
-            worst = torch.full_like(found, 4 * allowed)
-        else:
-            worst = HeldOutMembers(posterior).distances()
-        if not (found > allowed + 2 * worst).any():
-            return False
-        warn(
-            "The readings contradict the prior: they fit the ensemble far worse than any of its "
-            "own members does. Check that readings and runs share their units and the order of "
-            "their coordinates, and that the noise is large enough. If the simulator is biased, "
-            "use HybridGP, which learns a correction.",
-        )
-        return True
+        return isinstance(posterior, LowRankPosterior) and warn_of_contradiction(posterior)
+
+    def _saved(self) -> tuple[dict[str, Any], list[Tensor]]:
+        learned = self.likelihood.fixed_noise is None
+        batch_shape = self.likelihood.relative_noise.shape[:-1] if learned else []
+        return {"options": {"batch_shape": batch_shape}, "calibrated": self._calibration}, []
+
+    def _restore(self, name: str, data: dict[str, Any]) -> None:
+        with decoding(name):
+            if data["calibrated"]:
+                self.calibrate()._calibration = int(data["calibrated"])
 
     def _describe(self) -> list[str]:
         return [] if self._calibration == UNCALIBRATED else ["calibrated"]
+
+
+def _calibrated(prior: Covariance, readings: Readings) -> Posterior:
+    return Calibrated(_low_rank(condition(prior, readings)))
+
+
+def _low_rank(posterior: Posterior) -> LowRankPosterior:
+    if not isinstance(posterior, LowRankPosterior):
+        raise TypeError(_NOT_LOW_RANK)
+    return posterior

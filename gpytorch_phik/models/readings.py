@@ -8,14 +8,14 @@ from torch import Tensor
 
 from .._derivatives import tracked
 from .._tensors import as_tensor, broadcast, compact, listing, readable
-from ..ensembles import Ensemble
-from ..ensembles.inputs import as_inputs, row_labels
-from ..inference.posterior import observed_readings, place_sensors
-from ..io.labels import Labels
+from ..gp.readings import observed_readings
+from ..io.inputs import as_inputs, row_labels
 from ..io.reading_labels import matched
+from ..labels import Labels
+from ..sources import Source
 
 
-class Readings(NamedTuple):
+class TrainingData(NamedTuple):
     """A model's own copies of its data."""
 
     x: Tensor  # (..., N, d)
@@ -23,13 +23,15 @@ class Readings(NamedTuple):
     labels: Labels | None  # of y's dimensions
 
 
-def as_readings(ensemble: Ensemble, x: Any, y: Any, labels: Labels | None = None) -> Readings:
+def as_data(source: Source, x: Any, y: Any, labels: Labels | None = None) -> TrainingData:
     """Sensors and readings, matched by label if both have labels. None is no sensors.
 
     `labels` are those of earlier readings at the same sensors, which hold if `x` is theirs.
     """
-    given, x = x, as_inputs(ensemble, [] if x is None else x, "train_x")
-    y, labels = matched(y, labels or row_labels(ensemble, given, "train_x"), x.shape[-2], "train_y")
+    given, x = x, as_inputs(source, [] if x is None else x, "train_x")
+    y, labels = matched(
+        y, labels or row_labels(source.layout, given, "train_x"), x.shape[-2], "train_y"
+    )
     y = torch.atleast_1d(as_tensor([] if y is None else y, "train_y", x.device))
     count = x.shape[-2]
     if count != 1 and y.shape[-2:] == (count, 1):
@@ -39,26 +41,25 @@ def as_readings(ensemble: Ensemble, x: Any, y: Any, labels: Labels | None = None
             f"train_y must have shape (..., {count}), one reading for each row of train_x, got "
             f"{tuple(y.shape)}. Batch dimensions go first."
         )
-    check_batches(train_x=x.shape[:-2], train_y=y.shape[:-1], ensemble=ensemble.batch_shape)
+    check_batches(train_x=x.shape[:-2], train_y=y.shape[:-1], ensemble=source.batch_shape)
     if readable(y) and y.isinf().any():
         sensors = listing(y.isinf().nonzero()[:, -1].unique().tolist())
         raise ValueError(
             f"train_y is infinite at sensors {sensors}. Use NaN for a missing reading."
         )
-    if count and not ensemble._lazy:
-        with torch.no_grad():
-            place_sensors(ensemble, x, observed_readings(y))
+    if count:
+        source.check_sensors(x, observed_readings(y))
     x = x if tracked(x) else compact(x, 2).clone().expand(x.shape)
-    return Readings(x, y if tracked(y) else y.clone(), labels)
+    return TrainingData(x, y if tracked(y) else y.clone(), labels)
 
 
-def as_noise(ensemble: Ensemble, noise: Any, readings: Readings) -> Any:
+def as_noise(source: Source, noise: Any, data: TrainingData) -> Any:
     """`noise` as the likelihood takes it. It may be NaN where the reading is missing."""
-    if hasattr(noise, "iloc") and set(noise.index) == set(ensemble.variables):
+    if hasattr(noise, "iloc") and set(noise.index) == set(source.layout.names):
         return dict(noise)
     if noise is None or isinstance(noise, Mapping):
         return noise
-    x, y, labels = readings
+    x, y, labels = data
     noise = torch.atleast_1d(
         as_tensor(matched(noise, labels, y.shape[-1], "noise")[0], "noise", y.device)
     )

@@ -1,118 +1,78 @@
-"""Models to and from saved files. docs/saving.md lists the fields, which must not change."""
+"""What every model writes to a saved file. docs/saving.md lists the fields."""
 
-import copy
-import os
+from collections.abc import Mapping
 from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel
-from linear_operator import to_dense
 from torch import Tensor
+from torch.nn import Module
 
-from .._tensors import compact, listing, to_work
-from ..ensembles import Ensemble
-from ..ensembles.saving import decode, encode
-from ..io.archive import decoding, read_archive, write_archive
-from ..io.labels import Labels
-from ..kernels.correction import SmoothAndRough
-from .hybrid import HybridGP
-from .phik import PhIKGP
-
-# Each option of HybridGP, and the attribute of its kernel that holds it.
-_OPTIONS = {
-    "localization": "localization",
-    "shaped": "shaped",
-    "offset": "has_offset",
-    "rho": "has_rho",
-}
+from .._tensors import compact, listing
+from ..ensemble import Ensemble, source_of, wrap
+from ..io import saved_sources
+from ..labels import Labels
+from ..plugin import EnsembleLikelihood
+from .readings import TrainingData
 
 
-def save(model: Any, path: str | os.PathLike) -> None:
-    content, data = _content(type(model)), encode(model.ensemble)
-    likelihood, kernel = model.likelihood, model.covar_module
-    model._prior()  # refuses a mean or a kernel that was swapped for another
-    x = model.train_inputs[0].detach()
-    data |= {
-        "train_x": compact(x, 2),
-        "train_x_shape": list(x.shape),
-        "train_y": model.train_targets,
-        "reading_labels": model._labels and model._labels.state(),
-        "noise": likelihood.fixed_noise,
-        "noise_by_variable": likelihood._by_variable,
-        "hyperparameters": {
-            name: _hyperparameter(module, name) for name, module in _holders(model).items()
-        },
-    }
-    kept = [getattr(module, f"raw_{name}") for name, module in _holders(model).items()]
-    if isinstance(model, HybridGP):
-        data["options"] = {option: getattr(kernel, name) for option, name in _OPTIONS.items()}
-        data["options"]["localization"] = kernel.localization and float(kernel.localization)
-        data["options"]["batch_shape"] = list(kernel.physics_scale.shape)
-        data["correction"] = None
-        if not (model._default_correction and type(kernel.correction) is SmoothAndRough):
-            data["correction"] = _describe(kernel.correction, model.ensemble)
-            kept += kernel.correction.parameters()
-    else:
-        learned = likelihood.fixed_noise is None
-        data["options"] = {"batch_shape": likelihood.relative_noise.shape[:-1] if learned else []}
-        data["calibrated"] = model._calibration
-    if lost := [name for name, p in model.named_parameters() if not any(p is k for k in kept)]:
-        raise TypeError(
-            f"The model has parameters that a {content} is not built with ({listing(lost)}), so it "
-            "cannot be saved whole. Use ensemble.save and state_dict()."
-        )
-    write_archive(path, content, data)
-
-
-def load(cls: Any, path: str | os.PathLike, correction: Any) -> Any:
-    data = read_archive(path, _content(cls))
-    custom = data.get("correction")
-    _check_correction(os.fsdecode(path), custom, correction)
-    with decoding(path):
-        ensemble, options = decode(data), dict(data["options"])
-        if custom is not None:
-            options["correction"] = copy.deepcopy(correction)
-        x = torch.from_numpy(data["train_x"]).expand(data["train_x_shape"])
-        noise = data["noise"]
-        if data["noise_by_variable"]:
-            noise = dict(zip(ensemble.variables, noise, strict=True))
-        model = cls(x, data["train_y"], ensemble, noise, **options)
-        if data.get("reading_labels"):
-            model._labels = Labels.from_state(data["reading_labels"])
-        holders = _holders(model)
-        if set(holders) != set(data["hyperparameters"]):
-            raise ValueError(f"its hyperparameters should be {listing(holders)}")
-        for name, module in holders.items():
-            _set_hyperparameter(module, name, data["hyperparameters"][name])
-        if cls is PhIKGP and data["calibrated"]:
-            model.calibrate()._calibration = int(data["calibrated"])
-    if custom is not None:
-        _restore_correction(model.covar_module.correction, custom, os.fsdecode(path))
-    return model.eval()
-
-
-def _content(cls: type) -> str:
-    if cls not in (PhIKGP, HybridGP):
+def content_of(cls: type) -> str:
+    """What a file calls the model. A class that can be saved names itself in `_content`."""
+    if "_content" not in vars(cls):
         raise TypeError(
             f"Only PhIKGP and HybridGP themselves can be saved and loaded, got {cls.__name__}, "
             "whose code a file cannot hold. Use ensemble.save and state_dict()."
         )
-    return cls.__name__
+    return vars(cls)["_content"]
 
 
-def _holders(model: Any) -> dict[str, Any]:
-    """The module that holds each of the model's named hyperparameters."""
-    if isinstance(model, HybridGP):
-        return model._hyperparameters()
-    return {"relative_noise": model.likelihood} if model.likelihood.fixed_noise is None else {}
+def encode(data: TrainingData, likelihood: EnsembleLikelihood) -> dict[str, Any]:
+    """The fields for the ensemble, the readings and a fixed noise."""
+    return saved_sources.encode(source_of(likelihood.ensemble)) | {
+        "train_x": compact(data.x.detach(), 2),
+        "train_x_shape": list(data.x.shape),
+        "train_y": data.y,
+        "reading_labels": data.labels and data.labels.state(),
+        "noise": likelihood.fixed_noise,
+        "noise_by_variable": likelihood.by_variable,
+    }
 
 
-def _hyperparameter(module: Any, name: str) -> dict[str, Any]:
-    raw = getattr(module, f"raw_{name}")
-    return {"value": getattr(module, name), "raw": raw, "learned": raw.requires_grad}
+def decode(data: dict[str, Any]) -> tuple[TrainingData, Ensemble, Any]:
+    """The readings, the ensemble, and the noise as a constructor takes it."""
+    source, noise, labels = saved_sources.decode(data), data["noise"], data.get("reading_labels")
+    if data["noise_by_variable"]:
+        noise = dict(zip(source.layout.names, noise, strict=True))
+    x = torch.from_numpy(data["train_x"]).expand(data["train_x_shape"])
+    y = torch.from_numpy(data["train_y"])
+    return TrainingData(x, y, labels and Labels.from_state(labels)), wrap(source), noise
 
 
-def _set_hyperparameter(module: Any, name: str, record: dict[str, Any]) -> None:
+def encode_hyperparameters(
+    model: Module, holders: Mapping[str, Module], others: list[Tensor]
+) -> dict[str, Any]:
+    """The field for the named hyperparameters. Only the parameters `others` may be left."""
+    raws = {name: getattr(module, f"raw_{name}") for name, module in holders.items()}
+    kept = {id(parameter) for parameter in (*raws.values(), *others)}
+    if lost := [name for name, p in model.named_parameters() if id(p) not in kept]:
+        raise TypeError(
+            f"The model has parameters that a {type(model).__name__} is not built with "
+            f"({listing(lost)}), so it cannot be saved whole. Use ensemble.save and state_dict()."
+        )
+    records = {
+        name: {"value": getattr(holders[name], name), "raw": raw, "learned": raw.requires_grad}
+        for name, raw in raws.items()
+    }
+    return {"hyperparameters": records}
+
+
+def decode_hyperparameters(holders: Mapping[str, Module], data: dict[str, Any]) -> None:
+    if set(holders) != set(data["hyperparameters"]):
+        raise ValueError(f"its hyperparameters should be {listing(holders)}")
+    for name, module in holders.items():
+        _set_hyperparameter(module, name, data["hyperparameters"][name])
+
+
+def _set_hyperparameter(module: Module, name: str, record: dict[str, Any]) -> None:
     """The value is what counts. The raw number gives its last bit, if it still leads to it."""
     raw, value = getattr(module, f"raw_{name}"), torch.from_numpy(record["value"])
     if value.shape != raw.shape:
@@ -122,62 +82,3 @@ def _set_hyperparameter(module: Any, name: str, record: dict[str, Any]) -> None:
     if not torch.equal(getattr(module, name), value.to(raw.dtype)):
         setattr(module, name, value)
     raw.requires_grad_(record["learned"])
-
-
-def _classes(kernel: Kernel) -> list[str]:
-    return [type(module).__name__ for module in kernel.modules() if isinstance(module, Kernel)]
-
-
-def _matrix(kernel: Kernel, points: Tensor) -> Tensor:
-    with torch.no_grad():
-        return to_dense(copy.deepcopy(kernel).eval()(points))
-
-
-def _describe(kernel: Kernel, ensemble: Ensemble) -> dict[str, Any]:
-    """A user's correction: its tensors, and its values at points from close by to far apart."""
-    node = ensemble._nodes(slice(0, 1))
-    width = ensemble._coordinates(node, isinstance(kernel, SmoothAndRough)).shape[-1]
-    steps = to_work(torch.arange(12 * width, device=node.device)).view(12, width)
-    points = (0.5 + 0.618 * steps) % 1 * 0.55 ** (steps[:, :1] / width)
-    return {
-        "classes": _classes(kernel),
-        "state": dict(kernel.state_dict()),
-        "learned": [name for name, p in kernel.named_parameters() if p.requires_grad],
-        "points": points,
-        "matrix": _matrix(kernel, points),
-    }
-
-
-def _check_correction(name: str, custom: dict[str, Any] | None, correction: Any) -> None:
-    if custom is None:
-        if correction is not None:
-            raise ValueError(f"{name} has no correction of your own. Leave out correction=.")
-        return
-    found = _classes(correction) if isinstance(correction, Kernel) else [repr(correction)]
-    if found != custom["classes"]:
-        raise ValueError(
-            f"{name} was saved with a correction made of {listing(custom['classes'])}, got "
-            f"{listing(found)}. A file holds no code, so pass a new kernel built as that one was: "
-            "HybridGP.load(path, correction=kernel)."
-        )
-
-
-def _restore_correction(kernel: Kernel, custom: dict[str, Any], name: str) -> None:
-    state = {key: torch.from_numpy(array) for key, array in custom["state"].items()}
-    problem = f"correction must be built with the same options as the one saved in {name}, but"
-    for key, parameter in kernel.named_parameters():
-        saved = tuple(state[key].shape) if key in state else None
-        if saved != parameter.shape:
-            raise ValueError(f"{problem} {key} has shape {tuple(parameter.shape)}, not {saved}.")
-        parameter.requires_grad_(key in custom["learned"])
-    own = kernel.state_dict()
-    # Buffers that only one side has, such as a prior's, are judged by their effect below.
-    shared = {key: t for key, t in state.items() if key in own and own[key].shape == t.shape}
-    kernel.load_state_dict({**own, **shared})
-    points, expected = torch.from_numpy(custom["points"]), torch.from_numpy(custom["matrix"])
-    found = _matrix(kernel, points).to(expected)
-    if found.shape != expected.shape or (found - expected).abs().max() > 1e-5 * expected.max():
-        raise ValueError(
-            f"{problem} with the saved hyperparameters it gives other covariances. Check options "
-            "such as nu, active_dims and the constraints."
-        )

@@ -7,6 +7,7 @@ import torch
 
 from .._extras import require
 from .._tensors import as_array
+from ..labels import Labels
 
 
 def new_axes(width: float, height: float, rows: int = 1, columns: int = 1) -> np.ndarray:
@@ -21,12 +22,12 @@ def numbers(data: Any, name: str) -> np.ndarray:
     return as_array(data.detach().cpu() if torch.is_tensor(data) else data, name).astype(float)
 
 
-def in_order(data: Any, labels: Any) -> Any:
+def in_order(data: Any, labels: Labels | None) -> Any:
     """A DataArray with the ensemble's dimensions last and in its order. Anything else as it is."""
     return data if labels is None else labels.align(data, "The field")
 
 
-def quantity(labels: Any) -> tuple[str, str]:
+def quantity(labels: Labels | None) -> tuple[str, str]:
     """The field's name and its units, each empty if unknown."""
     return ("", "") if labels is None else (str(labels.name or ""), str(labels.units or ""))
 

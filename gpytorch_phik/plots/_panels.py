@@ -54,7 +54,7 @@ def draw_map(ax: Any, view: View, raster: np.ndarray, label: str | None, **style
 
 def name_axes(ax: Any, view: View) -> None:
     """Label the axes of the coordinates, with their units or their dates where known."""
-    labels = view.ensemble._labels
+    labels = view.variable.labels
     for axis, j in zip((ax.xaxis, ax.yaxis), view.shown, strict=False):
         coordinate = None if labels is None else labels.coords.get(view.names[j])
         units = "" if coordinate is None else str(coordinate.attrs.get("units", ""))

@@ -10,7 +10,7 @@ import torch
 
 from .._tensors import listing
 from ..domains import Grid
-from ..ensembles import Ensemble
+from ..sources import Variable
 from ._common import in_order, numbers
 
 # Each domain's latest pixels and their stencils, since the panels of a figure share one slice.
@@ -26,14 +26,14 @@ class View:
         cut: The coordinate at which each other column is held.
     """
 
-    def __init__(self, ensemble: Ensemble, at: Mapping[Any, float] | None, resolution: int) -> None:
+    def __init__(self, variable: Variable, at: Mapping[Any, float] | None, resolution: int) -> None:
         if not isinstance(resolution, int | np.integer) or resolution < 2:
             raise ValueError(
                 f"resolution must be a whole number of at least 2, got {resolution!r}."
             )
-        self.ensemble = ensemble
-        self._domain = domain = ensemble._nodal_domain().to("cpu")
-        self._geometry = geometry = domain._geometry
+        self.variable = variable
+        self._domain = domain = variable.nodal.to("cpu")
+        self._geometry = geometry = domain.geometry
         self.names = self._names()
         self.cut = self._cut(at)
         self.shown = sorted(set(range(domain.dim)) - set(self.cut), key=self._precedence)
@@ -65,7 +65,7 @@ class View:
 
     def raster(self, values: Any, name: str) -> np.ndarray:
         """A field in a member's shape, or flat, on the raster. NaN where masked or outside."""
-        field, shape = numbers(in_order(values, self.ensemble._labels), name), self._domain.shape
+        field, shape = numbers(in_order(values, self.variable.labels), name), self._domain.shape
         if _squeezed(field.shape) not in (_squeezed(shape), (self._domain.size,)):
             raise ValueError(
                 f"{name} must be one field of shape {shape}, or flat, got {field.shape}. Pick one "
@@ -73,8 +73,8 @@ class View:
             )
         corners = field.ravel()[self._index]
         valid = np.isfinite(corners)
-        if self.ensemble._mask is not None:
-            valid &= ~self.ensemble._mask.cpu().numpy()[self._index]
+        if self.variable.mask is not None:
+            valid &= ~self.variable.mask.cpu().numpy()[self._index]
         weight = self._weight * valid
         share = weight.sum(-1)
         return (np.where(valid, corners, 0) * weight).sum(-1) / np.where(share > 0.5, share, np.nan)
@@ -85,14 +85,16 @@ class View:
         near = np.ones(len(points), bool)
         for j, value in self.cut.items():
             if isinstance(self._domain, Grid):
-                near &= self._plane(j, points[:, j]) == self._plane(j, np.array([value]))
+                near &= self._plane(self._domain, j, points[:, j]) == self._plane(
+                    self._domain, j, np.array([value])
+                )
             else:
                 near &= np.abs(points[:, j] - value) <= float(self._domain.spacing[j]) / 2
         return points[:, self.shown], near
 
     def _names(self) -> list[str]:
-        if self.ensemble._labels is not None:
-            return [str(column) for column in self.ensemble._labels.columns]
+        if self.variable.labels is not None:
+            return [str(column) for column in self.variable.labels.columns]
         dim = self._domain.dim
         known = {self._geometry.longitude: "longitude", self._geometry.latitude: "latitude"}
         plain = dim <= 3 and set(known) == {None}
@@ -119,7 +121,7 @@ class View:
             j = self.names.index(key) if key in self.names else int(key)
             point = torch.full((1, dim), float(value), dtype=torch.float64, device="cpu")
             cut[j] = float(self._domain.wrap(point)[0, j])
-            slack = self._domain._slack(self._domain._eps)[j]
+            slack = self._domain.slack[j]
             if not bounds[0, j] - slack <= cut[j] <= bounds[1, j] + slack:
                 raise ValueError(
                     f"at[{key!r}] must lie within {bounds[0, j]:.6g} to {bounds[1, j]:.6g}, got "
@@ -131,17 +133,17 @@ class View:
         shown = sorted(free, key=self._precedence)[:2]
         return {j: cut.get(j, bounds[:, j].mean()) for j in range(dim) if j not in shown}
 
-    def _plane(self, j: int, values: np.ndarray) -> np.ndarray:
+    @staticmethod
+    def _plane(grid: Grid, j: int, values: np.ndarray) -> np.ndarray:
         """The node along a grid's axis j that is nearest to each value."""
-        grid: Any = self._domain
-        ticks = grid._ticks[j]
-        return grid._order[j][np.searchsorted((ticks[1:] + ticks[:-1]) / 2, values)]
+        ticks, order = grid.ascending(j)
+        return order[np.searchsorted((ticks[1:] + ticks[:-1]) / 2, values)]
 
     def _on_nodes(self, grid: Grid) -> None:
-        self.ticks = [grid._ticks[j] for j in self.shown]
-        picks = {j: self._plane(j, np.array([value])) for j, value in self.cut.items()}
-        self.cut = {j: float(grid._axes[j][pick[0]]) for j, pick in picks.items()}
-        picks |= zip(self.shown, np.ix_(*(grid._order[j] for j in self.shown)), strict=True)
+        self.ticks = [grid.ascending(j)[0] for j in self.shown]
+        picks = {j: self._plane(grid, j, np.array([value])) for j, value in self.cut.items()}
+        self.cut = {j: float(grid.axes[j][pick[0]]) for j, pick in picks.items()}
+        picks |= zip(self.shown, np.ix_(*(grid.ascending(j)[1] for j in self.shown)), strict=True)
         index = np.ravel_multi_index([picks[j] for j in range(grid.dim)], grid.shape)
         self._index, self._weight = np.asarray(index)[..., None], np.ones(1)
 
@@ -161,7 +163,7 @@ class View:
             self.ticks = [nodes if numbered else np.union1d(self.ticks[0], nodes)]
         columns = dict(zip(self.shown, np.ix_(*self.ticks), strict=True)) | self.cut
         points = np.stack(np.broadcast_arrays(*(columns[j] for j in range(domain.dim))), -1)
-        owner = self.ensemble._nodal_domain()
+        owner = self.variable.nodal
         if owner not in _LOCATED or not np.array_equal(_LOCATED[owner][0], points):
             _LOCATED[owner] = points, self._locate(points)
         self._index, self._weight = _LOCATED[owner][1]
@@ -170,10 +172,7 @@ class View:
         """The nodes and weights (..., k) for points (..., d), with zero weight outside."""
         domain, shape = self._domain, (*points.shape[:-1], -1)
         flat = torch.from_numpy(points.reshape(-1, domain.dim))
-        eps = np.maximum(domain._eps, np.finfo(float).eps)
-        index, weight, inside = domain._locate(domain.wrap(flat), eps, False)
-        inside = torch.as_tensor(inside, device="cpu")[:, None]
-        index, weight = index.where(inside, 0), weight.where(inside, 0)
+        index, weight = domain.cover(flat)
         return index.reshape(shape).numpy(), weight.reshape(shape).numpy()
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._extras import require
+from ..models.prediction import Prediction, estimate_of
 from ..sensors.active import Step
 from ._common import in_order, new_axes, numbers
 
@@ -132,7 +133,7 @@ def _scores(prediction: Any, truth: Any) -> np.ndarray:
             f"prediction must have a mean and a stddev, got {type(prediction).__name__}. Pass the "
             "result of model.predict()."
         )
-    labels = getattr(getattr(prediction, "_ensemble", None), "_labels", None)
+    labels = estimate_of(prediction).layout.labels if isinstance(prediction, Prediction) else None
     mean, stddev = numbers(prediction.mean, "mean"), numbers(prediction.stddev, "stddev")
     values = numbers(in_order(truth, labels), "truth")
     if values.shape != mean.shape:

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._modules import check_ensemble
 from .._tensors import listing
-from ..ensembles import Ensemble
-from ..ensembles.inputs import as_inputs
+from ..ensemble import Ensemble, source_of
+from ..io.inputs import as_inputs
 from ..models.base import EnsembleGP
 from ._common import numbers, quantity, with_units
 from ._panels import draw_map, draw_sensors, layout, limits, name_axes
@@ -46,8 +45,8 @@ def plot_field(
         ax: The axes to draw on. By default those of a new figure.
         **style: Passed to Matplotlib's `pcolormesh`, or in 1-D to `plot`.
     """
-    part = _part(check_ensemble(ensemble), variable)
-    view = View(part, at, resolution)
+    part = _part(ensemble, variable)
+    view = View(source_of(part).layout.variables[0], at, resolution)
     raster = view.raster(_own_field(ensemble, variable, values, "values"), "values")
     x = None if sensors is None else _own_sensors(ensemble, variable, sensors)[0]
     label = with_units(*_quantity(part, variable)) if label is None else label
@@ -97,7 +96,7 @@ def plot_reconstruction(
         )
     ensemble = model.ensemble
     part = _part(ensemble, variable)
-    view = View(part, at, resolution)
+    view = View(source_of(part).layout.variables[0], at, resolution)
     if truth is not None:
         truth = view.raster(_own_field(ensemble, variable, truth, "truth"), "truth")
     count = 1 if len(view.shown) == 1 else 2 if truth is None else 4
@@ -155,12 +154,12 @@ def _mark(ax: Any, x: np.ndarray, y: np.ndarray, label: str) -> None:
 
 
 def _quantity(part: Ensemble, variable: str | None) -> tuple[str, str]:
-    name, units = quantity(part._labels)
+    name, units = quantity(source_of(part).layout.labels)
     return variable or name, units
 
 
 def _part(ensemble: Ensemble, variable: str | None) -> Ensemble:
-    parts = ensemble.variables
+    parts = ensemble.variables if source_of(ensemble).layout.names else {}
     if variable is None and not parts:
         return ensemble
     if variable is None or variable not in parts:
@@ -184,10 +183,10 @@ def _own_sensors(ensemble: Ensemble, variable: str | None, sensors: Any) -> tupl
     """The positions (n, d) that belong to the variable, and which rows of `sensors` they are."""
     part = _part(ensemble, variable)
     tagged = variable is not None and np.shape(sensors)[1:] == (ensemble.dim,)
-    x = as_inputs(ensemble if tagged else part, sensors, "sensors")
+    x = as_inputs(source_of(ensemble if tagged else part), sensors, "sensors")
     if x.dim() != 2:
         raise ValueError(f"sensors must have shape (n, d), with no batch, got {tuple(x.shape)}.")
     if variable is None or not tagged:
         return x, slice(None)
-    own = ensemble._variable(x) == list(ensemble.variables).index(variable)
+    own = source_of(ensemble).layout.variable(x) == list(ensemble.variables).index(variable)
     return x[own, : part.dim], own

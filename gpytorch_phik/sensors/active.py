@@ -11,8 +11,9 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._tensors import as_tensor
+from ..ensemble import source_of
 from ..models import HybridGP
-from ..models.base import EnsembleGP
+from ..models.base import EnsembleGP, posterior_of
 from .request import Request, refuse_batch
 from .select import check_anchored, check_count, choose
 
@@ -67,7 +68,7 @@ class ActiveLearner:
         _check(model, measure, noise, score)
         with torch.no_grad():
             self._request = Request(
-                model.ensemble,
+                source_of(model.ensemble),
                 criterion,
                 candidates=candidates,
                 allowed=allowed,
@@ -79,12 +80,12 @@ class ActiveLearner:
             self._region = self._request.region
         self.measure, self.refit, self.score = measure, refit, score
         self.history: list[Step] = []
-        self._model: Any = _copy(model).eval()
+        self._model = _copy(model).eval()
         self._initial = model.train_targets.shape[-1]
         self._waiting: tuple[int, Step] | None = None  # a reading, until all work on it is done
 
     @property
-    def model(self) -> Any:
+    def model(self) -> EnsembleGP:
         """The model with every reading so far."""
         if self._waiting is not None and self._count < self._waiting[1].sensors:
             index, step = self._waiting
@@ -102,7 +103,7 @@ class ActiveLearner:
 
     def run(
         self, budget: int | None = None, tolerance: float | None = None, *, progress: bool = True
-    ) -> Any:
+    ) -> EnsembleGP:
         """Take readings until either limit is met. Returns the model.
 
         Args:
@@ -148,7 +149,7 @@ class ActiveLearner:
     def _stddevs(self) -> tuple[float, float]:
         places, weights = self._region
         with torch.no_grad():
-            posterior = self._model._checked_posterior()
+            posterior = posterior_of(self._model, warn=True)
             variance = places.over(posterior.diagonal) / places.scale
         variance = variance.masked_fill(weights == 0, 0.0)
         return float(variance.max().sqrt()), float((weights @ variance / weights.sum()).sqrt())
@@ -167,7 +168,7 @@ class ActiveLearner:
             raise ValueError(f"tolerance must be a positive standard deviation, got {tolerance!r}.")
 
 
-def _copy(model: EnsembleGP) -> Any:
+def _copy(model: EnsembleGP) -> EnsembleGP:
     x, y = model.train_inputs[0], model.train_targets
     return copy.deepcopy(model, {id(x): x.detach().clone(), id(y): y.detach().clone()})
 
@@ -184,8 +185,8 @@ def _check(model: Any, measure: Any, noise: Any, score: Any) -> None:
         raise TypeError(f"score must be a function of the model, got {type(score).__name__}.")
     check_anchored(model)
     with torch.no_grad():
-        refuse_batch(model._posterior().coefficients.shape[:-1])
-    if noise is None and model.likelihood._per_sensor:
+        refuse_batch(posterior_of(model).mean_shape)
+    if noise is None and model.likelihood.per_sensor:
         raise ValueError("The model has one noise for each sensor, so pass noise= for new ones.")
     if noise is not None and model.likelihood.fixed_noise is None:
         raise ValueError(

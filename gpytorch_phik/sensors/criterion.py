@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..inference.posterior import Posterior
-from ..inference.solvers import noise_floor
+from ..gp.calibration import Calibrated
+from ..gp.posterior import Posterior
+from ..gp.solvers import noise_floor
 from .request import Request
-from .updates import DenseUpdates, LowRankUpdates, Updates
 
 TIE = 1e-10  # scores closer than this differ by rounding alone
 
@@ -23,15 +23,15 @@ class Criterion:
     def __init__(self, posterior: Posterior, request: Request, noise: Tensor) -> None:
         self.posterior, self.places = posterior, request.places
         places = self.places
-        self.updates: Updates = (LowRankUpdates if posterior.low_rank else DenseUpdates)(posterior)
+        self.updates = posterior.updates()
         self.prior = places.over(posterior.prior.diagonal)
         self.variance = self.prior.clone()
-        if posterior.residual.numel() or type(posterior) is not Posterior:
+        if posterior.readings.size or isinstance(posterior, Calibrated):
             self.variance = places.over(posterior.diagonal)
-        floor = noise_floor(places.ensemble._result_dtype(places.x))
-        self.resolution = max(1e-11, 1e4 * floor)
+        dtype = places.source.result_dtype(places.x)
+        self.resolution = max(1e-11, 1e4 * noise_floor(dtype))
         self.negligible = self.resolution * self.prior
-        least = (floor if posterior.low_rank else 1e-13) * self.prior  # as the solvers read zero
+        least = self.updates.least_noise(dtype) * self.prior
         self.noise = torch.maximum(noise, least.clamp_min(torch.finfo(least.dtype).tiny))
 
     def best(self, value: Tensor) -> int | None:

@@ -7,24 +7,29 @@ import torch
 from scipy.spatial import cKDTree
 from torch import Tensor
 
-from .._tensors import to_work
-from ..kernels.correction import squared_distance
+from .._tensors import squared_distance, to_work
+from ..sources import Variable
 from .places import Places
 
 
 class Gaps:
     """`distance` (C,) to `sensors` (N, d), in the coordinates that `embed` gives. inf if none."""
 
-    def __init__(self, places: Places, sensors: Tensor, embed: Callable[[Tensor], Tensor]) -> None:
+    def __init__(
+        self, places: Places, sensors: Tensor, embed: Callable[[Variable, Tensor], Tensor]
+    ) -> None:
+        layout = places.source.layout
         self._places, self._sensors = places, sensors
-        self._points = to_work(embed(places.x)).mT.contiguous().mT  # fast by column
+        self._points = (
+            to_work(layout.coordinates(places.x, embed)).mT.contiguous().mT
+        )  # fast by column
         self._rounding = 1e-12 * float(self._points.abs().max())
         self.distance = torch.full_like(places.scale, math.inf)
         self._nearest = torch.zeros_like(self.distance, dtype=torch.long)
         if not len(sensors):
             return
-        variable = places.ensemble._variable(sensors).expand(len(sensors))
-        embedded = embed(sensors)
+        variable = layout.variable(sensors).expand(len(sensors))
+        embedded = layout.coordinates(sensors, embed)
         for index in variable.unique():
             own, rows = (variable == index).nonzero()[:, 0], places.variable == index
             found = cKDTree(embedded[own].cpu().numpy()).query(self._points[rows].cpu().numpy())
@@ -44,8 +49,8 @@ class Gaps:
 
     def add(self, index: int) -> Tensor:
         """Put a sensor at a place. Returns which places (C,) coincide with it."""
-        distance = squared_distance(self._points, self._points[index], diag=True).sqrt_()
-        if self._places.ensemble.variables:
+        distance = squared_distance(self._points, self._points[index]).sqrt_()
+        if self._places.source.layout.names:
             distance.masked_fill_(self._places.variable != self._places.variable[index], math.inf)
         self.distance = torch.minimum(self.distance, distance)
         return distance <= self._rounding

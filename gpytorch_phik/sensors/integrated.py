@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from .._limits import SizeLimitError, blocks, check_size
-from ..inference.posterior import Posterior
+from ..gp.low_rank_posterior import LowRankPosterior
+from ..gp.posterior import Posterior
+from ..gp.updates import LowRankUpdates
 from .criterion import Criterion, first_best
 from .request import Request
-from .updates import LowRankUpdates
 
 _ACCURACY = 1e-9  # of the highest score, under updates
 QUADRATURE = 2048  # the most nodes over which a hybrid's variance is summed
@@ -22,10 +23,11 @@ class LowRankIntegral(Criterion):
     The sum is phi' S G S phi, for the weights' covariance S and the Gram matrix G of the region.
     """
 
+    posterior: LowRankPosterior
     updates: LowRankUpdates
 
-    def __init__(self, posterior: Posterior, request: Request, noise: Tensor) -> None:
-        rank = posterior.ensemble.rank
+    def __init__(self, posterior: LowRankPosterior, request: Request, noise: Tensor) -> None:
+        rank = posterior.source.rank
         check_size((8, rank, rank), "The integrated variance", "Truncate the ensemble.")
         super().__init__(posterior, request, noise)
         region, weights = request.region
@@ -92,7 +94,7 @@ class DenseIntegral(Criterion):
             index = rows[run]
             at = self.places.at(index)
             terms = self.updates.terms(at)
-            sums = self._weights @ (self.posterior(self._region, at) - known @ terms).square()
+            sums = self._weights @ (self.posterior.cross(self._region, at) - known @ terms).square()
             left = self.variance[index] - terms.square().sum(0)
             drop[index] = sums * (left > self.negligible[index]) / (left.abs() + self.noise[index])
         return first_best(drop * (drop > self._least) * value)

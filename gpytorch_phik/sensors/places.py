@@ -13,10 +13,7 @@ from torch import Tensor
 from .._limits import check_size
 from .._tensors import as_tensor, listing, to_work, work_dtype
 from ..domains import Indices
-from ..ensembles import Ensemble, Probe
-from ..ensembles.function import FunctionEnsemble
-from ..ensembles.probe import HeldProbe
-from ..ensembles.sampled import SampledEnsemble
+from ..sources import Layout, Probe, Source
 
 _WIDTH = 512  # the least scratch reckoned for a place, which makes blocks of 2,048 at most
 _KEPT = 2**22  # how many features may stay in memory between passes
@@ -29,43 +26,39 @@ class Places:
     variance in a stack, and one otherwise.
     """
 
-    def __init__(self, ensemble: Ensemble, candidates: Tensor | None = None) -> None:
-        self.ensemble, self.on_nodes = ensemble, candidates is None
-        self.x = x = ensemble._nodes() if candidates is None else candidates
-        self.variable = ensemble._variable(x).expand(len(x))
-        self._parts = list(ensemble.variables.values()) or [ensemble]
-        numbered = [isinstance(part._domain, Indices) for part in self._parts]
+    def __init__(self, source: Source, candidates: Tensor | None = None) -> None:
+        self.source, self.on_nodes, layout = source, candidates is None, source.layout
+        self.x = x = layout.nodes() if candidates is None else candidates
+        self.variable = layout.variable(x).expand(len(x))
+        numbered = [isinstance(variable.domain, Indices) for variable in layout.variables]
         self.functional = torch.tensor(numbered, device=x.device)[self.variable]
         self.scale = torch.ones(len(x), dtype=work_dtype(x.device), device=x.device)
-        if ensemble.variables:
-            self.scale = ensemble._scales()[self.variable]
-        self.valid = ensemble._reachable() if candidates is None else self._unmasked()
+        if layout.names:
+            self.scale = source.scales()[self.variable]
+        self.valid = layout.valid() if candidates is None else self._unmasked()
 
     def __len__(self) -> int:
         return len(self.x)
 
-    def _by_part(self) -> Iterator[tuple[Ensemble, Tensor, Tensor]]:
+    def _by_part(self) -> Iterator[tuple[Layout, Tensor, Tensor]]:
         """Each variable, which rows read it, and their positions in its own domain."""
-        for index, part in enumerate(self._parts):
-            rows = self.variable == index
+        for index in range(len(self.source.parts)):
+            part, rows = self.source.layout.part(index), self.variable == index
             if rows.any():
                 yield part, rows, self.x[rows, : part.dim]
 
     def _unmasked(self) -> Tensor:
         valid = torch.ones_like(self.functional)
         for part, rows, x in self._by_part():
-            if part._mask is not None:
-                index, weight = part._nodal_domain().locate(x, clamp=part._clamp)
-                valid[rows] = weight.masked_fill(part._mask[index], 0.0).sum(-1) >= 1e-9
+            if part.mask is not None:
+                (own,) = part.variables
+                index, weight = own.nodal.locate(x, clamp=own.clamp)
+                valid[rows] = weight.masked_fill(part.mask[index], 0.0).sum(-1) >= 1e-9
         return valid
 
     def at(self, index: Tensor) -> Probe:
-        """The ensemble at a few valid places."""
-        if self.on_nodes and type(self.ensemble) is SampledEnsemble:  # no need to locate them
-            mean, features, variance = self.ensemble._stored
-            columns = features.gather(1, index.expand(len(features), -1))
-            return HeldProbe(self.x[index], mean[index], columns.mT, variance[index])
-        return self.ensemble._at(self.x[index])
+        """The source at a few valid places."""
+        return self.source.at_nodes(index) if self.on_nodes else self.source.at(self.x[index])
 
     def one(self, index: int) -> Probe:
         """The same for one place, without locating it or reading a store again."""
@@ -75,20 +68,18 @@ class Places:
 
     @property
     def large(self) -> bool:
-        return len(self) * self.ensemble.rank > _KEPT
+        return len(self) * self.source.rank > _KEPT
 
     @cached_property
     def _blocks(self) -> tuple[list[slice], list[Probe]]:
-        ensemble = self.ensemble
-        if any(part._lazy or isinstance(part, FunctionEnsemble) for part in self._parts):
-            what = f"The members at {len(self):,} places"
-            check_size((3, len(self), ensemble.rank), what, "Pass fewer as candidates=.")
-        width = max(ensemble.rank, _WIDTH)
+        source, what = self.source, f"The members at {len(self):,} places"
+        check_size((len(self), source.probe_size()), what, "Pass fewer as candidates=.")
+        width = max(source.rank, _WIDTH)
         if self.on_nodes:
-            probes = list(ensemble._node_blocks(width))
+            probes = list(source.node_blocks(width))
         else:
             stand_in = self.x[self.valid.int().argmax()]
-            probes = list(ensemble._at(self.x.where(self.valid[:, None], stand_in)).split(width))
+            probes = list(source.at(self.x.where(self.valid[:, None], stand_in)).split(width))
         edges = [0, *accumulate(probe.x.shape[-2] for probe in probes)]
         return [slice(*ends) for ends in pairwise(edges)], probes
 
@@ -98,7 +89,7 @@ class Places:
         return self._blocks[0]
 
     def block(self, number: int) -> Probe:
-        """The ensemble on one of the `runs`. What it gives where not `valid` is arbitrary."""
+        """The source on one of the `runs`. What it gives where not `valid` is arbitrary."""
         probe = self._blocks[1][number]
         # A probe keeps what it computes. Over a large field, only a throwaway one may do so.
         return probe.block(slice(None)) if self.large else probe
@@ -116,8 +107,8 @@ class Places:
     def values(self, given: Any, name: str) -> Tensor:
         """(C,), from a number, an array, a function of position, or a dict of those by variable."""
         if not isinstance(given, Mapping):
-            return self._read(given, name, self.ensemble, self.x)
-        names = list(self.ensemble.variables)
+            return self._read(given, name, self.source.layout, self.x)
+        names = list(self.source.layout.names)
         if set(given) != set(names):
             raise ValueError(
                 f"{name} as a dict needs an entry for each variable of a stack "
@@ -129,9 +120,9 @@ class Places:
             result[rows] = self._read(given[key], f"{name}[{key!r}]", part, x)
         return result
 
-    def _read(self, given: Any, name: str, owner: Ensemble, x: Tensor) -> Tensor:
+    def _read(self, given: Any, name: str, owner: Layout, x: Tensor) -> Tensor:
         count = len(x)
-        values = given(x.clone()) if callable(given) else owner._aligned(given, name)
+        values = given(x.clone()) if callable(given) else owner.align(given, name)
         values = to_work(as_tensor(values, name, x.device).detach())
         if values.shape in ((), (count,)):
             return values.expand(count)
@@ -140,7 +131,7 @@ class Places:
                 f"{name} must map positions {tuple(x.shape)} to one value for each, ({count},), "
                 f"got {tuple(values.shape)}."
             )
-        shapes = [] if owner._domain_free() else [owner.shape, (math.prod(owner.shape),)]
+        shapes = [owner.shape, (math.prod(owner.shape),)] if owner.has_nodes else []
         if values.shape not in shapes:
             forms = [f"an array in a member's shape {shapes[0]}"] if shapes else []
             forms += [] if self.on_nodes else [f"one value for each candidate ({count},)"]
@@ -151,14 +142,12 @@ class Places:
         return values.flatten() if self.on_nodes else values.flatten()[_nearest(owner, x)]
 
 
-def _nearest(ensemble: Ensemble, x: Tensor) -> Tensor:
+def _nearest(layout: Layout, x: Tensor) -> Tensor:
     """(n,): the flat index of the nearest valid node of each position's own variable."""
-    variable = ensemble._variable(x).expand(len(x))
+    variable = layout.variable(x).expand(len(x))
     nodes, first = torch.empty(len(x), dtype=torch.long, device=x.device), 0
-    for index, part in enumerate(ensemble.variables.values() or [ensemble]):
-        rows, domain = variable == index, part._nodal_domain()
-        valid = torch.ones(domain.size, dtype=torch.bool, device=x.device)
-        valid = valid if part._mask is None else ~part._mask
-        nodes[rows] = first + domain.nearest(x[rows, : part.dim], valid)
+    for index, own in enumerate(layout.variables):
+        rows, domain = variable == index, own.nodal
+        nodes[rows] = first + domain.nearest(x[rows, : domain.dim], ~own.masked)
         first += domain.size
     return nodes

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..ensembles import Ensemble
-from ..ensembles.inputs import as_inputs, row_labels
-from ..io.labels import Labels
+from ..io.inputs import as_inputs, row_labels
 from ..io.reading_labels import matched
+from ..labels import Labels
+from ..sources import Source
 from .places import Places
 
 CRITERIA = ("variance", "integrated_variance")
@@ -22,7 +22,7 @@ class Request:
 
     def __init__(
         self,
-        ensemble: Ensemble,
+        source: Source,
         criterion: str,
         *,
         candidates: Any,
@@ -34,18 +34,18 @@ class Request:
     ) -> None:
         if not isinstance(criterion, str) or criterion not in CRITERIA:
             raise ValueError(f"criterion must be one of {CRITERIA}, got {criterion!r}.")
-        rows = row_labels(ensemble, candidates, "candidates")
-        candidates = _as_candidates(ensemble, candidates)
+        rows = row_labels(source.layout, candidates, "candidates")
+        candidates = _as_candidates(source, candidates)
         if rows is not None and candidates is not None:
             options = (allowed, weights, cost, min_spacing, noise)
             allowed, weights, cost, min_spacing, noise = (
-                _by_row(ensemble, given, rows, len(candidates), name)
+                _by_row(source, given, rows, len(candidates), name)
                 for given, name in zip(options, _BY_PLACE, strict=True)
             )
-        self.ensemble = ensemble if candidates is None else ensemble._anchored(candidates)
-        refuse_batch(self.ensemble.batch_shape)
+        self.source = source if candidates is None else source.anchored(candidates)
+        refuse_batch(self.source.batch_shape)
         self.criterion, self._weights = criterion, weights
-        self.places = places = Places(self.ensemble, candidates)
+        self.places = places = Places(self.source, candidates)
 
         self.open = places.valid & _wanted(places, allowed)
         self.excluded = {"masked": int((~places.valid).sum())}
@@ -74,10 +74,10 @@ class Request:
     @cached_property
     def region(self) -> tuple[Places, Tensor]:
         """Where the variance matters, and its weight there. The nodes, if they can be read."""
-        places, ensemble, given = self.places, self.ensemble, self._weights
-        own = places.on_nodes or ensemble._lazy or ensemble._domain_free()
+        places, source, given = self.places, self.source, self._weights
+        own = places.on_nodes or not source.can_sweep
         if not (own or places.one_each(given, "weights")):
-            places = Places(ensemble)
+            places = Places(source)
         used = places.valid & _wanted(places, given)
         return places, _weights(places, 1.0 if given is None else given, used)
 
@@ -90,20 +90,20 @@ def refuse_batch(shape: torch.Size) -> None:
         )
 
 
-def _as_candidates(ensemble: Ensemble, candidates: Any) -> Tensor | None:
+def _as_candidates(source: Source, candidates: Any) -> Tensor | None:
     if candidates is None:
-        if ensemble._domain_free():
+        if not source.layout.has_nodes:
             raise ValueError(
                 "A function has no nodes to choose among. Pass candidates=, or build the "
                 "ensemble with Ensemble.from_function(fn, points=...)."
             )
-        if ensemble._lazy:
+        if not source.can_sweep:
             raise ValueError(
                 "Selecting among all nodes would read a Dask-backed ensemble once for each "
                 "sensor. Pass candidates=, or load the data with .load() if it fits in memory."
             )
         return None
-    x = as_inputs(ensemble, candidates, "candidates").detach().clone()
+    x = as_inputs(source, candidates, "candidates").detach().clone()
     if x.dim() != 2 or not len(x):
         raise ValueError(f"candidates must have shape (C, d) with C >= 1, got {tuple(x.shape)}.")
     if not x.isfinite().all():
@@ -112,9 +112,10 @@ def _as_candidates(ensemble: Ensemble, candidates: Any) -> Tensor | None:
     return x
 
 
-def _by_row(ensemble: Ensemble, given: Any, rows: Labels, count: int, name: str) -> Any:
+def _by_row(source: Source, given: Any, rows: Labels, count: int, name: str) -> Any:
     """A labelled value for each candidate, in the candidates' order. Anything else as it is."""
-    field = ensemble._labels is not None and getattr(given, "dims", ()) == ensemble._labels.dims
+    labels = source.layout.labels
+    field = labels is not None and getattr(given, "dims", ()) == labels.dims
     if field or getattr(given, "shape", ()) != (count,):
         return given
     return matched(given, rows, count, name)[0]

@@ -7,11 +7,16 @@ import torch
 from torch import Tensor
 
 from .._tensors import compact, to_work
-from ..ensembles import Ensemble
-from ..inference.covariance import Covariance
-from ..inference.posterior import Posterior
-from ..likelihoods import EnsembleLikelihood
-from ..models.base import EnsembleGP
+from ..ensemble import Ensemble, source_of, wrap
+from ..gp.conditioning import condition
+from ..gp.covariance import Empirical
+from ..gp.low_rank_posterior import LowRankPosterior
+from ..gp.noise import Learned, Stated
+from ..gp.posterior import Posterior
+from ..gp.readings import Readings
+from ..models.base import EnsembleGP, posterior_of
+from ..plugin import EnsembleLikelihood
+from ..sources import Variable
 from .criterion import Criterion, first_best
 from .gaps import Gaps
 from .integrated import DenseIntegral, LowRankIntegral
@@ -68,7 +73,7 @@ def select_sensors(
         check_anchored(model)
     with torch.no_grad():
         request = Request(
-            ensemble,
+            source_of(ensemble),
             criterion,
             candidates=candidates,
             allowed=allowed,
@@ -86,7 +91,7 @@ def check_count(count: Any, name: str) -> None:
 
 
 def check_anchored(model: EnsembleGP) -> None:
-    if not model.ensemble._members:
+    if not source_of(model.ensemble).runs:
         raise ValueError(
             "The model has no readings and its function has no points, so nothing sets the scale "
             "of the field. Build the ensemble with Ensemble.from_function(fn, points=candidates)."
@@ -95,15 +100,17 @@ def check_anchored(model: EnsembleGP) -> None:
 
 def choose(model: EnsembleGP | None, request: Request, n: int) -> list[int]:
     """The places of `n` greedy steps."""
-    places, ensemble = request.places, request.ensemble
+    places, source = request.places, request.source
     if model is None:
         sensors, nothing = places.x[:0], places.scale[:0]
-        posterior = Posterior(Covariance(ensemble), sensors, nothing, nothing)
+        posterior = condition(
+            Empirical(source), Readings.of(source, sensors, nothing, Learned(nothing))
+        )
     else:
-        posterior, sensors = model._posterior(), compact(model.train_inputs[0].detach(), 2)
+        posterior, sensors = posterior_of(model), compact(model.train_inputs[0].detach(), 2)
     refuse_batch(posterior.batch_shape)
     sensors = to_work(sensors[sensors.isfinite().all(-1)]).to(places.x.device)
-    gaps = Gaps(places, sensors, ensemble._embedded)
+    gaps = Gaps(places, sensors, Variable.embed)
     free = request.open & ~gaps.occupied()
     if n > free.sum():
         counts = {**request.excluded, "taken": int((request.open & ~free).sum())}
@@ -117,7 +124,7 @@ def choose(model: EnsembleGP | None, request: Request, n: int) -> list[int]:
 
     criterion = _criterion(posterior, request, _new_noise(model, request), n)
     value = torch.where(request.open, 1 / request.cost, 0.0)
-    spare = _readings_to_spare(model, request, posterior)
+    spare = _readings_to_spare(request, posterior)
     cover: Gaps | None = None
     chosen: list[int] = []
     while len(chosen) < n:
@@ -135,7 +142,7 @@ def choose(model: EnsembleGP | None, request: Request, n: int) -> list[int]:
         if index is None:
             if cover is None:
                 every = torch.cat([sensors, to_work(places.x[chosen])])
-                cover = Gaps(places, every, lambda x: ensemble._coordinates(x, True))
+                cover = Gaps(places, every, Variable.unit_embedding)
             index = _in_a_gap(criterion, request, cover, value * free)
         chosen.append(index)
         free &= ~gaps.add(index)
@@ -147,36 +154,39 @@ def choose(model: EnsembleGP | None, request: Request, n: int) -> list[int]:
 def _criterion(posterior: Posterior, request: Request, noise: Tensor, n: int) -> Criterion:
     if request.criterion == "variance":
         return LargestVariance(posterior, request, noise, n)
-    return (LowRankIntegral if posterior.low_rank else DenseIntegral)(posterior, request, noise)
+    if isinstance(posterior, LowRankPosterior):
+        return LowRankIntegral(posterior, request, noise)
+    return DenseIntegral(posterior, request, noise)
 
 
 def _new_noise(model: EnsembleGP | None, request: Request) -> Tensor:
     if request.noise is not None:
         return request.noise
     places = request.places
-    shared = None if model is None or model.likelihood._per_sensor else model.likelihood
-    noise = (shared or EnsembleLikelihood(request.ensemble))._variances(places.x)
+    shared = None if model is None or model.likelihood.per_sensor else model.likelihood
+    noise = (shared or EnsembleLikelihood(wrap(request.source))).noise_at(places.x).variances
     noise = to_work(compact(noise, 1)).expand(len(places)).clone()
     if model is not None and shared is None:
         old = to_work(compact(model.likelihood.noise, 1))
-        variable = request.ensemble._variable(compact(model.train_inputs[0], 2)).expand(len(old))
+        variable = request.source.layout.variable(compact(model.train_inputs[0], 2)).expand(
+            len(old)
+        )
         for index in variable.unique():
             noise[places.variable == index] = old[variable == index].median()
     return noise
 
 
-def _readings_to_spare(model: EnsembleGP | None, request: Request, posterior: Posterior) -> float:
+def _readings_to_spare(request: Request, posterior: Posterior) -> float:
     """How many further sensors the formula may place freely.
 
     Past the ensemble's rank, it repeats its favourite sites on their neighbours, to average the
     noise. That is right for an instrument's noise. But a noise that was left out stands for what
     the members lack, and neighbours share that.
     """
-    stated = request.noise is not None or (model and model.likelihood.fixed_noise is not None)
-    if stated or not posterior.low_rank:
+    stated = request.noise is not None or isinstance(posterior.readings.noise, Stated)
+    if stated or not isinstance(posterior, LowRankPosterior):
         return torch.inf
-    ensemble = request.ensemble
-    rank = min(ensemble.rank, sum(count - 1 for count in ensemble._members))
+    rank = min(request.source.rank, sum(count - 1 for count in request.source.levels))
     return rank - int(posterior.solver.observed.sum())
 
 

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from ..inference.posterior import Posterior
+from ..gp.posterior import Posterior
+from ..gp.updates import LowRankUpdates
 from .criterion import TIE, Criterion, first_best
 from .request import Request
 from .sketch import Sketch
-from .updates import LowRankUpdates
 
 _SKETCH_FROM = 10  # sensors; a sketch costs about as much as this many passes over the field
 _ROUNDS = (1, 32, 128, 512, 1024)  # how many leading places are read singly, before whole blocks
@@ -28,8 +28,8 @@ class LargestVariance(Criterion):
         self._read = [0] * len(sizes)  # how many new sensors each block of `variance` includes
         self._first, self._bounds = self.variance.clone(), self.variance.clone()
         self._sketch = None
-        if posterior.low_rank and self.places.large and n >= _SKETCH_FROM:
-            self._sketch = Sketch.if_smooth(posterior.prior, self.places, self.prior)
+        if isinstance(self.updates, LowRankUpdates) and self.places.large and n >= _SKETCH_FROM:
+            self._sketch = Sketch.if_smooth(self.updates.prior, self.places, self.prior)
 
     def add(self, index: int) -> None:
         super().add(index)

@@ -1,0 +1,1 @@
+"""Covariances, noise, conditioning and held-out members, in plain torch."""

@@ -1,0 +1,86 @@
+"""Error bars from reconstructing each member from the others."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._derivatives import tracked
+from .._tensors import broadcast, lasting
+from .held_out import HeldOutMembers
+from .low_rank_posterior import LowRankPosterior
+from .noise import Ridge, Stated
+from .regulariser import Regulariser
+
+
+class Calibrated(LowRankPosterior):
+    """The mean of `plain`, with the spread of the members' own reconstruction errors around it.
+
+    That spread is widened, never narrowed, by how much worse the readings predict one another
+    than the members do: the sign of a truth that has drifted from the ensemble. The members lack
+    the readings' errors, so those are added as they pass through the reconstruction.
+    """
+
+    def __init__(self, plain: LowRankPosterior) -> None:
+        super().__init__(plain.prior, plain.readings, plain.solver)
+        self._plain = plain
+
+    @lasting
+    def spreads(self) -> list[tuple[Tensor, Tensor]]:
+        noise, solver, errors = self.readings.noise, self.solver, self._held_out.error_root()
+        if isinstance(noise, Ridge):
+            return [(errors, self._widening)]
+        if isinstance(noise, Stated):
+            both = torch.cat([errors, solver.gain.mT @ solver.basis], dim=-2)
+            return [(_fewest_rows(both), self._widening)]
+        with torch.no_grad():
+            inferred = Regulariser(self._plain).instrument_noise().detach()
+        unit = self.source.scale_at(self.readings.sensors.x).sqrt()
+        through = (solver.gain * (solver.weight * unit).unsqueeze(-2)).mT @ solver.basis
+        return [(errors, self._widening), (_fewest_rows(through), inferred)]
+
+    @property
+    def root(self) -> Tensor:
+        parts = [root * factor.sqrt()[..., None, None] for root, factor in self.spreads]
+        batch = broadcast(*(part.shape[:-2] for part in parts))
+        return torch.cat([part.expand(*batch, -1, -1) for part in parts], dim=-2)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.mean_shape
+
+    def _rows(self) -> int:
+        return self.source.rank
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        error, plain = self._plain.leave_one_out()
+        variance = self._expected * self._widening[..., None]
+        # Where all members agree, calibration leaves no spread, and only the noise is left.
+        return error, torch.where(self.solver.observed & (variance > 0), variance, plain)
+
+    @lasting
+    def _held_out(self) -> HeldOutMembers:
+        return HeldOutMembers(self._plain)
+
+    @lasting
+    def _expected(self) -> Tensor:
+        return self._held_out.sensor_errors()
+
+    @lasting
+    def _widening(self) -> Tensor:
+        """The factor (...) on the variance, at least one."""
+        weight, count = self.solver.weight, self.solver.observed.sum(-1).clamp_min(1)
+        found = (self.solver.leave_one_out(self.readings.residual)[0] * weight).square()
+        expected = self._expected * weight.square()
+        # A sensor where the members hardly vary must not decide the matter alone.
+        expected = expected + 0.01 * (expected.sum(-1) / count).unsqueeze(-1)
+        ratio = (found / torch.where(expected > 0, expected, math.inf)).sum(-1) / count
+        # The ratio rests on N errors only; 1 + 2 / N is about what Student's t adds for that.
+        return (ratio * (1 + 2 / count.to(ratio.dtype))).clamp_min(1.0)
+
+
+def _fewest_rows(root: Tensor) -> Tensor:
+    """A root of the same covariance that makes the pass over the field cheaper."""
+    if tracked(root) or root.shape[-2] <= root.shape[-1]:
+        return root
+    return torch.linalg.qr(root, mode="r").R

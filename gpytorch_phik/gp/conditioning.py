@@ -1,0 +1,63 @@
+"""The one way from a prior and readings to a posterior, and the one choice of a solver."""
+
+from typing import NamedTuple, overload
+
+import torch
+from torch import Tensor
+
+from .._tensors import broadcast, readable
+from .covariance import Covariance, LowRank
+from .dense_posterior import DensePosterior
+from .low_rank_posterior import Kriging
+from .posterior import Posterior
+from .readings import Readings
+from .solvers import DenseSolver, LowRankSolver, Solver, noise_floor
+
+
+class Factor(NamedTuple):
+    """F (..., N, r), standing for the matrix F F'."""
+
+    columns: Tensor
+
+
+@overload
+def factorise(covariance: Factor, variances: Tensor, observed: Tensor) -> LowRankSolver: ...
+
+
+@overload
+def factorise(covariance: Tensor, variances: Tensor, observed: Tensor) -> DenseSolver: ...
+
+
+def factorise(covariance: Factor | Tensor, variances: Tensor, observed: Tensor) -> Solver:
+    """The solver for a `covariance` (..., N, N) plus `variances` on its diagonal."""
+    if isinstance(covariance, Factor):
+        return LowRankSolver(covariance.columns, variances, observed)
+    return DenseSolver(covariance, variances, observed)
+
+
+def condition(prior: Covariance, readings: Readings) -> Posterior:
+    """The posterior. If `prior` is one already, the readings are added to its own."""
+    if isinstance(prior, Posterior):
+        return condition(prior.prior, prior.readings.append(readings, prior.source))
+    sensors, observed = readings.sensors, readings.observed
+    if isinstance(prior, LowRank):
+        noise = readings.noise.having(_floored(prior, readings))
+        solver = factorise(Factor(prior.factor(sensors)), noise.variances, observed)
+        return Kriging(prior, readings._replace(noise=noise), solver)
+    batch = broadcast(prior.batch_shape, sensors.x.shape[:-2])
+    DenseSolver.check_size((*batch, readings.size), 8, "Conditioning a hybrid prior")
+    dense = factorise(prior.cross(sensors, sensors), readings.noise.variances, observed)
+    return DensePosterior(prior, readings, dense)
+
+
+def _floored(prior: LowRank, readings: Readings) -> Tensor:
+    """Zero noise as one tiny value for each variable, which gives the least-squares limit."""
+    x, noise = readings.sensors.x, readings.noise.variances
+    variance = prior.diagonal(readings.sensors).detach()
+    if not variance.numel() or (readable(noise) and (noise > 1e-8 * variance).all()):
+        return noise
+    with torch.no_grad():
+        floor = variance.amax(-1, keepdim=True)
+        if (scale := prior.source.cheap_scale_at(x)) is not None:
+            floor = scale * (variance / scale).amax(-1, keepdim=True).clamp_min(1e-6)
+    return torch.maximum(noise, noise_floor(prior.source.result_dtype(x)) * floor)

@@ -1,0 +1,138 @@
+"""Posteriors of a low-rank prior F F', which are posteriors of the weights on F's columns."""
+
+from __future__ import annotations  # or a closure's annotations would bring torch to the workers
+
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+from torch import Tensor
+
+from .._tensors import product
+from ..sources import Probe
+from .covariance import Empirical, LowRank
+from .posterior import Normal, Posterior
+from .solvers import LowRankSolver
+from .updates import LowRankUpdates
+
+Array = TypeVar("Array", Tensor, np.ndarray)
+
+
+class LowRankPosterior(Posterior, LowRank):
+    """t(x) = B F(x)' for the solver's basis B, and the covariance is F R'R F' for a `root` R."""
+
+    prior: LowRank
+    solver: LowRankSolver
+
+    @property
+    @abstractmethod
+    def root(self) -> Tensor:
+        """R (..., r, M)."""
+
+    @property
+    @abstractmethod
+    def spreads(self) -> list[tuple[Tensor, Tensor]]:
+        """Roots R and factors (...), such that the variance is the sum of factor |R F(x)'|^2.
+
+        Empty if it follows from t(x), which costs nothing more.
+        """
+
+    @property
+    def weights(self) -> Tensor:
+        """The weights' posterior mean, (..., M)."""
+        return product(self.coefficients.unsqueeze(-2), self.solver.basis).squeeze(-2)
+
+    def factor(self, at: Probe) -> Tensor:
+        return self.prior.combine(at, self.root).mT
+
+    def combine(self, at: Probe, weights: Tensor) -> Tensor:
+        return self.prior.combine(at, product(weights, self.root))
+
+    def moments(self, at: Probe) -> tuple[Tensor, Tensor]:
+        return self._moments(at, self.coefficients)
+
+    def diagonal(self, at: Probe) -> Tensor:
+        # Zeros for one mean cost next to nothing, whatever the readings' batch.
+        return self._moments(at, self.coefficients.new_zeros(self.coefficients.shape[-1]))[1]
+
+    def _moments(self, at: Probe, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        solver = self.solver
+        formula = _formula(product, coefficients, solver.basis, self.spreads, solver.subtractive)
+        return formula(partial(self.prior.combine, at), partial(self.prior.diagonal, at))
+
+    def in_numpy(self) -> Callable[..., np.ndarray] | None:
+        if not isinstance(self.prior, Empirical):
+            return None
+        coefficients, basis = _host(self.coefficients), _host(self.solver.basis)
+        spreads = [(_host(root), _host(factor)) for root, factor in self.spreads]
+        formula = _formula(np.matmul, coefficients, basis, spreads, self.solver.subtractive)
+
+        def predict(
+            mean: np.ndarray, features: np.ndarray, prior: np.ndarray, nodes: np.ndarray
+        ) -> np.ndarray:
+            shift, variance = formula(lambda rows: rows @ features, lambda: prior)
+            return np.stack(np.broadcast_arrays(mean + shift, np.sqrt(variance)))
+
+        return predict
+
+    def draw(self, x: Tensor | None, normal: Normal) -> Tensor:
+        root = self.root
+        weights = product(normal(root.shape[-2]), root) + self.weights.unsqueeze(-2)
+
+        def fields(at: Probe) -> list[Tensor]:
+            return [self.prior.combine(at, weights) + at.mean.unsqueeze(-2)]
+
+        return self.source.evaluate(fields, x, self)[0]
+
+    def updates(self) -> LowRankUpdates:
+        return LowRankUpdates(self.prior, self.root)
+
+
+class Kriging(LowRankPosterior):
+    """The paper's posterior. Its variance is k(x, x) - |t|^2, or |t|^2 where N >= M."""
+
+    @property
+    def root(self) -> Tensor:
+        return self.solver.root
+
+    @property
+    def spreads(self) -> list[tuple[Tensor, Tensor]]:
+        return []
+
+    def _rows(self) -> int:
+        return self.coefficients.shape[-1]
+
+
+def _formula(
+    multiply: Callable[[Array, Array], Array],
+    coefficients: Array,
+    basis: Array,
+    spreads: list[tuple[Array, Array]],
+    subtractive: bool,
+) -> Callable[[Callable[[Array], Array], Callable[[], Array]], tuple[Array, Array]]:
+    """The mean's shift and the variance, in torch or in NumPy, from F' and the prior variance.
+
+    It is a closure, which Dask ships by value to workers that have neither torch nor this package.
+    """
+
+    def moments(
+        project: Callable[[Array], Array], prior: Callable[[], Array]
+    ) -> tuple[Array, Array]:
+        t = project(basis)
+        if t.ndim == 2:
+            shift = coefficients @ t
+        else:
+            shift = multiply(coefficients[..., None, :], t)[..., 0, :]
+        if spreads:
+            parts = [(project(root) ** 2).sum(-2) * factor[..., None] for root, factor in spreads]
+            return shift, sum(parts[1:], parts[0])
+        explained = (t**2).sum(-2)
+        return shift, (prior() - explained).clip(min=0.0) if subtractive else explained
+
+    return moments
+
+
+def _host(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().double().numpy()

@@ -1,0 +1,96 @@
+"""Readings that a prior does not account for."""
+
+import torch
+from scipy.special import chdtri
+from torch import Tensor
+
+from .._tensors import listing
+from ..errors import warn
+from .covariance import LowRank
+from .held_out import HeldOutMembers
+from .low_rank_posterior import LowRankPosterior
+from .noise import Stated
+from .posterior import Posterior
+
+
+def warn_of_contradiction(posterior: LowRankPosterior) -> bool:
+    """Warn if the readings fit the prior far worse than any member does. Say whether they do."""
+    solver, source, readings = posterior.solver, posterior.source, posterior.readings
+    count = int(solver.observed.sum(-1).max())
+    found, allowed = solver.quadratic(readings.residual), float(chdtri(max(count, 1), 1e-6))
+    if not isinstance(readings.noise, Stated):  # a regulariser is only roughly the noise
+        allowed += 3 * max(count - source.rank, 0)
+    if not (found > allowed).any():
+        return False
+    if source.truncation or min(source.levels) < 3:
+        worst = torch.full_like(found, 4 * allowed)
+    else:
+        worst = HeldOutMembers(posterior).distances()
+    if not (found > allowed + 2 * worst).any():
+        return False
+    warn(
+        "The readings contradict the prior: they fit the ensemble far worse than any of its "
+        "own members does. Check that readings and runs share their units and the order of "
+        "their coordinates, and that the noise is large enough. If the simulator is biased, "
+        "use HybridGP, which learns a correction."
+    )
+    return True
+
+
+def warn_of_distance(posterior: Posterior) -> bool:
+    """Warn if the readings are nowhere near the runs. Say whether that is so."""
+    readings = posterior.readings
+    squares = readings.residual.square() / posterior.source.scale_at(readings.sensors.x)
+    distance = float(squares.nanmean(-1).sqrt().max())
+    if not distance > 50:
+        return False
+    warn(
+        f"The readings lie {distance:.3g} times the ensemble's spread from its mean, so the "
+        "correction must do all the work. Check that readings and runs share their units."
+    )
+    return True
+
+
+def warn_of_unfitted(posterior: Posterior) -> bool:
+    """Warn of readings that the prior rules out and the noise cannot explain. Say if there are any.
+
+    Where all runs agree, the posterior keeps their value whatever is read.
+    """
+    sensors, residual, _, noise, _ = posterior.readings
+    variance, stated = posterior.prior.diagonal(sensors), isinstance(noise, Stated)
+    # A low rank is bound to miss readings, and a learned noise is meant to. Otherwise none may be.
+    strict = stated and not isinstance(posterior.prior, LowRank)
+    suspects = (residual.square() > 100 * variance) | strict
+    if not (suspects & (residual.square() > 36 * noise.variances * stated)).any():
+        return False
+    missed = residual - posterior.moments(sensors)[0]
+    rounding = (1e-6 * sensors.mean).square()
+    unfitted = suspects & (missed.square() > torch.maximum(_allowed(posterior, variance), rounding))
+    unfitted &= (missed.abs() > residual.abs() / 2) | strict
+    if not unfitted.any():
+        return False
+    worst = missed.abs().where(unfitted, 0.0).argmax()
+    reading = (residual + sensors.mean).expand(missed.shape).flatten()[worst]
+    warn(
+        "The readings contradict the prior at sensors "
+        f"{listing(unfitted.nonzero()[:, -1].unique().tolist())}, which the model cannot fit: it "
+        f"gives {reading - missed.flatten()[worst]:.6g} where {reading:.6g} was read. The runs "
+        "hardly vary there, or the readings disagree. Check these readings, their units, and that "
+        "the noise is large enough. If the runs are wrong, use HybridGP without shaped=True."
+    )
+    return True
+
+
+def _allowed(posterior: Posterior, variance: Tensor) -> Tensor:
+    """The square of the largest miss that the noise explains, or that does not matter.
+
+    A learned noise grows to hide a miss, so it counts only as far as other readings bear it out.
+    """
+    source, x, noise = posterior.source, posterior.readings.sensors.x, posterior.readings.noise
+    if isinstance(noise, Stated):
+        scale = source.cheap_scale_at(x)
+        scale = variance.amax(-1, keepdim=True) if scale is None else scale
+        return 36 * noise.variances + 1e-4 * scale
+    scale, errors = source.scale_at(x), posterior.leave_one_out()[0]
+    typical = (errors.square() / scale).nanmedian(-1, keepdim=True).values / 0.455  # of chi-squared
+    return scale * (36 * torch.minimum(noise.variances / scale, typical.clamp_max(0.1)) + 1e-2)

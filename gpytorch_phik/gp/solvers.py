@@ -1,0 +1,218 @@
+"""Factorisations of A = K + D, the covariance of the readings. D is diagonal and may be zero."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._derivatives import tracked
+from .._limits import check_size
+from .._tensors import lasting, product, readable
+
+
+def noise_floor(dtype: torch.dtype) -> float:
+    """What zero noise stands for, relative to the prior variance, for features stored in `dtype`.
+
+    It lies far above the features' squared rounding errors, which must not pass for signal.
+    """
+    return max((100 * torch.finfo(dtype).eps) ** 2, 1e-16)
+
+
+def apply(matrix: Tensor, vectors: Tensor) -> Tensor:
+    """`matrix` (..., k, N) times `vectors` (..., N)."""
+    if matrix.dim() == 2:
+        return vectors @ matrix.mT
+    return product(matrix, vectors.unsqueeze(-1)).squeeze(-1)
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """The Cholesky factor, with the least jitter that it takes, relative to each row's scale."""
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1).detach()
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    jitter = torch.zeros_like(diagonal)
+    size = diagonal.abs().clamp_min(torch.finfo(matrix.dtype).tiny ** 0.5)
+    level = 10 * torch.finfo(matrix.dtype).eps
+    while readable(failed) and failed.any():
+        if level > 1e-3:
+            raise torch.linalg.LinAlgError(
+                "The covariance is not positive semi-definite, even with 0.1% added to its "
+                "diagonal. Look for NaN among the hyperparameters, or a kernel that is not valid."
+            )
+        jitter = torch.where(failed.unsqueeze(-1) > 0, level * size, jitter)
+        factor, failed = torch.linalg.cholesky_ex(matrix + torch.diag_embed(jitter))
+        level *= 10
+    return factor
+
+
+class Solver:
+    """Solves with A. A reading that is not `observed` has no weight, whatever its value.
+
+    Each reading is first multiplied by its `weight`, which makes the problem free of units.
+    """
+
+    observed: Tensor
+    weight: Tensor
+    _logdet: Tensor
+
+    def weigh(self, residual: Tensor) -> Tensor:
+        return torch.where(self.observed, residual, 0.0) * self.weight
+
+    def coefficients(self, residual: Tensor) -> Tensor:
+        """c (..., k), such that the mean moves by c . t(x); see `Posterior`."""
+        raise NotImplementedError
+
+    def quadratic(self, residual: Tensor) -> Tensor:
+        """r' A^-1 r, (...)."""
+        return self.coefficients(residual).square().sum(-1)
+
+    def solve(self, residual: Tensor) -> Tensor:
+        """A^-1 r, (..., N)."""
+        raise NotImplementedError
+
+    def precision(self) -> Tensor:
+        """The diagonal of A^-1, (..., N)."""
+        raise NotImplementedError
+
+    def leave_one_out(self, residual: Tensor) -> tuple[Tensor, Tensor]:
+        """Each reading's error when predicted from the others, and its variance: (..., N) each."""
+        precision = self.precision().masked_fill(~self.observed, 1.0)
+        return self.solve(residual) / precision, 1 / precision
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self._logdet.shape
+
+    def logdet(self) -> Tensor:
+        return self._logdet - 2 * torch.where(self.observed, self.weight, 1.0).log().sum(-1)
+
+    def log_prob(self, residual: Tensor) -> Tensor:
+        count = self.observed.sum(-1).to(residual.dtype)
+        return -0.5 * (self.quadratic(residual) + self.logdet() + count * math.log(2 * math.pi))
+
+
+class LowRankSolver(Solver):
+    """K = F F' for features F (..., N, M), by an SVD of the noise-whitened features Z.
+
+    With k = min(N, M), it finds `basis` B (k, M) and `gain` G (k, N) such that the members'
+    weights have posterior mean B' G r. Their covariance is I - B'B if N < M, and else B'B. Unlike
+    Woodbury's formula and an N x N Cholesky factor, this stays accurate down to zero noise.
+    """
+
+    def __init__(self, features: Tensor, noise: Tensor, observed: Tensor) -> None:
+        count, rank = features.shape[-2:]
+        floor = noise_floor(features.dtype) * features.detach().square().sum(-1)
+        noise = torch.maximum(noise, floor)
+        self.observed = observed & (noise > 0) if _any(noise <= 0) else observed
+        self.weight = torch.where(self.observed, noise, 1.0).rsqrt() * self.observed
+        self.subtractive = count < rank
+        self._white = white = features * self.weight.unsqueeze(-1)
+
+        left, values, right = torch.linalg.svd(white.detach(), full_matrices=False)
+        # Duplicate sensors leave a singular value of rounding's size, which must count as zero.
+        values = values * (values > 16 * torch.finfo(values.dtype).eps * values[..., :1])
+        shrink = (1 + values.square()).rsqrt().unsqueeze(-1)
+        plain, scaled = (left.mT, right) if self.subtractive else (right, left.mT)
+        plain, scaled = shrink * plain, (shrink * values.unsqueeze(-1)) * scaled
+        self._logdet = values.square().log1p().sum(-1)
+        if tracked(white):
+            # The SVD's own derivative breaks down at repeated or zero singular values, and ours
+            # always has one. As a constant change of basis it leaves a matrix equal to I, whose
+            # Cholesky factor carries the exact derivatives of every order.
+            change = white - white.detach()
+            scaled = scaled + plain @ (change if self.subtractive else change.mT)
+            factor = torch.linalg.cholesky(plain @ plain.mT + scaled @ scaled.mT)
+            plain, scaled = (_solve_lower(factor, part) for part in (plain, scaled))
+            self._logdet = self._logdet + 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        self.gain, self.basis = (plain, scaled) if self.subtractive else (scaled, plain)
+
+    def coefficients(self, residual: Tensor) -> Tensor:
+        return apply(self.gain, self.weigh(residual))
+
+    def quadratic(self, residual: Tensor) -> Tensor:
+        coefficients = self.coefficients(residual)
+        if self.subtractive:
+            return coefficients.square().sum(-1)
+        misfit = self._misfit(self.weigh(residual))
+        return misfit.square().sum(-1) + apply(self.basis.mT, coefficients).square().sum(-1)
+
+    def solve(self, residual: Tensor) -> Tensor:
+        if self.subtractive:
+            return self.weight * apply(self.gain.mT, self.coefficients(residual))
+        white = self.weigh(residual)
+        solved = self._misfit(white)
+        # The subtraction leaves rounding errors inside the members' span, where K magnifies them.
+        again = solved + apply(self._white, apply(self._white.mT, solved))
+        return self.weight * (solved + self._misfit(white - again))
+
+    def _misfit(self, white: Tensor) -> Tensor:
+        """(I + Z Z')^-1 times a vector, for N >= M."""
+        return white - apply(self.gain.mT, apply(self.gain, white))
+
+    def precision(self) -> Tensor:
+        leverage = self.gain.square().sum(-2)
+        rest = (1 - leverage).clamp_min(torch.finfo(leverage.dtype).eps)
+        return self.weight.square() * (leverage if self.subtractive else rest)
+
+    @lasting
+    def root(self) -> Tensor:
+        """R (..., r, M), such that the posterior covariance of the members' weights is R'R."""
+        if not self.subtractive:
+            return self.basis
+        basis = self.basis
+        identity = torch.eye(basis.shape[-1], dtype=basis.dtype, device=basis.device)
+        return torch.cat([identity - basis.mT @ basis, self.gain.mT @ basis], dim=-2)
+
+
+class DenseSolver(Solver):
+    """Any K (..., N, N), by a Cholesky factor of A scaled to a unit diagonal."""
+
+    def __init__(self, covariance: Tensor, noise: Tensor, observed: Tensor) -> None:
+        prior = covariance.diagonal(dim1=-2, dim2=-1)
+        noise = torch.maximum(noise, 1e3 * torch.finfo(prior.dtype).eps * prior.detach())
+        total = (prior + noise).detach()
+        self.observed = observed & (total > 0) if _any(total <= 0) else observed
+        self.weight = torch.where(self.observed, total, 1.0).rsqrt() * self.observed
+        scaled = covariance * self.weight.unsqueeze(-1) * self.weight.unsqueeze(-2)
+        diagonal = noise * self.weight.square() + ~self.observed
+        self.factor = cholesky(scaled + torch.diag_embed(diagonal))
+        self._logdet = 2 * self.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+    @staticmethod
+    def check_size(shape: tuple[int, ...], copies: int, what: str) -> None:
+        """Refuse readings of `shape` (..., N) if `copies` of their covariance would not fit."""
+        check_size(
+            (copies, *shape, shape[-1]),
+            f"{what} on {shape[-1]:,} readings",
+            "Average or thin the readings, or use PhIKGP, whose cost is linear in their number.",
+        )
+
+    def whiten(self, columns: Tensor) -> Tensor:
+        """L^-1 times `columns` (..., N, n)."""
+        return _solve_lower(self.factor, self.weight.unsqueeze(-1) * columns)
+
+    def coefficients(self, residual: Tensor) -> Tensor:
+        return _solve_lower(self.factor, self.weigh(residual).unsqueeze(-1)).squeeze(-1)
+
+    def solve(self, residual: Tensor) -> Tensor:
+        white = self.coefficients(residual).unsqueeze(-1)
+        return self.weight * _solve_lower(self.factor, white, transpose=True).squeeze(-1)
+
+    def precision(self) -> Tensor:
+        return _solve_lower(self.factor, torch.diag_embed(self.weight)).square().sum(-2)
+
+
+def _any(flags: Tensor) -> bool:
+    return readable(flags) and bool(flags.any())
+
+
+def _solve_lower(factor: Tensor, columns: Tensor, transpose: bool = False) -> Tensor:
+    """L^-1 or L^-T times `columns`. Batch dimensions that L lacks become further columns."""
+    extra = columns.dim() - factor.dim()
+    if extra > 0 and columns.numel():
+        front, back = tuple(range(extra)), tuple(range(-extra, 0))
+        moved = columns.movedim(front, back)
+        solved = _solve_lower(factor, moved.flatten(-extra - 1), transpose)
+        return solved.unflatten(-1, moved.shape[-extra - 1 :]).movedim(back, front)
+    return torch.linalg.solve_triangular(
+        factor.mT if transpose else factor, columns, upper=transpose
+    )

@@ -1,0 +1,87 @@
+"""A posterior covariance less one rank-one term v v' for each new sensor.
+
+For a sensor at z, v(x) = k(x, z) / sqrt(k(z, z) + noise), with k the covariance so far. No v is
+stored over the field: each is kept as the few numbers that give it at any point.
+"""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from .._tensors import work_dtype
+from ..sources.probe import HeldProbe, Probe
+from .covariance import Covariance, LowRank
+from .solvers import noise_floor
+
+
+class Updates(ABC):
+    """The terms of the `count` sensors added so far."""
+
+    count = 0
+
+    @abstractmethod
+    def add(self, sensor: Probe, noise: Tensor) -> None:
+        """Take a sensor at one point, whose noise is positive."""
+
+    @abstractmethod
+    def terms(self, at: Probe, start: int = 0) -> Tensor:
+        """v(x) for the sensors from number `start` on, (count - start, n)."""
+
+    @abstractmethod
+    def least_noise(self, dtype: torch.dtype) -> float:
+        """What the solver reads zero noise as, relative to the prior variance."""
+
+
+class LowRankUpdates(Updates):
+    """In the members' space: v(x) = w . phi(x), and the weights' covariance is R'R.
+
+    R takes Potter's square-root update, which stays semi-definite down to zero noise.
+    """
+
+    def __init__(self, prior: LowRank, root: Tensor) -> None:
+        self.prior = prior
+        self.root = root.clone(memory_format=torch.contiguous_format)
+        self.weights = self.root[:0].clone()
+
+    def add(self, sensor: Probe, noise: Tensor) -> None:
+        seen = self.root @ self.prior.factor(sensor)[0]
+        spread = (seen @ seen + noise).sqrt()
+        weights = (seen @ self.root) / spread
+        self.root.addr_(seen / (spread + noise.sqrt()), weights, alpha=-1)
+        self.weights = torch.cat([self.weights, weights[None]])
+        self.count += 1
+
+    def terms(self, at: Probe, start: int = 0) -> Tensor:
+        return self.prior.combine(at, self.weights[start:])
+
+    def least_noise(self, dtype: torch.dtype) -> float:
+        return noise_floor(dtype)
+
+
+class DenseUpdates(Updates):
+    """For any covariance: v = L^-1 k(Z, x), where the Cholesky factor L gains a row a sensor."""
+
+    def __init__(self, covariance: Covariance) -> None:
+        self._covariance, device = covariance, covariance.source.device
+        self._factor = torch.zeros(0, 0, dtype=work_dtype(device), device=device)
+        self._sensors: list[Probe] = []
+
+    def add(self, sensor: Probe, noise: Tensor) -> None:
+        row = self.terms(sensor)[:, 0]
+        left = (self._covariance.diagonal(sensor) - row @ row).clamp_min(0.0)
+        self._factor = torch.nn.functional.pad(self._factor, (0, 1, 0, 1))
+        self._factor[-1] = torch.cat([row, (left + noise).sqrt()])
+        self._sensors.append(sensor)
+        names = ("x", "mean", "features")
+        self._all = HeldProbe(*(torch.cat([getattr(s, n) for s in self._sensors]) for n in names))
+        self.count += 1
+
+    def terms(self, at: Probe, start: int = 0) -> Tensor:
+        if not self.count:
+            return self._factor.new_zeros(0, at.x.shape[-2])
+        columns = self._covariance.cross(self._all, at)
+        return torch.linalg.solve_triangular(self._factor, columns, upper=False)[start:]
+
+    def least_noise(self, dtype: torch.dtype) -> float:
+        return 1e-13

@@ -1,0 +1,65 @@
+"""A second way to address a field's nodes, beside its input columns."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from .._tensors import listing
+from ..domains import Domain, Grid, domain_from_state
+from ..errors import OutOfDomainError
+
+
+class Chart(NamedTuple):
+    """Positions by `columns`, in a `domain` whose nodes are the field's along `dims`."""
+
+    dims: tuple[str, ...]
+    columns: tuple[str, ...]
+    domain: Domain
+
+    def indices(self, x: np.ndarray, name: str, clamp: bool) -> np.ndarray:
+        """Fractional indices (n, d) that interpolate as x (n, d) does. NaN stays NaN.
+
+        In a cell across a seam, the index lies between the last node's and one more.
+        """
+        result, rows = np.full(x.shape, np.nan), np.isfinite(x).all(1)
+        try:
+            stencil = self.domain.locate(torch.from_numpy(x[rows]), clamp=clamp)
+        except OutOfDomainError as error:
+            raise OutOfDomainError(f"By {listing(self.columns)}: {error}") from None
+        index, weight = (part.numpy() for part in stencil)
+        index = np.where(weight > 0, index, np.take_along_axis(index, weight.argmax(1)[:, None], 1))
+        shape, seams = self.domain.shape, getattr(self.domain, "seams", ())
+        for j, corners in enumerate(np.unravel_index(index, shape)):
+            if j in seams:
+                corners = corners + shape[j] * (
+                    (np.ptp(corners, axis=1) > 1)[:, None] & (corners == 0)
+                )
+            if (torn := np.ptp(corners, axis=1) > 1).any():
+                raise ValueError(
+                    f"Rows {listing(np.flatnonzero(rows)[torn])} of {name} lie between nodes that "
+                    "are no neighbours in the array. Build the ensemble from "
+                    f"dataset.set_coords({list(self.columns)}), which interpolates there."
+                )
+            low = corners.min(1)
+            result[rows, j] = low + ((corners - low[:, None]) * weight).sum(1).clip(0, 1)
+        return result
+
+    def positions(self, index: np.ndarray) -> np.ndarray:
+        """The inverse of `indices`, from (..., n, d) to (d, ..., n)."""
+        shape, seams = self.domain.shape, getattr(self.domain, "seams", ())
+        grid = Grid([np.arange(n) for n in shape], periodic={j: shape[j] for j in seams})
+        nodes, weight = grid.locate(torch.from_numpy(index), clamp=True)
+        corners = self.domain.nodes(nodes)
+        if (j := self.domain.geometry.longitude) is not None:
+            corners[..., j] -= 360 * ((corners[..., j] - corners[..., :1, j]) / 360).round()
+        return np.moveaxis((corners * weight[..., None]).sum(-2).numpy(), -1, 0)
+
+    def state(self) -> dict[str, Any]:
+        domain = self.domain.state()
+        return {"dims": list(self.dims), "columns": list(self.columns), "domain": domain}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Chart":
+        domain = domain_from_state(state["domain"])
+        return cls(tuple(state["dims"]), tuple(state["columns"]), domain)

@@ -1,0 +1,108 @@
+"""The names, coordinates and units of a labelled field, as plain data."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .chart import Chart
+from .coordinates import Coordinate, axis_of, is_listed
+from .gaps import ValidRange
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """What is needed to read a table of positions and to label a prediction.
+
+    Args:
+        columns: The name of each input column.
+        name: The field's name.
+        attrs: The attributes that also describe a prediction of the field.
+        dims: The name of each dimension of one member.
+        coords: The coordinates that do not depend on the member.
+        dropped: The dimensions of length one that a member had.
+        charts: Further coordinates, by which a table may place its rows.
+        by_index: For a mesh, the grid of its dimensions, which has one input column fewer.
+        valid: The range outside which lazy values get a warning as they are read. Not saved.
+    """
+
+    columns: tuple[str, ...]
+    name: str | None = None
+    attrs: dict[str, Any] = field(default_factory=dict)
+    dims: tuple[str, ...] = ()
+    coords: dict[str, Coordinate] = field(default_factory=dict)
+    dropped: tuple[str, ...] = ()
+    charts: tuple[Chart, ...] = ()
+    by_index: Chart | None = None
+    valid: ValidRange | None = None
+
+    @property
+    def units(self) -> str | None:
+        return None if self.attrs.get("units") is None else str(self.attrs["units"])
+
+    def align(self, data: Any, name: str) -> Any:
+        """A DataArray on the field's nodes, their dimensions last and in order. Else `data`."""
+        if not hasattr(data, "dims") or not set(self.dims) <= set(data.dims):
+            return data
+        for dim in self.dims:
+            if dim in data.coords and dim in self.coords and data[dim].dtype.kind in "fiu":
+                own, other = self.coords[dim].values, data[dim].values
+                if own.shape != other.shape or np.abs(own - other).max() > 1e-6 * np.abs(own).max():
+                    raise ValueError(
+                        f"{name} must lie on the ensemble's nodes, but its coordinate {dim!r} "
+                        "differs from theirs. Align it first, with reindex_like or interp_like."
+                    )
+        return data.transpose(..., *self.dims)
+
+    def placed(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        """What positions (..., n, d) stand for: labels, and the charts' coordinates, by name."""
+        found = {}
+        for column, values in zip(self.columns, np.moveaxis(x, -1, 0), strict=True):
+            c = self.coords.get(column)
+            if c and is_listed(column, c) and np.isin(values, range(len(c.values))).all():
+                found[column] = c.values[values.astype(int)]
+        for chart in self.charts:
+            index = []
+            for j, size in zip(map(self.dims.index, chart.dims), chart.domain.shape, strict=True):
+                axis = axis_of(self.columns[j], self.coords, size)
+                order = np.argsort(axis)
+                own = self.columns[j] in self.coords
+                index.append(np.interp(x[..., j], axis[order], order) if own else x[..., j])
+            found |= zip(chart.columns, chart.positions(np.stack(index, -1)), strict=True)
+        return found
+
+    def state(self) -> dict[str, Any]:
+        """JSON-able values and NumPy arrays from which `from_state` restores the labels."""
+        return {
+            "columns": list(self.columns),
+            "name": self.name,
+            "attrs": dict(self.attrs),
+            "dims": list(self.dims),
+            "coords": [
+                {"name": name, "dims": list(c.dims), "attrs": dict(c.attrs), "kind": c.kind}
+                for name, c in self.coords.items()
+            ],
+            "dropped": list(self.dropped),
+            "charts": [chart.state() for chart in self.charts],
+            "by_index": self.by_index and self.by_index.state(),
+            **{f"coord_{j}": c.values for j, c in enumerate(self.coords.values())},
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Labels":
+        coords = {
+            c["name"]: Coordinate(
+                tuple(c["dims"]), np.asarray(state[f"coord_{j}"]), dict(c["attrs"]), c["kind"]
+            )
+            for j, c in enumerate(state["coords"])
+        }
+        return cls(
+            tuple(state["columns"]),
+            state["name"],
+            dict(state["attrs"]),
+            tuple(state["dims"]),
+            coords,
+            tuple(state.get("dropped", ())),
+            tuple(Chart.from_state(chart) for chart in state.get("charts", ())),
+            Chart.from_state(state["by_index"]) if state.get("by_index") else None,
+        )

@@ -1,0 +1,76 @@
+"""A user's own correction kernel in a saved file, which holds its numbers and not its code."""
+
+import copy
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from linear_operator import to_dense
+from torch import Tensor
+
+from .._tensors import listing, to_work
+from ..plugin.kernel_terms import Stationary
+from ..sources import Source
+
+
+def _classes(kernel: Kernel) -> list[str]:
+    return [type(module).__name__ for module in kernel.modules() if isinstance(module, Kernel)]
+
+
+def _matrix(kernel: Kernel, points: Tensor) -> Tensor:
+    with torch.no_grad():
+        return to_dense(copy.deepcopy(kernel).eval()(points))
+
+
+def encode_correction(kernel: Kernel, source: Source) -> dict[str, Any]:
+    """A user's correction: its tensors, and its values at points from close by to far apart."""
+    node = source.layout.tag(source.layout.variables[0].stand_in[None], 0)
+    width = Stationary(source, kernel).coordinates(node).shape[-1]
+    steps = to_work(torch.arange(12 * width, device=node.device)).view(12, width)
+    points = (0.5 + 0.618 * steps) % 1 * 0.55 ** (steps[:, :1] / width)
+    return {
+        "classes": _classes(kernel),
+        "state": dict(kernel.state_dict()),
+        "learned": [name for name, p in kernel.named_parameters() if p.requires_grad],
+        "points": points,
+        "matrix": _matrix(kernel, points),
+    }
+
+
+def correction_options(
+    name: str, custom: dict[str, Any] | None, correction: Any
+) -> dict[str, Kernel]:
+    """The constructor's `correction`, if the file was saved with one of that kind."""
+    if custom is None:
+        if correction is not None:
+            raise ValueError(f"{name} has no correction of your own. Leave out correction=.")
+        return {}
+    found = _classes(correction) if isinstance(correction, Kernel) else [repr(correction)]
+    if found != custom["classes"]:
+        raise ValueError(
+            f"{name} was saved with a correction made of {listing(custom['classes'])}, got "
+            f"{listing(found)}. A file holds no code, so pass a new kernel built as that one was: "
+            "HybridGP.load(path, correction=kernel)."
+        )
+    return {"correction": copy.deepcopy(correction)}
+
+
+def restore_correction(kernel: Kernel, custom: dict[str, Any], name: str) -> None:
+    state = {key: torch.from_numpy(array) for key, array in custom["state"].items()}
+    problem = f"correction must be built with the same options as the one saved in {name}, but"
+    for key, parameter in kernel.named_parameters():
+        saved = tuple(state[key].shape) if key in state else None
+        if saved != parameter.shape:
+            raise ValueError(f"{problem} {key} has shape {tuple(parameter.shape)}, not {saved}.")
+        parameter.requires_grad_(key in custom["learned"])
+    own = kernel.state_dict()
+    # Buffers that only one side has, such as a prior's, are judged by their effect below.
+    shared = {key: t for key, t in state.items() if key in own and own[key].shape == t.shape}
+    kernel.load_state_dict({**own, **shared})
+    points, expected = torch.from_numpy(custom["points"]), torch.from_numpy(custom["matrix"])
+    found = _matrix(kernel, points).to(expected)
+    if found.shape != expected.shape or (found - expected).abs().max() > 1e-5 * expected.max():
+        raise ValueError(
+            f"{problem} with the saved hyperparameters it gives other covariances. Check options "
+            "such as nu, active_dims and the constraints."
+        )

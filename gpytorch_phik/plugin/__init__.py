@@ -1,0 +1,14 @@
+"""The mean, the kernels and the likelihood, and all that touches GPyTorch's internals."""
+
+from .empirical import EmpiricalEnsembleKernel, MLMCKernel
+from .hybrid import HybridKernel
+from .likelihood import EnsembleLikelihood
+from .mean import EnsembleMean
+
+__all__ = [
+    "EmpiricalEnsembleKernel",
+    "EnsembleLikelihood",
+    "EnsembleMean",
+    "HybridKernel",
+    "MLMCKernel",
+]

@@ -1,0 +1,217 @@
+"""Covariance matrices that are not formed until, and unless, their entries are asked for."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import torch
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from linear_operator.operators import LinearOperator
+from torch import Tensor
+
+from .._derivatives import in_transform
+from .._limits import check_dense, check_size
+from .._tensors import broadcast, readable, work_dtype
+from ..gp.covariance import Covariance, LowRank
+from ..sources import Probe
+from .callers import warn_of_jitter
+from .operators import Exact, ExactDense, Factored, FeatureOperator
+
+
+def same_points(x1: Tensor, x2: Tensor) -> bool:
+    """Whether both are the same tensor. Equal values are not enough: gradients would go astray."""
+    if x1 is x2:
+        return True
+    if in_transform() or not readable(x1) or (x1.shape, x1.stride()) != (x2.shape, x2.stride()):
+        return False
+    if x1.requires_grad != x2.requires_grad or x1.data_ptr() != x2.data_ptr():
+        return False
+    return not x1.requires_grad or (x1._base is not None and x1._base is x2._base)
+
+
+def as_operator(
+    covariance: Covariance,
+    x1: Tensor,
+    x2: Tensor,
+    dtype: torch.dtype,
+    batch_shape: tuple[int, ...] = (),
+    diagonal: Tensor | None = None,
+) -> "CovarianceOperator":
+    """covariance(x1, x2) as an operator. Its `diagonal` may be known already."""
+    kind = LowRankOperator if isinstance(covariance, LowRank) else CovarianceOperator
+    return kind(covariance, x1, x2, dtype, batch_shape, diagonal)
+
+
+def _forwarded(name: str, to: Callable[[Any], Any]) -> Any:
+    def method(self: Any, *args: Any, **kwargs: Any) -> Any:
+        return getattr(to(self), name)(*args, **kwargs)
+
+    return method
+
+
+class CovarianceOperator(Exact):
+    """covariance(x1, x2). Its diagonal, slices and multiples never form the matrix.
+
+    Everything else is passed on to the formed operator.
+    """
+
+    _copies = 6  # of the matrix, while it is formed
+
+    def __init__(
+        self,
+        covariance: Covariance,
+        x1: Tensor,
+        x2: Tensor,
+        dtype: torch.dtype,
+        batch_shape: tuple[int, ...] = (),
+        diagonal: Tensor | None = None,
+    ) -> None:
+        super().__init__(x1, x2)
+        self.covariance, self.x1, self.x2 = covariance, x1, x2
+        self._dtype, self._known_diagonal = dtype, diagonal
+        self._grad = torch.is_grad_enabled()
+        self._batch = broadcast(batch_shape, covariance.batch_shape, x1.shape[:-2], x2.shape[:-2])
+
+    def _like(self, **changes: Any) -> "CovarianceOperator":
+        own = {"covariance": self.covariance, "x1": self.x1, "x2": self.x2}
+        with torch.set_grad_enabled(self._grad):
+            return as_operator(dtype=self._dtype, **{**own, "batch_shape": self._batch, **changes})
+
+    def _size(self) -> torch.Size:
+        return torch.Size([*self._batch, self.x1.shape[-2], self.x2.shape[-2]])
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.x1.device
+
+    @property
+    def requires_grad(self) -> bool:
+        parts = (self.x1, self.x2, *self.covariance.ingredients()[1])
+        return self._grad and any(part.requires_grad for part in parts)
+
+    @cached_property
+    def _probes(self) -> tuple[Probe, Probe]:
+        with torch.set_grad_enabled(self._grad):
+            first = self.covariance.source.at(self.x1)
+            warn_of_jitter(self.covariance, first)
+            same = same_points(self.x1, self.x2)
+            return first, first if same else self.covariance.source.at(self.x2)
+
+    @cached_property
+    def _formed(self) -> LinearOperator:
+        return ExactDense(self._precise().to(self.dtype).expand(self.shape))
+
+    def _precise(self) -> Tensor:
+        check_dense((self._copies, *self.shape))
+        with torch.set_grad_enabled(self._grad):
+            return self.covariance.cross(*self._probes).expand(self.shape)
+
+    def to_dense(self) -> Tensor:
+        return self._precise().to(self.dtype).contiguous()
+
+    def _diagonal(self) -> Tensor:
+        diagonal = self._known_diagonal
+        if diagonal is None:
+            with torch.set_grad_enabled(self._grad):
+                diagonal = diagonal_of(self.covariance, *self._probes)
+        return diagonal.to(self.dtype).expand(self.shape[:-1]).contiguous()
+
+    def evaluate_kernel(self) -> LinearOperator:
+        return self
+
+    def _transpose_nonbatch(self) -> LinearOperator:
+        return self._like(x1=self.x2, x2=self.x1)
+
+    def _expand_batch(self, batch_shape: torch.Size) -> LinearOperator:
+        return self._like(batch_shape=tuple(batch_shape), diagonal=self._known_diagonal)
+
+    def _getitem(
+        self, row_index: slice | Tensor, col_index: slice | Tensor, *batch_indices: slice | Tensor
+    ) -> LinearOperator:
+        whole = all(isinstance(index, slice) and index == slice(None) for index in batch_indices)
+        if not whole:
+            return self._formed._getitem(row_index, col_index, *batch_indices)
+        with torch.set_grad_enabled(self._grad):
+            return self._like(x1=self.x1[..., row_index, :], x2=self.x2[..., col_index, :])
+
+    def mul(self, other: LinearOperator | Tensor | float) -> LinearOperator:
+        if isinstance(other, Tensor) and other.shape[-2:] == (1, 1):
+            return self._mul_constant(other[..., 0, 0])
+        return super().mul(other)
+
+    def _mul_constant(self, other: Tensor) -> LinearOperator:
+        if readable(other) and (other < 0).any():
+            return self._formed.mul(other[..., None, None])
+        return self._like(covariance=self.covariance.scaled(other))
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        return self._formed._matmul(rhs)
+
+
+for _name in (
+    *("matmul", "_t_matmul", "_bilinear_derivative", "_get_indices", "_sum_batch", "_prod_batch"),
+    *("_permute_batch", "_unsqueeze_batch", "representation", "representation_tree"),
+    *("clone", "detach", "to", "type", "cpu", "cuda"),
+):
+    setattr(CovarianceOperator, _name, _forwarded(_name, lambda self: self._formed))
+
+
+class LowRankOperator(CovarianceOperator, Factored):
+    """The same for a covariance that has a factor, of which it is formed and sampled."""
+
+    covariance: LowRank
+    _copies = 1
+
+    @cached_property
+    def _formed(self) -> LinearOperator:
+        with torch.set_grad_enabled(self._grad):
+            a, b = self._probes
+            left = self._factor(a).to(self.dtype)
+            right = left if a is b else self._factor(b).to(self.dtype)
+            return FeatureOperator(left.expand(*self._batch, -1, -1), right.mT)
+
+    def _factor(self, at: Probe) -> Tensor:
+        size = (self.covariance.scratch(at.x.shape[:-2]), at.x.shape[-2])
+        check_size(size, f"The features of {size[1]:,} points", "Ask for fewer points at a time.")
+        return self.covariance.factor(at)
+
+    def features(self) -> Tensor:
+        with torch.set_grad_enabled(self._grad):
+            a, b = self._probes
+            return self._factor(a) if a is b else (self._factor(a) + self._factor(b)) / 2
+
+    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+        covariance, at = self.covariance, self._probes[0]
+        width = covariance.factor(at.block(slice(0, 1))).shape[-1]
+        shape = (*self._batch, num_samples, width)
+        normal = torch.randn(shape, dtype=work_dtype(self.device), device=self.device)
+        parts = [covariance.combine(part, normal) for part in at.split(covariance.scratch())]
+        return torch.cat(parts, dim=-1).movedim(-2, 0).to(self.dtype).contiguous()
+
+
+def diagonal_of(covariance: Covariance, a: Probe, b: Probe) -> Tensor:
+    """k(a_i, b_i) for any number of points, a block at a time."""
+    width = covariance.scratch(broadcast(a.x.shape[:-2], b.x.shape[:-2]))
+    if a is b:
+        return torch.cat([covariance.diagonal(part) for part in a.split(width)], dim=-1)
+    pairs = zip(a.split(width), b.split(width), strict=True)
+    return torch.cat([covariance.paired(*pair) for pair in pairs], dim=-1)
+
+
+class LazyPrior(LazyEvaluatedKernelTensor):
+    """GPyTorch's unevaluated kernel, but sampled and factorised as its value would be."""
+
+
+for _name in (
+    "zero_mean_mvn_samples",
+    "root_decomposition",
+    "_cholesky",
+    "add_diagonal",
+    "__add__",
+    "mul",
+):
+    setattr(LazyPrior, _name, _forwarded(_name, lambda self: self.evaluate_kernel()))

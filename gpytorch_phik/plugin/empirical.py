@@ -1,0 +1,69 @@
+"""The paper's kernels: the sample covariance of the runs, on one level or several."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._tensors import broadcast
+from ..ensemble import Ensemble, MultilevelEnsemble, source_of
+from ..gp.covariance import Covariance, Empirical
+from .kernel import EnsembleKernelBase
+from .modules import HoldsEnsemble, as_batch
+
+
+class EmpiricalEnsembleKernel(EnsembleKernelBase, HoldsEnsemble):
+    """k(x, x') = sum_m (Y_m(x) - mu(x)) (Y_m(x') - mu(x')) / (M - 1).
+
+    Use it when the truth is much like the runs. It has no hyperparameters, and predictions keep
+    every linear constraint that the runs share.
+
+    Args:
+        ensemble: The runs Y_m.
+        batch_shape: Batch dimensions for the result, beyond the ensemble's own.
+        active_dims: The input columns that hold the position.
+    """
+
+    def __init__(
+        self,
+        ensemble: Ensemble,
+        *,
+        batch_shape: Sequence[int] = (),
+        active_dims: Sequence[int] | None = None,
+    ) -> None:
+        batch = broadcast(as_batch(batch_shape), source_of(ensemble).batch_shape)
+        if active_dims is not None:
+            active_dims = torch.as_tensor(active_dims, dtype=torch.long, device=ensemble.device)  # type: ignore[assignment]
+        super().__init__(batch_shape=batch, active_dims=active_dims)
+        self._hold(ensemble)
+
+    def _covariance(self, x: Tensor) -> Covariance:
+        return Empirical(source_of(self.ensemble))
+
+    def extra_repr(self) -> str:
+        return repr(self.ensemble)
+
+
+class MLMCKernel(EmpiricalEnsembleKernel):
+    """k = cov(base) + sum_l cov(fine_l - coarse_l), the multilevel Monte Carlo estimate.
+
+    Use it with many coarse runs and few fine ones. Options as for EmpiricalEnsembleKernel.
+
+    Args:
+        multilevel: The levels, and the choice of estimator.
+    """
+
+    def __init__(
+        self,
+        multilevel: MultilevelEnsemble,
+        *,
+        batch_shape: Sequence[int] = (),
+        active_dims: Sequence[int] | None = None,
+    ) -> None:
+        levels = source_of(multilevel).levels
+        if not isinstance(multilevel, MultilevelEnsemble) and len(levels) < 2:
+            raise TypeError(
+                "MLMCKernel needs a MultilevelEnsemble. For runs on one level, use "
+                "EmpiricalEnsembleKernel."
+            )
+        super().__init__(multilevel, batch_shape=batch_shape, active_dims=active_dims)

@@ -1,0 +1,152 @@
+"""The ensemble's covariance plus a learned correction for what no run shows."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.kernels import Kernel
+from gpytorch.priors import Prior
+from torch import Tensor
+
+from ..domains import Indices
+from ..ensemble import Ensemble, source_of
+from ..gp.covariance import Covariance, Empirical, Product, Sum
+from ..gp.terms import AverageSpread, Constant, LocalSpread, MeanPattern, SameVariable, Taper
+from ..sources import Source
+from .correction import SmoothAndRough
+from .cycles import break_cycle
+from .empirical import EmpiricalEnsembleKernel
+from .hyperparameter import Hyperparameter
+from .kernel import EnsembleKernelBase
+from .kernel_terms import KernelTerm, Stationary
+from .modules import as_batch
+
+
+class HybridKernel(EnsembleKernelBase):
+    """k(x, x') = physics_scale k_ens(x, x') + correction_scale v k_c(u, u').
+
+    Use it when the simulator may be wrong in ways that no run shows. v is the ensemble's variance,
+    averaged over the nodes, and u is x in units of the domain's extent. No hyperparameter has
+    units, and the starting values suit any field. The correction gives up the runs' constraints.
+
+    Args:
+        kernel: k_ens, an EmpiricalEnsembleKernel or an MLMCKernel.
+        correction: k_c, any GPyTorch kernel. It sees each coordinate scaled to [0, 1]. The default
+            mixes a Gaussian and a Matern kernel, and uses chordal distance on circles and spheres.
+        localization: Multiply k_ens by exp(-d^2 / (2 localization^2)), for a distance d in the
+            coordinates' units. This removes a small ensemble's chance correlations at long range.
+        shaped: Use the ensemble's own spread, sqrt(k_ens(x, x) k_ens(x', x')), in place of v. This
+            keeps the values on which all runs agree, such as fixed boundary values.
+        offset: Add offset_scale v, the prior variance of an unknown constant added to the mean.
+        rho: Add rho_scale v m(x) m(x'), where m is the ensemble's mean, centred and scaled to unit
+            variance over the nodes: the prior variance of an unknown factor on the mean.
+        batch_shape: One set of hyperparameters for each entry.
+        active_dims: The input columns that hold the position. By default those of `kernel`.
+    """
+
+    physics_scale = Hyperparameter()
+    correction_scale = Hyperparameter()
+    offset_scale = Hyperparameter()
+    rho_scale = Hyperparameter()
+    _tried = False
+
+    def __init__(
+        self,
+        kernel: EmpiricalEnsembleKernel,
+        correction: Kernel | None = None,
+        *,
+        localization: float | None = None,
+        shaped: bool = False,
+        offset: bool = False,
+        rho: bool = False,
+        batch_shape: Sequence[int] = (),
+        active_dims: Sequence[int] | None = None,
+        physics_scale_prior: Prior | None = None,
+        physics_scale_constraint: Interval | None = None,
+        correction_scale_prior: Prior | None = None,
+        correction_scale_constraint: Interval | None = None,
+    ) -> None:
+        _check(kernel, correction, localization)
+        if active_dims is not None and kernel.active_dims is not None:
+            raise ValueError("Give active_dims to the hybrid kernel or to its kernel, not to both.")
+        columns = kernel.active_dims if active_dims is None else active_dims
+        if columns is not None:
+            columns = torch.as_tensor(columns, dtype=torch.long, device=kernel.device)
+        super().__init__(batch_shape=as_batch(batch_shape), active_dims=columns)
+        ones = torch.ones(tuple(batch_shape), dtype=kernel.dtype, device=kernel.device)
+        break_cycle(self)
+        self.kernel = kernel
+        self.correction = (
+            SmoothAndRough(source_of(kernel.ensemble).layout.embed_axes, ones)
+            if correction is None
+            else correction.to(ones)
+        )
+        self.localization, self.shaped = localization, bool(shaped)
+        self.has_offset, self.has_rho = bool(offset), bool(rho)
+        cls = type(self)
+        cls.physics_scale.register(self, ones, physics_scale_prior, physics_scale_constraint)
+        cls.correction_scale.register(
+            self, 0.1 * ones, correction_scale_prior, correction_scale_constraint
+        )
+        if offset:
+            cls.offset_scale.register(self, ones)
+        if rho:
+            cls.rho_scale.register(self, ones)
+
+    @property
+    def ensemble(self) -> Ensemble:  # type: ignore[override]
+        return self.kernel.ensemble
+
+    def get_extra_state(self) -> Tensor:
+        options = [self.localization or 0.0, self.shaped]
+        return torch.tensor(options, dtype=torch.float64, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.localization, self.shaped = float(state[0]) or None, bool(state[1])
+
+    def _covariance(self, x: Tensor) -> Covariance:
+        source = self.kernel.anchor(x)
+        if type(self.correction) is not SmoothAndRough and not self._tried:
+            # Some kernels draw their random features on first use. Copies must find them drawn.
+            self._tried = True
+            with torch.no_grad():
+                point = x.new_zeros(1, x.shape[-1] - bool(source.layout.names))
+                self.correction(point.to(self.physics_scale)).to_dense()
+        return Sum(self._physics(source), self._correction(source))
+
+    def _physics(self, source: Source) -> Covariance:
+        ours = type(self.kernel).forward is EmpiricalEnsembleKernel.forward
+        term: Covariance = Empirical(source) if ours else KernelTerm(source, self.kernel)
+        if self.localization is not None:
+            term = Product(term, Taper(source, self.localization))
+        return term.scaled(self.physics_scale)
+
+    def _correction(self, source: Source) -> Covariance:
+        term = Stationary(source, self.correction).scaled(self.correction_scale)
+        if self.has_offset:
+            term = Sum(term, Constant(source).scaled(self.offset_scale))
+        if self.has_rho:
+            term = Sum(term, MeanPattern(source).scaled(self.rho_scale))
+        amplitude = (LocalSpread if self.shaped else AverageSpread)(source)
+        return Product(term, Product(amplitude, SameVariable(source)))
+
+
+def _check(kernel: Any, correction: Any, localization: Any) -> None:
+    if not isinstance(kernel, EmpiricalEnsembleKernel):
+        raise TypeError(
+            "kernel must be an EmpiricalEnsembleKernel or an MLMCKernel, with no ScaleKernel "
+            f"around it, got {type(kernel).__name__}."
+        )
+    if correction is not None and not isinstance(correction, Kernel):
+        raise TypeError(f"correction must be a GPyTorch kernel, got {correction!r}.")
+    if localization is not None and (localization is True or not 0 < localization < math.inf):
+        raise ValueError(
+            f"localization must be a positive length in the coordinates' units, got {localization}."
+        )
+    if any(isinstance(v.domain, Indices) for v in source_of(kernel.ensemble).layout.variables):
+        raise ValueError(
+            "A functional is taken of the members alone, so it would miss the correction. Use "
+            "EmpiricalEnsembleKernel or PhIKGP with functionals."
+        )

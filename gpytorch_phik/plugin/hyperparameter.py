@@ -1,0 +1,77 @@
+"""Positive hyperparameters, declared once on a module's class."""
+
+from typing import Any, overload
+
+import gpytorch
+import torch
+from gpytorch.constraints import Interval, Positive
+from gpytorch.module import RandomModuleMixin
+from gpytorch.priors import Prior
+from torch import Tensor
+from torch.nn import Parameter
+
+from .._tensors import as_tensor, readable
+
+
+class Hyperparameter:
+    """A positive hyperparameter `x` in GPyTorch's convention: `raw_x`, `x_prior`, `x_constraint`.
+
+    Unless another constraint is given, `raw_x` is log(x), so that an optimiser crosses orders of
+    magnitude in a few steps.
+    """
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def register(
+        self,
+        module: gpytorch.Module,
+        initial: Tensor,
+        prior: Prior | None = None,
+        constraint: Interval | None = None,
+    ) -> None:
+        raw = f"raw_{self.name}"
+        constraint = constraint or Positive(transform=torch.exp, inv_transform=torch.log)
+        constraint.to(initial)
+        start = constraint.inverse_transform(initial.clone())
+        module.register_parameter(raw, Parameter(start.nan_to_num(0.0, 0.0, 0.0)))
+        module.register_constraint(raw, constraint)
+        if prior is not None:
+            if not isinstance(prior, Prior):
+                raise TypeError(f"{self.name}'s prior must be a gpytorch Prior, got {prior!r}.")
+            module.register_prior(
+                f"{self.name}_prior", prior.to(initial.device), self.read, self.__set__
+            )
+
+    def read(self, module: gpytorch.Module) -> Tensor:
+        raw = f"raw_{self.name}"
+        return getattr(module, f"{raw}_constraint").transform(getattr(module, raw))
+
+    @overload
+    def __get__(self, module: None, owner: type) -> "Hyperparameter": ...
+
+    @overload
+    def __get__(self, module: gpytorch.Module, owner: type) -> Tensor: ...
+
+    def __get__(self, module: gpytorch.Module | None, owner: type) -> "Hyperparameter | Tensor":
+        return self if module is None else self.read(module)
+
+    def __set__(self, module: gpytorch.Module, value: Any) -> None:
+        raw = getattr(module, f"raw_{self.name}")
+        constraint = getattr(module, f"raw_{self.name}_constraint")
+        value = as_tensor(value, self.name, raw.device)
+        new = constraint.inverse_transform(value)
+        if isinstance(module, RandomModuleMixin):  # a sampler's draw, which needs its gradient
+            module.initialize(**{f"raw_{self.name}": new.to(raw.dtype)})
+        elif readable(new) and not new.isfinite().all():
+            raise ValueError(f"{self.name} must lie inside {constraint}, got {value.tolist()}.")
+        elif loading_draws(module):
+            raw.data = new.detach().to(raw.dtype, copy=True)
+        else:
+            with torch.no_grad():
+                raw.copy_(new)
+
+
+def loading_draws(module: gpytorch.Module) -> bool:
+    """Whether a sampler's draws are being loaded, as a new batch dimension."""
+    return not module._strict_init

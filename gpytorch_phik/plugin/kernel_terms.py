@@ -1,0 +1,77 @@
+"""GPyTorch kernels as terms of a covariance."""
+
+import copy
+from collections.abc import Iterator
+
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.settings import lazily_evaluate_kernels
+from linear_operator import to_dense
+from torch import Tensor
+
+from .._tensors import broadcast, cast_state
+from ..ensemble import wrap
+from ..gp.covariance import Covariance
+from ..sources import Probe, Source, Variable
+from .correction import SmoothAndRough
+from .modules import own_parameters
+from .operators import precise
+
+
+class KernelTerm(Covariance):
+    """A kernel's `forward` at the inputs themselves: a user's subclass of an ensemble kernel."""
+
+    def __init__(self, source: Source, kernel: Kernel) -> None:
+        super().__init__(source)
+        self.kernel = kernel
+
+    def _evaluate(self, a: Probe, b: Probe, diag: bool) -> Tensor:
+        return precise(self.kernel.forward(a.x, b.x, diag=diag))
+
+    def cross(self, a: Probe, b: Probe) -> Tensor:
+        return self._evaluate(a, b, diag=False)
+
+    def paired(self, a: Probe, b: Probe) -> Tensor:
+        return self._evaluate(a, b, diag=True)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return broadcast(self.source.batch_shape, self.kernel.batch_shape)
+
+    def _contents(self) -> Iterator[object]:
+        yield from (type(self), *self.kernel.parameters(), *self.kernel.buffers())
+        for module in self.kernel.modules():
+            for name, value in vars(module).items():
+                if isinstance(value, int | float | str) and name != "training":
+                    yield type(module), name, value
+
+    def detached(self) -> Covariance:
+        ensemble = wrap(self.source)
+        shared = {id(part): part for part in (ensemble, *self.source.networks())}
+        kernel = copy.deepcopy(self.kernel, shared)
+        for parameter in own_parameters(kernel, ensemble).values():
+            parameter.requires_grad_(False)
+        return type(self)(self.source, kernel)
+
+
+class Stationary(KernelTerm):
+    """A kernel of the coordinates in units of the domain's extent, in working precision."""
+
+    def coordinates(self, x: Tensor) -> Tensor:
+        """Chordal for our own kernel. Any other sees each input column scaled to [0, 1]."""
+        ours = isinstance(self.kernel, SmoothAndRough)
+        return self.source.layout.coordinates(
+            x, Variable.unit_embedding if ours else Variable.unit_box
+        )
+
+    def _evaluate(self, a: Probe, b: Probe, diag: bool) -> Tensor:
+        kernel, u = self.kernel, self.coordinates(a.x)
+        v = u if a is b else self.coordinates(b.x)
+        if diag or kernel.batch_shape:  # GPyTorch's kernels count on the inputs for their batch
+            batch = broadcast(u.shape[:-2], v.shape[:-2], kernel.batch_shape)
+            u, v = (part.expand(*batch, -1, -1) for part in (u, v))
+        state = {} if type(kernel) is SmoothAndRough else cast_state(kernel, u.device, u.dtype)
+        if not state:
+            return to_dense(kernel(u, v, diag=diag))
+        with lazily_evaluate_kernels(False):
+            return to_dense(torch.func.functional_call(kernel, state, (u, v), {"diag": diag}))

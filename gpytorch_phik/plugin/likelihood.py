@@ -1,0 +1,185 @@
+"""Gaussian noise in the field's own scale."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import _GaussianLikelihoodBase
+from gpytorch.priors import Prior
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor
+
+from .._tensors import as_tensor, broadcast, join, listing, readable
+from ..ensemble import Ensemble, source_of
+from ..errors import warn
+from ..gp.noise import Learned, Noise, Stated
+from ..gp.regulariser import DEFAULT_NOISE
+from .distribution import FieldNormal
+from .hyperparameter import Hyperparameter
+from .modules import HoldsEnsemble, as_batch
+from .operators import NoisyOperator
+
+
+class EnsembleLikelihood(HoldsEnsemble, _GaussianLikelihoodBase):
+    """y = f(x) + e, with e ~ N(0, noise) and no floor on the noise.
+
+    Use it in place of GaussianLikelihood, whose floor and starting value are absolute. It also
+    keeps solves exact above 800 readings whatever the kernel, and its marginal likelihood skips
+    readings that are NaN.
+
+    Args:
+        ensemble: Sets the unit of a learned noise: its variance, averaged over the nodes.
+        noise: A fixed variance in the field's units, zero included: a scalar, one per sensor
+            (..., N), or for a stack a dict by variable. If None, the noise is learned as
+            `relative_noise` times the unit, starting from 0.02.
+        batch_shape: One learned noise for each entry.
+        noise_prior: A prior on `relative_noise`.
+        noise_constraint: A constraint on `relative_noise`.
+    """
+
+    relative_noise = Hyperparameter()
+    fixed_noise: Tensor | None
+
+    def __init__(
+        self,
+        ensemble: Ensemble,
+        noise: Any = None,
+        *,
+        batch_shape: Sequence[int] = (),
+        noise_prior: Prior | None = None,
+        noise_constraint: Interval | None = None,
+    ) -> None:
+        super().__init__(noise_covar=None)
+        self._hold(ensemble)
+        self.by_variable = isinstance(noise, Mapping)
+        self.register_buffer("fixed_noise", None if noise is None else self._checked(noise))
+        if noise is None:
+            start = torch.full(
+                (*as_batch(batch_shape), 1),
+                DEFAULT_NOISE,
+                dtype=ensemble.dtype,
+                device=ensemble.device,
+            )
+            type(self).relative_noise.register(self, start, noise_prior, noise_constraint)
+        elif noise_prior is not None or noise_constraint is not None:
+            raise ValueError("noise_prior and noise_constraint are for a learned noise=None.")
+
+    def _checked(self, noise: Any) -> Tensor:
+        if isinstance(noise, Mapping):
+            names = list(self.ensemble.variables)
+            if set(noise) != set(names):
+                raise ValueError(
+                    f"noise as a dict needs one variance for each variable of a stack "
+                    f"({listing(names) or 'there are none'}), got {listing(noise)}."
+                )
+            noise = [float(noise[name]) for name in names]
+        noise = torch.atleast_1d(as_tensor(noise, "noise", self.ensemble.device))
+        if readable(noise) and not (noise.isfinite() & (noise >= 0)).all():
+            bad = float(noise[~(noise.isfinite() & (noise >= 0))][0])
+            raise ValueError(
+                f"noise is a variance, so it must be finite and at least zero, got {bad}. To "
+                "leave out a sensor, set its reading to NaN."
+            )
+        if _like_a_covariance(noise):
+            warn(
+                f"noise of shape {tuple(noise.shape)} is symmetric, as a covariance matrix is, but "
+                f"it is taken as a batch of {noise.shape[-1]} rows of variances. Correlated noise "
+                "is not supported: pass the matrix's diagonal."
+            )
+        return noise.clone()
+
+    @property
+    def noise(self) -> Tensor:
+        """The variance in the field's units: (..., 1), or one per sensor or per variable."""
+        if self.fixed_noise is not None:
+            return self.fixed_noise
+        return self.relative_noise * source_of(self.ensemble).scales()
+
+    @noise.setter
+    def noise(self, value: Any) -> None:
+        checked = self._checked(value)
+        if self.fixed_noise is not None:
+            self.fixed_noise, self.by_variable = checked, isinstance(value, Mapping)
+        elif checked.shape[-1] > 1 or self.ensemble.variables:
+            raise ValueError(
+                "A learned noise is one number relative to the ensemble's variance: set "
+                "relative_noise, or build the likelihood with a fixed noise."
+            )
+        else:
+            self.relative_noise = checked / source_of(self.ensemble).scales()
+
+    @property
+    def per_sensor(self) -> bool:
+        """Whether the noise has one variance for each sensor."""
+        fixed = self.fixed_noise
+        return fixed is not None and not self.by_variable and fixed.shape[-1] != 1
+
+    def noise_at(self, x: Tensor) -> Noise:
+        """The noise at inputs `x`, broadcastable to (..., n) unless it is per sensor."""
+        return (Learned if self.fixed_noise is None else Stated)(self._variances(x))
+
+    def _variances(self, x: Tensor | None) -> Tensor:
+        if self.fixed_noise is not None and not self.by_variable:
+            return self.fixed_noise
+        layout = (source_of(self.ensemble) if x is None else self.anchor(x)).layout
+        noise = self.noise
+        if noise.shape[-1] > 1 and x is None:
+            raise ValueError(
+                "The noise of a stack depends on the variable, so pass the inputs too: "
+                "likelihood(distribution, x) or mll(output, y, x)."
+            )
+        return noise if x is None else layout.by_variable(noise, x)
+
+    def _shaped_noise_covar(
+        self, base_shape: torch.Size, *params: Any, noise: Any = None
+    ) -> DiagLinearOperator:
+        x = params[0] if params else None
+        x = x[0] if isinstance(x, list | tuple) else x
+        variances = self._variances(x) if noise is None else self._checked(noise)
+        count = base_shape[-1]
+        if variances.shape[-1] not in (1, count):
+            message = f"noise has {variances.shape[-1]} entries, but there are {count} points."
+            if self.training or noise is not None:
+                raise ValueError(f"{message} Give a scalar, or one variance for each.")
+            warn(f"{message} None is added; pass likelihood(distribution, noise=...).")
+            variances = variances.new_zeros(1)
+        return DiagLinearOperator(variances.expand(*variances.shape[:-1], count))
+
+    def marginal(
+        self, function_dist: MultivariateNormal, *params: Any, noise: Any = None
+    ) -> MultivariateNormal:
+        mean, covariance = function_dist.mean, function_dist.lazy_covariance_matrix
+        x = getattr(covariance, "x1", None)
+        inputs = params if x is None or (params and x.shape[-1] != self.ensemble.dim) else (x,)
+        variances = self._shaped_noise_covar(mean.shape, *inputs, noise=noise)._diagonal()
+        noisy = NoisyOperator(covariance, DiagLinearOperator(variances.to(covariance.dtype)))
+        return FieldNormal(mean.expand(broadcast(mean.shape, noisy.shape[:-1])), noisy)
+
+    def log_marginal(
+        self, observations: Tensor, function_dist: MultivariateNormal, *params: Any, **kwargs: Any
+    ) -> Tensor:
+        marginal = self.marginal(function_dist, *params, **kwargs)
+        normal = torch.distributions.Normal(marginal.mean, marginal.stddev, validate_args=False)
+        missing = observations.isnan()
+        return normal.log_prob(observations.masked_fill(missing, 0.0)).masked_fill(missing, 0.0)
+
+    def get_fantasy_likelihood(self, noise: Any = None) -> "EnsembleLikelihood":
+        if self.per_sensor != (noise is not None):
+            raise ValueError(
+                "Pass noise= with fantasy readings if, and only if, the likelihood was built "
+                "with one variance for each sensor."
+            )
+        other = copy.deepcopy(self)
+        if noise is not None:
+            other.fixed_noise = join(self.noise, self._checked(noise), event_dims=1)
+        return other
+
+
+def _like_a_covariance(noise: Tensor) -> bool:
+    if noise.dim() < 2 or not 1 < noise.shape[-1] == noise.shape[-2] or not readable(noise):
+        return False
+    symmetric = (noise - noise.mT).abs() <= 1e-3 * noise.amax((-1, -2), keepdim=True)
+    return bool(symmetric.all() and (noise != noise[..., :1, :]).any())

@@ -1,0 +1,98 @@
+"""What the mean, the kernels and the likelihood share as GPyTorch modules."""
+
+from collections.abc import Callable
+from typing import Any
+
+import gpytorch
+import torch
+from torch import Tensor
+from torch.nn import Module, ModuleList, Parameter
+
+from ..ensemble import Ensemble, source_of, wrap
+from ..sources import Source
+from .cycles import break_cycle
+from .fingerprint import fingerprint, matches
+
+_FINGERPRINT = "ensemble_fingerprint"
+_REFERENCE = "ensemble_reference"  # where a function without points took its scale
+
+
+def as_batch(batch_shape: Any) -> torch.Size:
+    try:
+        return torch.Size([int(size) for size in batch_shape])
+    except TypeError:
+        raise TypeError(f"batch_shape must be a shape, such as [3], got {batch_shape!r}.") from None
+
+
+def own_parameters(module: Module, ensemble: Ensemble) -> dict[str, Parameter]:
+    """The module's parameters by name, without those of the ensemble's networks."""
+    theirs = {
+        id(parameter) for net in source_of(ensemble).networks() for parameter in net.parameters()
+    }
+    return {name: p for name, p in module.named_parameters() if id(p) not in theirs}
+
+
+class HoldsEnsemble(gpytorch.Module):
+    """A module whose `ensemble` follows `.to()`, is shared by its copies and is not in its state.
+
+    The state holds a fingerprint in its place, so hyperparameters cannot be loaded onto another
+    prior by accident. Any networks behind the ensemble are submodules like all others.
+    """
+
+    ensemble: Ensemble
+
+    def _hold(self, ensemble: Ensemble) -> None:
+        self.ensemble = ensemble
+        break_cycle(self)
+        if networks := source_of(ensemble).networks():
+            self.networks = ModuleList(networks)
+
+    def anchor(self, x: Tensor, *, again: bool = False) -> Source:
+        """The source, which takes its scale and extent from `x` if it has none yet."""
+        source = source_of(self.ensemble).anchored(x, again=again)
+        if source is not source_of(self.ensemble):
+            self.ensemble = wrap(source)
+        return source
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
+        own = self.ensemble
+        self.ensemble = own.to(fn(torch.empty(0, dtype=own.dtype, device=own.device)))
+        return super()._apply(fn, *args, **kwargs)
+
+    def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        source = source_of(self.ensemble)
+        destination[prefix + _FINGERPRINT] = fingerprint(source).clone()
+        reference = source.layout.variables[0].reference
+        if reference is not None and not source.layout.has_nodes:
+            destination[prefix + _REFERENCE] = reference.clone()
+
+    def _load_from_state_dict(
+        self,
+        state_dict: dict,
+        prefix: str,
+        local_metadata: dict,
+        strict: bool,
+        missing_keys: list,
+        unexpected_keys: list,
+        error_msgs: list,
+    ) -> None:
+        inside = f"{prefix}networks."
+        if hasattr(self, "networks") and not any(key.startswith(inside) for key in state_dict):
+            state_dict.update(self.networks.state_dict(prefix=inside))  # 0.1.0 left them out
+        reference = state_dict.pop(prefix + _REFERENCE, None)
+        if reference is not None:
+            self.anchor(reference.to(self.ensemble.device), again=True)
+        saved = state_dict.pop(prefix + _FINGERPRINT, None)
+        if saved is None:
+            missing_keys.append(prefix + _FINGERPRINT)
+        elif not matches(source_of(self.ensemble), saved):
+            error_msgs.append(
+                f"{prefix}{_FINGERPRINT}: this state was saved with another ensemble. Build the "
+                f"model on that one. To carry over the hyperparameters alone, drop the keys that "
+                f"end in '{_FINGERPRINT}' and pass strict=False."
+            )
+            return
+        super()._load_from_state_dict(
+            state_dict, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs
+        )

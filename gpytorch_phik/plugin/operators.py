@@ -1,0 +1,221 @@
+"""Linear operators whose solves stay exact at any size and in any units.
+
+GPyTorch turns to conjugate gradients above 800 rows, and its jitter is absolute. These operators
+replace both, and hand the habit on to the sums that they take part in.
+"""
+
+import torch
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from linear_operator import to_dense
+from linear_operator.operators import (
+    AddedDiagLinearOperator,
+    CholLinearOperator,
+    DenseLinearOperator,
+    DiagLinearOperator,
+    LinearOperator,
+    LowRankRootLinearOperator,
+    MatmulLinearOperator,
+    RootLinearOperator,
+    SumLinearOperator,
+    TriangularLinearOperator,
+)
+from torch import Tensor
+
+from .._limits import check_dense
+from .._tensors import broadcast, compact, readable, to_work, work_dtype
+from ..errors import warn
+from ..gp.conditioning import Factor, factorise
+from ..gp.solvers import DenseSolver, Solver, cholesky
+from .callers import warn_inside_conjugate_gradients
+
+
+def precise(operator: LinearOperator | Tensor) -> Tensor:
+    """Any operator's entries in working precision, with ours not rounded on the way."""
+    if torch.is_tensor(operator):
+        return to_work(operator)
+    if isinstance(operator, LazyEvaluatedKernelTensor):
+        return precise(operator.evaluate_kernel())
+    if isinstance(operator, SumLinearOperator):
+        check_dense((3, *operator.shape))
+        first, *rest = map(precise, operator.linear_ops)
+        return sum(rest, first).expand(operator.shape)
+    return operator._precise() if isinstance(operator, Exact) else to_work(operator.to_dense())
+
+
+def _entries(covariance: LinearOperator) -> Factor | Tensor:
+    """A symmetric operator as `factorise` takes it: by its factor, if it has one."""
+    if isinstance(covariance, Factored):
+        return Factor(covariance.features())
+    if isinstance(covariance, LowRankRootLinearOperator):  # inducing points
+        return Factor(to_work(covariance.root.to_dense()))
+    DenseSolver.check_size(covariance.shape[:-1], 8, "An exact solve")
+    return precise(covariance)
+
+
+class Exact(LinearOperator):
+    """Adding noise gives a `NoisyOperator`; solves, factors and samples are direct."""
+
+    def __add__(self, other: LinearOperator | Tensor) -> LinearOperator:
+        if isinstance(other, DiagLinearOperator):
+            return NoisyOperator(self, other)
+        if isinstance(other, RootLinearOperator):  # adding one as it is would factorise the sum
+            other = MatmulLinearOperator(other.root, other.root.mT)
+        total = super().__add__(other)
+        return ExactSum(*total.linear_ops) if type(total) is SumLinearOperator else total
+
+    def add_diagonal(self, diag: Tensor) -> LinearOperator:
+        return NoisyOperator(*super().add_diagonal(diag).linear_ops)
+
+    def _mul_matrix(self, other: LinearOperator | Tensor) -> LinearOperator:
+        return ExactDense(self.to_dense() * to_dense(other))
+
+    def _precise(self) -> Tensor:
+        check_dense((3, *self.shape))
+        return to_work(self.to_dense())
+
+    def _cholesky(self, upper: bool = False) -> LinearOperator:
+        factor = cholesky(self._precise()).to(self.dtype)
+        # In row-major order, which a product of kernels takes for granted.
+        return _Triangular((factor.mT if upper else factor).contiguous(), upper=upper)
+
+    def root_decomposition(self, method: str | None = None) -> LinearOperator:
+        if method not in (None, "cholesky"):
+            return super().root_decomposition(method=method)
+        return CholLinearOperator(self._cholesky())
+
+    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+        shape = (*self.shape[:-1], num_samples)
+        normal = torch.randn(shape, dtype=self.dtype, device=self.device)
+        return (self._cholesky().to_dense() @ normal).movedim(-1, 0).contiguous()
+
+    def _split(self) -> tuple[LinearOperator, Tensor]:
+        """The operator as a covariance and the noise on its diagonal."""
+        return self, torch.zeros(1, dtype=work_dtype(self.device), device=self.device)
+
+    def solver(self, observed: Tensor | None = None) -> Solver:
+        prior, noise = self._split()
+        if observed is None:
+            observed = torch.ones(self.shape[-1], dtype=torch.bool, device=self.device)
+        return factorise(_entries(prior), noise, observed)
+
+    def _rows(self, columns: Tensor) -> Tensor:
+        """Right-hand sides (..., N, k) as a batch of vectors (k, ..., N)."""
+        padded = columns[(None,) * (self.dim() - columns.dim())]
+        return to_work(padded).movedim(-1, 0)
+
+    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
+        vector = right_tensor.dim() == 1
+        columns = right_tensor.unsqueeze(-1) if vector else right_tensor
+        solved = self.solver().solve(self._rows(columns)).movedim(0, -1)
+        batch = broadcast(self.batch_shape, columns.shape[:-2])
+        solved = solved.expand(*batch, -1, -1).to(torch.promote_types(self.dtype, columns.dtype))
+        solved = solved if left_tensor is None else left_tensor @ solved
+        return solved.squeeze(-1) if vector else solved
+
+    def inv_quad_logdet(
+        self,
+        inv_quad_rhs: Tensor | None = None,
+        logdet: bool = False,
+        reduce_inv_quad: bool = True,
+    ) -> tuple[Tensor | None, Tensor | None]:
+        solver, quadratic = self.solver(), None
+        if inv_quad_rhs is not None:
+            columns = inv_quad_rhs.unsqueeze(-1) if inv_quad_rhs.dim() == 1 else inv_quad_rhs
+            quadratic = solver.quadratic(self._rows(columns)).movedim(0, -1).to(self.dtype)
+            batch = broadcast(self.batch_shape, columns.shape[:-2])
+            quadratic = quadratic.expand(*batch, -1).contiguous()
+            quadratic = quadratic.sum(-1) if reduce_inv_quad else quadratic
+        determinant = solver.logdet().expand(self.batch_shape).to(self.dtype) if logdet else None
+        return quadratic, determinant
+
+    def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor | None:
+        return self.inv_quad_logdet(inv_quad_rhs, reduce_inv_quad=reduce_inv_quad)[0]
+
+    def _choose_root_method(self) -> str:
+        return "cholesky"
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        warn_inside_conjugate_gradients()
+        return super()._matmul(rhs)
+
+
+class ExactDense(Exact, DenseLinearOperator):
+    """A dense covariance."""
+
+
+class ExactSum(Exact, SumLinearOperator):
+    """A sum with one of our covariances in it."""
+
+
+class Factored(Exact):
+    """An operator of low rank."""
+
+    def features(self) -> Tensor:
+        """F in working precision, for an operator F F' that is known to be symmetric."""
+        raise NotImplementedError
+
+
+class FeatureOperator(Factored, MatmulLinearOperator):
+    """F1 F2'. Not a RootLinearOperator, because adding one of those triggers a factorisation."""
+
+    def to_dense(self) -> Tensor:
+        check_dense(self.shape)
+        return super().to_dense()
+
+    def features(self) -> Tensor:
+        # The mean of both factors, so that both get their gradient.
+        left, right = self.left_linear_op.to_dense(), self.right_linear_op.to_dense().mT
+        return (to_work(compact(left, 2)) + to_work(compact(right, 2))) / 2
+
+
+class NoisyOperator(Exact, AddedDiagLinearOperator):
+    """K + D, solved by the same routines as the predictions."""
+
+    def __add__(self, other: LinearOperator | Tensor) -> LinearOperator:
+        return AddedDiagLinearOperator.__add__(self, other)
+
+    def add_diagonal(self, diag: Tensor) -> LinearOperator:
+        return AddedDiagLinearOperator.add_diagonal(self, diag)
+
+    def evaluate_kernel(self) -> LinearOperator:
+        prior, noise = self._linear_op.evaluate_kernel(), self._diag_tensor
+        if isinstance(prior, AddedDiagLinearOperator):  # SGPR expects one diagonal, on the outside
+            prior, noise = prior._linear_op, noise + prior._diag_tensor
+        return NoisyOperator(prior, noise)
+
+    def _split(self) -> tuple[LinearOperator, Tensor]:
+        whole = self.evaluate_kernel()
+        noise = to_work(compact(whole._diag_tensor._diagonal(), 1))
+        if readable(noise) and (noise < 0).any():
+            return super()._split()
+        return whole._linear_op, noise
+
+    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+        prior = self._linear_op.evaluate_kernel()
+        if not isinstance(prior, Exact):
+            return super().zero_mean_mvn_samples(num_samples)
+        shape = (num_samples, *self.shape[:-1])
+        noise = torch.randn(shape, dtype=self.dtype, device=self.device)
+        signal = prior._expand_batch(self.batch_shape).zero_mean_mvn_samples(num_samples)
+        return signal + noise * self._diag_tensor._diagonal().sqrt()
+
+
+class WithNugget(NoisyOperator):
+    """K + D for BoTorch. Slices are dense: a diagonal operator's take slow sparse products."""
+
+    def _getitem(self, *index: slice | Tensor | int) -> LinearOperator:
+        nugget = DenseLinearOperator(self._diag_tensor.to_dense())._getitem(*index)
+        return ExactDense(self._linear_op._getitem(*index).to_dense() + nugget.to_dense())
+
+
+class _Triangular(TriangularLinearOperator):
+    """A Cholesky factor, which cannot skip a missing reading as the solvers do."""
+
+    def _cholesky_solve(self, rhs: Tensor, upper: bool = False) -> Tensor:
+        if torch.is_tensor(rhs) and readable(rhs) and rhs.isnan().any():
+            warn(
+                "A reading is NaN, and this objective, such as LeaveOneOutPseudoLikelihood, cannot "
+                "skip it, so it is NaN too. Leave out those readings, or use "
+                "ExactMarginalLogLikelihood or cross_validate."
+            )
+        return super()._cholesky_solve(rhs, upper)

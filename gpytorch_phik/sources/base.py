@@ -1,0 +1,313 @@
+"""What every source of runs offers to the layers below."""
+
+import copy
+import math
+import weakref
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import Module
+
+from .._derivatives import outside_transforms, tracked, transformed
+from .._limits import check_size
+from .._tensors import broadcast, compact, identical, readable, work_dtype
+from .layout import Layout
+from .probe import Probe, collect
+from .runs import Runs
+
+_Value = TypeVar("_Value")
+_Self = TypeVar("_Self", bound="Source")
+SAMPLE_NODES = 1024  # enough to compare errors over the whole field to a few percent
+
+
+class Truncation(NamedTuple):
+    """What is known of runs that were replaced by their leading modes."""
+
+    basis: str  # a name shared by variables that were truncated together
+    unexplained: float  # the variance of a further run outside the modes, relative to that inside
+
+
+class Predictor(Protocol):
+    """A posterior, as far as `Source.predict` needs to know it."""
+
+    @property
+    def mean_shape(self) -> torch.Size: ...
+
+    def scratch(self, batch_shape: tuple[int, ...] = ()) -> int: ...
+
+    def node_scratch(self) -> int: ...
+
+    def predict(self, at: Probe) -> tuple[Tensor, Tensor]:
+        """The mean and the standard deviation, (..., n) each."""
+
+    def in_numpy(self) -> Callable[..., np.ndarray] | None:
+        """The same as a closure over NumPy alone, of a probe's three arrays, if there is one."""
+
+
+class Source(ABC):
+    """mu(x) and phi(x). A subclass sets the attributes and gives the abstract methods.
+
+    The other methods have defaults that rest on those. A source never changes once built, so
+    copies of a model share it, and a cast makes a new one. The exception is a network behind a
+    function, which may be trained.
+    """
+
+    layout: Layout
+    runs: tuple[Runs, ...]  # for each level; empty for a function that has not been evaluated
+    batch_shape: torch.Size  # the leading dimensions that hold one prior per scenario
+    dtype: torch.dtype
+    device: torch.device
+    truncation: Truncation | None = None  # None while feature m is member m
+
+    @abstractmethod
+    def at(self, x: Tensor, *, clamp: bool = False) -> Probe:
+        """The source at inputs (..., n, d), which are checked now."""
+
+    @abstractmethod
+    def node_blocks(self, numbers_each: int) -> Iterator[Probe]:
+        """The source at all its nodes, masked ones included, in order and in blocks."""
+
+    @abstractmethod
+    def converted(self, device: torch.device, dtype: torch.dtype) -> "Source":
+        """A new source on this device and in this dtype."""
+
+    # Sizes
+
+    @property
+    def levels(self) -> tuple[int, ...]:
+        """The number of members on each level."""
+        return tuple(len(runs.kept) for runs in self.runs)
+
+    @property
+    def rank(self) -> int:
+        """The number of features."""
+        return sum(self.levels)
+
+    @property
+    def parts(self) -> Sequence["Source"]:
+        """A source for each variable."""
+        return (self,)
+
+    def result_dtype(self, x: Tensor) -> torch.dtype:
+        return self.dtype
+
+    def node_scratch(self) -> int:
+        """About how many numbers a node takes while a block of them is projected."""
+        return self.rank * math.prod(self.batch_shape) // 3
+
+    def probe_size(self) -> int:
+        """How many numbers a probe holds for each point before anything is asked of it."""
+        return 3 * self.rank
+
+    def describe(self) -> list[str]:
+        """Facts for the ensemble's repr."""
+        variable = self.layout.variables[0]
+        facts = [repr(variable.domain) if variable.domain else "function"]
+        if variable.labels is not None:
+            facts.append(f"columns={variable.labels.columns}")
+        if variable.mask is not None and readable(variable.mask):
+            facts.append(f"masked={int(variable.mask.sum())}")
+        return facts
+
+    # At some points
+
+    def at_nodes(self, index: Tensor) -> Probe:
+        """The source at valid nodes, by their flat indices (n,)."""
+        return self.at(self.layout.nodes_at(index))
+
+    def at_sensors(self, x: Tensor, observed: Tensor) -> Probe:
+        """As `at`, but a sensor that never has a reading may lie anywhere, on land too."""
+        x = compact(x, 2)
+        if not readable(observed) or observed.all():
+            return self.at(x)
+        used = observed.reshape(-1, x.shape[-2]).any(0)
+        stand_in = x[..., used.int().argmax(), :].detach().unsqueeze(-2)
+        return self.at(torch.where(used.unsqueeze(-1), x, stand_in), clamp=not used.any())
+
+    def check_sensors(self, x: Tensor, observed: Tensor) -> None:
+        """Raise now what `at_sensors` would raise later."""
+        with torch.no_grad():
+            self.at_sensors(x, observed)
+
+    # Over the whole field
+
+    @property
+    def can_sweep(self) -> bool:
+        """Whether there is a whole field, and a pass over it is cheap."""
+        return self.layout.has_nodes
+
+    def require_members(self, what: str, remedy: str) -> None:  # noqa: B027
+        """Raise if the members are not at hand, which `what` needs."""
+
+    def mask(self) -> Tensor:
+        """True at the nodes that have no values, in a member's shape."""
+        return torch.cat([v.masked for v in self.layout.variables]).reshape(self.layout.shape)
+
+    def map_nodes(
+        self,
+        fn: Callable[[Probe], Sequence[Tensor]],
+        numbers_each: int,
+        dtype: torch.dtype | None = None,
+    ) -> list[Tensor]:
+        """`fn`, which gives tensors (..., n) for a block, at every node. Zero where masked."""
+        size, mask = sum(self.layout.sizes), self.layout.mask
+        results = collect(self.node_blocks(numbers_each), fn, size, dtype or self.dtype)
+        return results if mask is None else [part.masked_fill_(mask, 0.0) for part in results]
+
+    def evaluate(
+        self, fn: Callable[[Probe], Sequence[Tensor]], x: Tensor | None, sizes: Predictor
+    ) -> list[Tensor]:
+        """`fn` at `x`, or over the whole field in a member's shape, in blocks that suit `sizes`."""
+        if x is None:
+            size = sum(self.layout.sizes)
+            results = collect(self.node_blocks(sizes.node_scratch()), fn, size, self.dtype)
+            return [self.layout.unflatten(result) for result in results]
+        probes = self.at(x).split(sizes.scratch(x.shape[:-2]))
+        return collect(probes, fn, x.shape[-2], self.result_dtype(x))
+
+    def predict(self, predictor: Predictor, x: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The mean and the standard deviation at `x`, or over the whole field."""
+        mean, stddev = self.evaluate(predictor.predict, x, predictor)
+        return mean, stddev.expand(mean.shape)
+
+    @torch.no_grad()
+    def combine(self, weights: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        """The fields `weights` (..., k, M) . phi at every node, (..., k, P). Zero where masked."""
+        count = math.prod(broadcast(weights.shape[:-2], self.batch_shape)) * weights.shape[-2]
+        size = (count, sum(self.layout.sizes))
+        check_size(size, f"{count:,} whole fields", "Ask for fewer at a time.")
+        width = max(self.rank * math.prod(self.batch_shape), count)
+        return self.map_nodes(lambda at: [at.project(weights)], width, dtype or weights.dtype)[0]
+
+    def identity(self) -> Tensor:
+        """The (M, M) identity in working precision."""
+        return torch.eye(self.rank, dtype=work_dtype(self.device), device=self.device)
+
+    # Statistics
+
+    def node_statistics(self) -> tuple[Tensor, Tensor]:
+        """The mean and the variance at every node, (..., P) each, zero where masked."""
+
+        def compute() -> tuple[Tensor, Tensor]:
+            probes = self.node_blocks(self.rank * math.prod(self.batch_shape))
+            both = torch.cat([torch.stack([at.mean, at.variance]) for at in probes], dim=-1)
+            both = both if self.layout.mask is None else both.masked_fill(self.layout.mask, 0.0)
+            return both[0], both[1]
+
+        return self.remembered("statistics", compute)
+
+    def scales(self) -> Tensor:
+        """Each variable's mean variance over its valid nodes, (..., V): the unit of defaults."""
+
+        def compute() -> Tensor:
+            variance, mask = self.node_statistics()[1], self.layout.mask
+            count = variance.shape[-1] - (0 if mask is None else mask.sum())
+            scale = variance.sum(-1, keepdim=True) / count
+            return torch.where(scale > 0, scale, 1.0)
+
+        return self.remembered("scales", compute)
+
+    def scale_at(self, x: Tensor) -> Tensor:
+        """The scale of the variable that each input reads, broadcastable to (..., n)."""
+        return self.layout.by_variable(self.scales(), x)
+
+    def cheap_scale_at(self, x: Tensor) -> Tensor | None:
+        """The same, unless it would cost a pass over a store or depend on the sensors."""
+        return self.scale_at(x) if self.can_sweep else None
+
+    def field_sample(self) -> Tensor:
+        """Features (..., n, M) at nodes all over the field, in units of the spread."""
+
+        def compute() -> Tensor:
+            variable = self.layout.variables[0]
+            index = torch.as_tensor(spread_out(variable.frame.size), device=self.device)
+            if variable.domain is not None and readable(index):
+                index = index[variable.valid()[index]]
+            at = self.at(variable.frame.nodes(index[:SAMPLE_NODES]))
+            return at.features / self.scales().sqrt().unsqueeze(-1)
+
+        with torch.no_grad():
+            return self.remembered("sample", compute)
+
+    def remembered(self, key: str, compute: Callable[[], _Value]) -> _Value:
+        """`compute()`, kept for as long as the source is the same, unless it needs a gradient."""
+        parameters = self.parameters()
+        if self.learning(parameters) or any(map(transformed, parameters)):
+            return compute()
+        memory = self.__dict__.setdefault("_memory", {})
+        with torch.inference_mode(False), torch.no_grad(), outside_transforms():
+            if parameters and not identical(parameters, memory.get("parameters", [])):
+                memory.clear()
+                memory["parameters"] = [parameter.detach().clone() for parameter in parameters]
+            if key not in memory:
+                memory[key] = compute()
+        return memory[key]
+
+    # Functions that can be trained
+
+    def networks(self) -> list[Module]:
+        """The functions that are modules."""
+        return []
+
+    def parameters(self) -> list[Tensor]:
+        """The tensors of any function that can be trained. They are all that may change."""
+        return []
+
+    def learning(self, parameters: list[Tensor] | None = None) -> bool:
+        """Whether a derivative may now be taken with respect to the parameters."""
+        own = self.parameters() if parameters is None else parameters
+        return torch.is_grad_enabled() and any(map(tracked, own))
+
+    # Other sources made from this one
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> "Source":
+        """`converted`, made once for all the modules of a model that hold this source."""
+        if (device, dtype) == (self.device, self.dtype):
+            return self
+        made = self.__dict__.setdefault("_conversions", weakref.WeakValueDictionary())
+        result = made.get((device, dtype))
+        if result is None:
+            result = made[device, dtype] = self.converted(device, dtype)
+        return result
+
+    def anchored(self, x: Tensor, *, again: bool = False) -> "Source":
+        """A source that knows its scale and extent, from `x` if it has no nodes of its own."""
+        return self
+
+    def scenarios(self, batch_shape: torch.Size, index: tuple) -> "Source":
+        """The scenarios at `index`, after broadcasting to `batch_shape`."""
+        raise TypeError("This batch cannot be indexed; build one ensemble per scenario.")
+
+    def of_members(self, levels: list[list[int]]) -> "Source":
+        """The source of these members of each level, in that order."""
+        raise ValueError(
+            "The variables hold different runs, and a truncated ensemble, or a functional of a "
+            "multilevel one, cannot give any up. Stack the variables first, and derive it from "
+            "the stack."
+        )
+
+    def _replace(self: _Self, **changes: object) -> _Self:
+        other = copy.copy(self)
+        other.__dict__.update(changes)
+        return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in self.__dict__.items() if k not in ("_memory", "_conversions")}
+
+    def __deepcopy__(self, memo: dict) -> "Source":
+        return self
+
+
+def spread_out(count: int) -> np.ndarray:
+    """Distinct numbers below `count`, of which any first few cover the range evenly.
+
+    There are several times `SAMPLE_NODES` of them, as many may turn out to be masked.
+    """
+    step = int(0.618034 * count) + 1
+    while math.gcd(step, count) > 1:
+        step += 1
+    return np.arange(min(count, 8 * SAMPLE_NODES), dtype=np.int64) * step % count

@@ -1,0 +1,54 @@
+"""Inputs that count along a mesh's dimension, in place of its two coordinates."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._tensors import listing, readable
+from .layout import Layout, Variable
+
+
+def from_indices(layout: Layout, x: Tensor, name: str) -> Tensor:
+    """Inputs with one column too few as those of the nodes that they count. Others as they are."""
+    if not readable(x) or not any(map(_counts, layout.variables)):
+        return x
+    if not layout.names:
+        return _of_variable(layout.variables[0], x, name)
+    widths = [variable.nodal.dim - _counts(variable) for variable in layout.variables]
+    if x.shape[-1:] != (max(widths) + 1,) or x.shape[-1] == layout.dim:
+        return x
+    x = torch.atleast_2d(x)
+    result = pad(x[..., -1:].double(), (x.shape[-1], 0))
+    for number, (variable, width) in enumerate(zip(layout.variables, widths, strict=True)):
+        if (rows := x[..., -1] == number).any():
+            own = _of_variable(variable, x[rows][:, :width], name)
+            result[rows, : variable.nodal.dim] = own.double()
+    return result
+
+
+def _counts(variable: Variable) -> bool:
+    return variable.labels is not None and variable.labels.by_index is not None
+
+
+def _of_variable(variable: Variable, x: Tensor, name: str) -> Tensor:
+    labels = variable.labels
+    if labels is None or labels.by_index is None or not x.numel():
+        return x
+    columns, grid = labels.by_index.columns, labels.by_index.domain
+    if x.dim() < 2 and len(columns) == 1:  # two numbers are one point, unless both can be indices
+        if x.numel() == 2 and not ((x == x.round()) & (x >= 0) & (x < grid.size)).all():
+            return x
+        x = x.reshape(-1, 1)
+    if x.shape[-1:] != (len(columns),):
+        return x
+    index, weight = grid.locate(torch.atleast_2d(x.detach().cpu()), clamp=variable.clamp)
+    corners = variable.nodal.nodes(index).cpu()
+    nearest = corners.take_along_dim(weight.argmax(-1)[..., None, None], dim=-2)
+    dims = [labels.coords[c].dims if c in labels.coords else c for c in labels.columns]
+    pair = [j for j, own in enumerate(dims) if dims.count(own) > 1]
+    if ((corners != nearest)[..., pair].any(-1) & (weight > 0)).any():
+        raise ValueError(
+            f"{name} has the columns {listing(columns)}, and an index along a mesh must be "
+            f"whole. For points between the nodes, give {listing(labels.columns)}."
+        )
+    return (nearest[..., 0, :] + ((corners - nearest) * weight[..., None]).sum(-2)).to(x.device)

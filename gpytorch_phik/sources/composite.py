@@ -1,0 +1,68 @@
+"""What a stack and a multilevel source share: they are made of other sources."""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import Module
+
+from .base import Source
+from .runs import in_common
+
+
+class Composite(Source):
+    """Whatever is done to it is done to each of its `children`."""
+
+    children: Sequence[Source]
+
+    @abstractmethod
+    def mapped(self, fn: Callable[[Source], Source]) -> Source:
+        """The same arrangement of `fn` of each child, without the checks."""
+
+    def converted(self, device: torch.device, dtype: torch.dtype) -> Source:
+        return self.mapped(lambda child: child.to(device, dtype))
+
+    def scenarios(self, batch_shape: torch.Size, index: tuple) -> Source:
+        return self.mapped(lambda child: child.scenarios(batch_shape, index))
+
+    def anchored(self, x: Tensor, *, again: bool = False) -> Source:
+        if all(child.layout.has_nodes or (child.runs and not again) for child in self.children):
+            return self
+        return self.mapped(lambda child: child.anchored(x, again=again))
+
+    def probe_size(self) -> int:
+        return max(child.probe_size() for child in self.children)
+
+    def networks(self) -> list[Module]:
+        return list(dict.fromkeys(net for child in self.children for net in child.networks()))
+
+    def parameters(self) -> list[Tensor]:
+        return [tensor for child in self.children for tensor in child.parameters()]
+
+    def __deepcopy__(self, memo: dict) -> Source:
+        return self.mapped(lambda child: copy.deepcopy(child, memo)) if self.networks() else self
+
+
+def common_dtype(sources: Sequence[Source]) -> torch.dtype:
+    doubles = any(source.dtype == torch.float64 for source in sources)
+    return torch.float64 if doubles else torch.float32
+
+
+def on_common_runs(parts: dict[str, Source]) -> dict[str, Source]:
+    """The sources with the runs that all of them hold, so that member m is one run in all."""
+    if len({len(part.runs) for part in parts.values()}) > 1:
+        return parts
+    chosen: dict[str, list[list[int]]] = {name: [] for name in parts}
+    for level in zip(*(part.runs for part in parts.values()), strict=True):
+        runs = dict(zip(parts, level, strict=True))
+        common = in_common(runs)
+        for name, own in runs.items():
+            chosen[name].append(common[name] if common else list(range(len(own.kept))))
+    return {
+        name: part
+        if chosen[name] == [list(range(count)) for count in part.levels]
+        else part.of_members(chosen[name])
+        for name, part in parts.items()
+    }

@@ -1,0 +1,104 @@
+"""Members that are stored at the nodes of a domain."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._limits import blocks
+from .._tensors import work_dtype
+from .base import Source, Truncation
+from .interpolation import StencilProbe, locate
+from .layout import Layout, Variable
+from .probe import HeldProbe, Probe
+from .runs import Runs
+from .statistics import Statistics, summarise
+
+
+class Stored(Source):
+    """Statistics at the nodes of a grid, a mesh or a point cloud, interpolated between them."""
+
+    def __init__(
+        self,
+        statistics: Statistics,
+        variable: Variable,
+        runs: tuple[Runs, ...],
+        truncation: Truncation | None = None,
+    ) -> None:
+        self.statistics, self.runs, self.truncation = statistics, runs, truncation
+        self.dtype, self.device = statistics.features.dtype, statistics.features.device
+        self.batch_shape = statistics.mean.shape[:-1]
+        self.variable = variable.to(self.device, self.dtype)
+        self.layout = Layout([self.variable])
+
+    @classmethod
+    def of_runs(
+        cls, values: Any, variable: Variable, nan: str, runs: Runs | None = None
+    ) -> "Stored":
+        """From raw members (..., M, *domain.shape), with `nan` as in `Ensemble.from_grid`."""
+        statistics, mask, runs = summarise(values, tuple(variable.nodal.shape), nan, runs)
+        return cls(statistics, replace(variable, mask=mask), (runs,))
+
+    @property
+    def rank(self) -> int:
+        return self.statistics.features.shape[-2]
+
+    def at(self, x: Tensor, *, clamp: bool = False) -> StencilProbe:
+        own = self.variable
+        return StencilProbe(x, locate(own.nodal, x, own.mask, clamp or own.clamp), self.statistics)
+
+    def at_nodes(self, index: Tensor) -> Probe:
+        mean, features, variance = self.statistics
+        columns = features.gather(-1, index.expand(*features.shape[:-1], -1))
+        x = partial(self.variable.nodal.nodes, index)
+        return HeldProbe(x, mean[..., index], columns.mT, variance[..., index])
+
+    def node_blocks(self, numbers_each: int) -> Iterator[Probe]:
+        domain = self.variable.nodal
+        for rows in blocks(domain.size, numbers_each):
+            run = self.statistics.select(rows)
+            yield HeldProbe(partial(domain.nodes, rows), run.mean, run.features.mT, run.variance)
+
+    def node_scratch(self) -> int:
+        in_place = self.dtype == work_dtype(self.device) and not self.batch_shape
+        return 16 if in_place else super().node_scratch()
+
+    def probe_size(self) -> int:
+        return 0
+
+    def node_statistics(self) -> tuple[Tensor, Tensor]:
+        return self.statistics.mean, self.statistics.variance
+
+    def converted(self, device: torch.device, dtype: torch.dtype) -> Source:
+        (mean, features, variance), work = self.statistics, work_dtype(device)
+        mean, features = mean.to(device, work), features.to(device, dtype)
+        if dtype != self.dtype:
+            return self._with(Statistics.of(mean, features))
+        return self._with(Statistics(mean, features, variance.to(device, work)))
+
+    def scenarios(self, batch_shape: torch.Size, index: tuple) -> Source:
+        own = len(self.batch_shape)
+        if any(item is Ellipsis for item in index):
+            index = _spell_out(index, len(batch_shape))
+        return self._with(
+            self.statistics.map(lambda part: part.expand(*batch_shape, *part.shape[own:])[index])
+        )
+
+    def of_members(self, levels: list[list[int]]) -> Source:
+        if self.truncation or len(levels) > 1:
+            return super().of_members(levels)
+        runs = self.runs[0].select(levels[0])
+        return Stored(self.statistics.of_members(levels[0]), self.variable, (runs,))
+
+    def _with(self, statistics: Statistics) -> Source:
+        return Stored(statistics, self.variable, self.runs, self.truncation)
+
+
+def _spell_out(index: tuple, dims: int) -> tuple:
+    """`index` with its Ellipsis replaced, so that it applies to the first `dims` dimensions."""
+    at = next(i for i, item in enumerate(index) if item is Ellipsis)
+    used = sum(item is not None for item in index) - 1
+    return (*index[:at], *[slice(None)] * (dims - used), *index[at + 1 :])
