@@ -6,6 +6,7 @@ import meshio
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.spatial.transform import Rotation
 
 from gpytorch_phik import Ensemble, OutOfDomainError, PhIKGP
 
@@ -154,3 +155,15 @@ def test_runs_in_different_planes_are_on_different_meshes():
     )
     with pytest.raises(ValueError, match="another mesh"):
         Ensemble.from_meshio([*low, *high], "u")
+
+
+def test_points_on_the_faces_and_edges_of_slender_cells_are_inside():
+    rng = np.random.default_rng(0)
+    straight, cells = row("edges", rng)
+    points = Rotation.from_rotvec([0.3, 0.7, 1.1]).apply(straight / [1, 3000, 3000])
+    ensemble = Ensemble.from_meshio(runs(points, cells, u=straight.sum(1)), "u")
+    corners = rng.choice(ensemble._domain.cells[0].numpy(), 600)
+    shares = rng.dirichlet(np.ones(4), 600) * rng.choice([0, 1e-13, 1], (600, 4))
+    shares[:, 0] += 1 - shares.sum(1)
+    x, exact = (np.einsum("nk,nkd->nd", shares, each[corners]) for each in (points, straight))
+    assert_allclose(ensemble.mean(x), exact.sum(1), atol=1e-8)

@@ -14,7 +14,8 @@ _CUBE = ((0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1
 def solve(matrix: Tensor, vector: Tensor) -> Tensor:
     """Least squares for matrices (m, e, d) and vectors (m, e). Zero where a matrix is singular."""
     if matrix.shape[1] != matrix.shape[2]:
-        matrix, vector = matrix.mT @ matrix, (matrix * vector[..., None]).sum(1)
+        basis, matrix = torch.linalg.qr(matrix)  # normal equations would lose a thin face's width
+        vector = (basis * vector[..., None]).sum(1)
     if matrix.requires_grad or vector.requires_grad:
         # Singular matrices are replaced beforehand, or their gradients would be NaN.
         singular = torch.linalg.inv_ex(matrix.detach())[1] != 0
