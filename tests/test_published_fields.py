@@ -11,7 +11,7 @@ import torch
 import xarray as xr
 from numpy.testing import assert_allclose
 
-from gpytorch_phik import Ensemble, OutOfDomainError, PhIKGP, PhIKWarning
+from gpytorch_phik import Ensemble, HybridGP, OutOfDomainError, PhIKGP, PhIKWarning
 
 NORTH, EAST = {"units": "degrees_north"}, {"units": "degrees_east"}
 LAT, LON = np.meshgrid(np.arange(30.0, 35), np.arange(10.0, 16), indexing="ij")
@@ -52,10 +52,22 @@ def test_tables_use_coordinates_held_as_data_and_arrays_stay_indices(dims, conca
         assert_allclose(ensemble.mean([[2, 5], [0.5, 0]]), [values[2, 5], values[:2, 0].mean()])
     with pytest.raises(OutOfDomainError, match="By lat: "):
         ensemble.mean(table.assign(Latitude=85))
-    with pytest.raises(OutOfDomainError, match="indices from 0 to 11"):
+    with pytest.raises(OutOfDomainError, match=r"\[0, 8\] x \[0, 11\]"):
         ensemble.mean([[2, 150]])
     placed = ensemble._labels.placed(PhIKGP(table, expected, ensemble).train_inputs[0].numpy())
     assert_allclose([placed["lat"], placed["lon"] % 360], [[10, -35, 0], [151, 350, 60]], atol=1e-9)
+
+
+def test_longitudes_held_as_data_leave_distances_and_clamping_in_indices():
+    rng = np.random.default_rng(0)
+    bare = xr.Dataset({"t": (("member", "j", "i"), rng.normal(size=(6, 5, 12)))})
+    placed = bare.assign(lat=("j", np.arange(5.0)), lon=("i", np.arange(0.0, 360, 30)))
+    x, y = rng.uniform(0, [4, 11], (8, 2)), rng.normal(size=8)
+    old, new = (HybridGP(x, y, only(each, clamp=True), noise=0.1) for each in (bare, placed))
+    new.load_state_dict(old.state_dict())
+    at = [[1, 0.2], [3, 10.9], [2, -0.5], [2, 14]]
+    assert_allclose(new.predict(at).mean, old.predict(at).mean)
+    assert_allclose(new.predict(at).stddev, old.predict(at).stddev)
 
 
 def test_a_curvilinear_grid_and_its_depths_may_be_data_variables():

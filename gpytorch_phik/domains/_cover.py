@@ -21,6 +21,7 @@ def cover(degrees: np.ndarray, rounding: float) -> Cover:
     A triangle spans a gap if it is much longer than the typical one and than the nodes' spacing at
     each of its corners. It is left out, unless the cloud lies within 180 degrees of longitude and
     the triangle within its convex outline on the map. Of nodes in one place, the first is used.
+    Places along one line have no triangles.
     """
     points = vectors(degrees)
     distinct = np.sort(np.unique(points.round(13) + 0.0, axis=0, return_index=True)[1])
@@ -34,10 +35,7 @@ def cover(degrees: np.ndarray, rounding: float) -> Cover:
     # Rounding bends a straight rim, and slivers that join distant nodes would fill the dents.
     sound = np.abs(area) > longest * np.minimum(rounding, 1e-2 * longest)
     if not sound.any():
-        raise ValueError(
-            "latitude and longitude must span an area, but the nodes lie along one line. Use the "
-            "distance along it as the coordinate, or Ensemble.from_points."
-        )
+        return Cover(triangles[sound], longest[sound])
     triangles = np.where(area[:, None] < 0, triangles[:, ::-1], triangles)[sound]
     longest = longest[sound]
     spacing = cKDTree(points, balanced_tree=False).query(points, k=[min(7, len(points))])[0][:, 0]

@@ -1,7 +1,7 @@
 """Rectilinear grids, with multilinear interpolation."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,8 @@ class Grid(Domain):
         latitude: the number of the axis that holds degrees north.
         find_region: whether longitudes with one wide gap, such as 0..30 and 350..358, are a
             region across the seam. If not, or if the axis is in `periodic`, the gap is a cell.
+        joined: axes 0, 1, ..., n - 1 with one more cell, from the last node to the first at n.
+            Unlike `periodic`, this leaves bounds and distances as they are, and nothing wraps.
     """
 
     def __init__(
@@ -36,6 +38,7 @@ class Grid(Domain):
         longitude: int | None = None,
         latitude: int | None = None,
         find_region: bool = True,
+        joined: Sequence[int] = (),
     ) -> None:
         read = [read_coordinates(axis, f"axes[{j}]") for j, axis in enumerate(_vectors(axes))]
         self._axes = [axis for axis, _, _ in read]
@@ -64,6 +67,10 @@ class Grid(Domain):
             self._order.append(order)
         periods = self._periodic if longitude is None else {**self._periodic, longitude: 360.0}
         bounds = np.stack([ticks[[0, -1]] for ticks in self._ticks], 1)
+        self._joined = sorted(set(joined) - set(periods))
+        for j in self._joined:
+            self._ticks[j] = np.append(self._ticks[j], self._ticks[j][-1] + 1)
+            self._order[j] = np.append(self._order[j], self._order[j][0])
         super().__init__(
             tuple(len(axis) for axis in self._axes),
             Geometry(bounds, periods, longitude, latitude),
@@ -89,6 +96,7 @@ class Grid(Domain):
             "longitude": self._geometry.longitude,
             "latitude": self._geometry.latitude,
             **({"region": True} if self._region else {}),
+            **({"joined": list(self._joined)} if self._joined else {}),
             **{f"axis_{j}": as_given(axis, self._eps[j]) for j, axis in enumerate(self._axes)},
         }
 
@@ -131,6 +139,8 @@ class Grid(Domain):
         inside = (value >= low - slack) & (value <= high + slack)
         if len(ticks) == 1:
             return order.expand(1, len(x)).clone(), 1 + 0 * x[None], inside
+        if j in self._joined:  # the nearest node to a point beyond that cell is the last
+            value = torch.where(inside, value, value.clamp(max=high - 1))
         value = value.clamp(low, high)
         cell = torch.searchsorted(ticks[1:-1], value, right=True)
         left, right = ticks.index_select(0, cell), ticks[1:].index_select(0, cell)

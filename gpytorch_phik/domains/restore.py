@@ -32,6 +32,7 @@ def _restore(state: Mapping[str, Any]) -> Domain:
             numbered("axis_"),
             periodic=dict(state["periodic"]),
             find_region=state.get("region", False),
+            joined=state.get("joined", ()),
             longitude=state["longitude"],
             latitude=state["latitude"],
         )

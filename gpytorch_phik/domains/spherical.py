@@ -16,6 +16,10 @@ from ._scattered import Scattered
 from ._sphere import longitude_range
 
 
+class NoAreaError(ValueError):
+    """The nodes of a cloud lie along one line."""
+
+
 class SphericalMesh(Scattered):
     """P places on the sphere. The input columns are latitude and longitude, in degrees.
 
@@ -50,6 +54,11 @@ class SphericalMesh(Scattered):
         points = vectors(self._points)
         if self._faces is None:
             self._triangles, reach = cover(sites, 8 * np.pi * eps.max())
+            if not len(self._triangles):
+                raise NoAreaError(
+                    "latitude and longitude must span an area, but the nodes lie along one line. "
+                    "Use the distance along it as the coordinate, or Ensemble.from_points."
+                )
             self._reach = reach if np.isfinite(reach).any() else None
         else:
             self._triangles, self._owner = _cut(points, self._faces)

@@ -45,7 +45,7 @@ def check_degrees(numbers: np.ndarray, column: str, c: Coordinate, what: str) ->
 
 
 def check_places(labels: Labels, x: np.ndarray, name: str) -> None:
-    """Refuses numbers (n, d) that seem to be identifiers or degrees where indices are due."""
+    """Refuses numbers (n, d) that seem to be identifiers where places are due."""
     for column, values in zip(labels.columns, x.T, strict=True):
         c = labels.coords.get(column)
         if c is not None and is_listed(column, c) and c.values.dtype.kind in "iu":
@@ -54,16 +54,6 @@ def check_places(labels: Labels, x: np.ndarray, name: str) -> None:
                 raise ValueError(
                     f"{name} may hold identifiers or places 0, 1, 2, ... in {column!r}. Pass "
                     f"identifiers in a DataFrame with the column {column!r}, or places in a tensor."
-                )
-    for chart in labels.charts:
-        for j in getattr(chart.domain, "seams", ()):
-            at = labels.dims.index(chart.dims[j])
-            beyond = (x[:, at] < -1) | (x[:, at] > chart.domain.shape[j])
-            if labels.columns[at] not in labels.coords and beyond.any():
-                raise OutOfDomainError(
-                    f"{name} must hold indices from 0 to {chart.domain.shape[j] - 1} along "
-                    f"{chart.dims[j]!r}, got {x[beyond, at][0]:.10g}. For "
-                    f"{listing(chart.columns)}, pass a DataFrame with those columns."
                 )
 
 

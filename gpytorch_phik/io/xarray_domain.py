@@ -14,6 +14,7 @@ import numpy as np
 from .._tensors import listing
 from ..domains import Curvilinear, Domain, Grid, Points, SphericalMesh
 from ..domains.layered import Layered
+from ..domains.spherical import NoAreaError
 from ..errors import warn
 from .chart import Chart
 from .coordinates import GEOGRAPHIC, Coordinate, axis_of, role_of
@@ -94,13 +95,8 @@ def read_layout(
         with suppress(ValueError):  # a table that asks for these coordinates is refused instead
             part = _layout({d: n for d, n in sizes.items() if d in group}, every, by, best, {})
             charts.append(Chart(tuple(d for d in dims if d in group), part.columns, part.domain))
-    seams = {
-        dim: sizes[dim]
-        for chart in charts
-        for dim in (chart.dims[j] for j in getattr(chart.domain, "seams", ()))
-        if own[dim] not in attached
-    }
-    layout = _layout(sizes, attached, first, own, {**seams, **periodic})
+    seams = [chart.dims[j] for chart in charts for j in getattr(chart.domain, "seams", ())]
+    layout = _layout(sizes, attached, first, own, periodic, seams=seams)
     coords = every | {name: attached[name] for name in layout.columns if name in attached}
     return layout._replace(coords=coords, charts=tuple(charts))
 
@@ -112,11 +108,12 @@ def _layout(
     axes: Mapping[str, str],
     periodic: Mapping[str, float],
     mesh: Surface | None = None,
+    seams: Sequence[str] = (),
 ) -> Layout:
     """With the dimensions of `pair` placed by it, and each other one by its entry in `axes`."""
     dims = tuple(sizes)
     if pair is None:
-        grid = _grid(sizes, coords, axes, periodic)
+        grid = _grid(sizes, coords, axes, periodic, seams)
         return Layout(grid, tuple(axes[dim] for dim in dims), coords)
     own = [dim for dim in dims if dim in coords[pair[0]].dims]
     if set(periodic) & set(own):
@@ -138,7 +135,7 @@ def _layout(
         surface = Curvilinear(arrays, **(_geographic(roles) if all(roles) else {}))
         columns = {dim: (name,) for dim, name in zip(own, pair, strict=True)}
     if rest := {dim: size for dim, size in sizes.items() if dim not in own}:
-        levels = _grid(rest, coords, axes, periodic)
+        levels = _grid(rest, coords, axes, periodic, seams)
         surface = Layered(surface, levels, [dims.index(dim) for dim in own])
     names = tuple(name for dim in dims for name in columns.get(dim, (axes[dim],)))
     return Layout(surface, names, coords)
@@ -147,9 +144,7 @@ def _layout(
 def _cloud(north: np.ndarray, east: np.ndarray) -> Domain:
     try:
         return SphericalMesh(north, east)
-    except ValueError as error:
-        if "span an area" not in str(error):
-            raise
+    except NoAreaError:
         return Points(np.stack([north, east], axis=-1))  # stations along a line
 
 
@@ -162,13 +157,16 @@ def _grid(
     coords: Coordinates,
     axes: Mapping[str, str],
     periodic: Mapping[str, float],
+    seams: Sequence[str],
 ) -> Grid:
+    """Along the dimensions `seams`, indices gain the cell in which a chart goes round the globe."""
     columns = [axes[dim] for dim in sizes]
     vectors = [axis_of(axes[dim], coords, size) for dim, size in sizes.items()]
     numeric = {n: c for n, c in coords.items() if not c.kind and c.values.dtype.kind in "fiu"}
     roles = [role_of(name, numeric[name].attrs) if name in numeric else None for name in columns]
     periods = {j: periodic[dim] for j, dim in enumerate(sizes) if dim in periodic}
+    joined = [j for j, dim in enumerate(sizes) if dim in seams and axes[dim] not in coords]
     try:
-        return Grid(vectors, periodic=periods, **_geographic(roles))
+        return Grid(vectors, periodic=periods, joined=joined, **_geographic(roles))
     except ValueError as error:
         raise ValueError(f"{error} The axes are {columns}.") from None
