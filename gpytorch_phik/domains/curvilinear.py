@@ -17,7 +17,8 @@ from ._scattered import Scattered
 class Curvilinear(Scattered):
     """A bent grid of shape (n1, n2), bilinear in each cell.
 
-    Cells without area are ignored, and where cells overlap the smallest is used.
+    Cells without area are ignored, and where cells overlap the smallest is used. Neighbouring
+    nodes that share latitude and longitude 0, or -1, are how NEMO marks land, and are in no cell.
 
     Args:
         coordinates: two arrays (n1, n2), one for each input column. A node that is NaN in either
@@ -109,7 +110,9 @@ class Curvilinear(Scattered):
             if (longitude := self._geometry.longitude) is None:
                 charts = _sphere.chart(points, self._quads)
             else:
-                charts = _sphere.charts(points, self._quads, longitude)
+                charts = _sphere.charts(
+                    points, _sphere.placed(self._quads, self._real()), longitude
+                )
             if not charts:
                 raise ValueError(
                     "coordinates must span an area, but every cell is degenerate. "
@@ -117,6 +120,15 @@ class Curvilinear(Scattered):
                 )
             self._cache["charts"] = charts
         return self._cache["charts"]
+
+    def _real(self) -> np.ndarray:
+        """(P,): false for the nodes whose position is a mark for land."""
+        first, second = self._sites.T
+        marked = self._known & (first == second) & np.isin(first, (0, -1))
+        cells = self._quads[marked[self._quads].any(1)]
+        a, b = cells.ravel(), np.roll(cells, 1, 1).ravel()
+        twins = marked[a] & marked[b] & (first[a] == first[b]) & (a != b)
+        return ~np.isin(np.arange(self.size), [a[twins], b[twins]])
 
     def _on_chart(self, x: Tensor, pole: int) -> Tensor:
         return _sphere.azimuthal(x, self._geometry.longitude or 0, pole) if pole else x
