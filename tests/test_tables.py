@@ -100,6 +100,11 @@ def test_a_stacks_variables_may_be_named_by_numbers():
         ("Depth,Latitude,Longitude", None),
         ("depth [m],Lat (deg),Long (°E)", None),
         ("Depth (metres),lat_dd,LNG (decimal degrees)", None),
+        ("depth,dec_lat_va,dec_long_va", None),
+        ("depth,Lat_N,Longitude °E", None),
+        ("depth,Station Latitude (dec. deg.),Long.", None),
+        ("station_depth,lat,lon", "no column 'depth'"),
+        ("depth,Lat_N,Lon_W", "degrees east"),
         ("depth (ft),lat,lon", "'ft'.*meters"),
         ("depth,lat,Lon (°W)", "degrees east"),
         ("depth,Lat (rad),lon", "degrees north"),
@@ -152,3 +157,33 @@ def test_a_station_dataset_is_a_table():
     stations.depth.attrs["units"] = "km"
     with pytest.raises(ValueError, match="'km'"):
         ensemble.mean(stations)
+
+
+def test_a_station_datasets_positions_are_found_by_their_attributes():
+    places = {"y": ("station", [5.0, 6], {"units": "degrees_north"}), "depth": 10}
+    places["x"] = "station", [20.0, 30], {"standard_name": "longitude"}
+    stations = xr.Dataset({"zeta": (("time", "station"), np.eye(2))}, places)
+    assert_allclose(Ensemble.from_xarray(OCEAN).mean(stations), [35, 46])
+
+
+@pytest.mark.parametrize("name, units", [("lev", "m"), ("zlev", "meters"), ("z_t", "centimeters")])
+def test_a_downward_coordinate_is_a_depth(name, units):
+    array, frame = OCEAN.rename(depth=name), table("depth,lat,lon\n10,5,20")
+    array = array.assign_coords({name: (name, DEPTH, {"units": units, "positive": "down"})})
+    with pytest.warns(PhIKWarning, match=f"single '{name}'"):
+        Ensemble.from_xarray(array.isel({name: 0})).mean(frame)
+    if units == "centimeters":  # which a bare depth is unlikely to be in
+        with pytest.raises(ValueError, match="no column 'z_t'"):
+            Ensemble.from_xarray(array).mean(frame)
+    else:
+        assert_allclose(Ensemble.from_xarray(array).mean(frame), 35)
+
+
+def test_a_zone_in_a_column_of_its_own_does_not_pass_silently():
+    hours = runs(np.arange(24.0), time=pd.date_range("2024-02-02", periods=24, freq="h"))
+    ensemble, frame = Ensemble.from_xarray(hours), table("datetime,tz_cd\n2024-02-02 12:00,EST")
+    with pytest.warns(PhIKWarning, match="'tz_cd' says 'EST'"):
+        ensemble.mean(frame)
+    assert_allclose(ensemble.mean(frame.assign(tz_cd="UTC")), 12)
+    zoned = pd.to_datetime(frame.datetime).dt.tz_localize("America/New_York")
+    assert_allclose(ensemble.mean(frame.assign(datetime=zoned)), 17)

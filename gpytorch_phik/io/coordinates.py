@@ -76,7 +76,16 @@ def quantity_of(name: str, attrs: Mapping[str, Any]) -> str | None:
         return quantity if quantity == f"grid_{role}" else role
     if quantity in GEOGRAPHIC and not re.match("deg|rad|$", str(attrs.get("units", "")).lower()):
         return None
+    units = str(attrs.get("units", "")).strip().lower()
+    if quantity in (None, "z") and is_downward(attrs) and re.fullmatch("m|met(er|re)s?", units):
+        return "depth"
+    if quantity is None and re.fullmatch("hpa|mb|mbar|millibars?", units):
+        return "pressure"
     return quantity or {"X": "x", "Y": "y"}.get(str(attrs.get("axis")))
+
+
+def is_downward(attrs: Mapping[str, Any]) -> bool:
+    return str(attrs.get("positive")).lower() == "down"
 
 
 def is_axis(name: str, c: Coordinate) -> bool:

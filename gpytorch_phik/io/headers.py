@@ -6,10 +6,15 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from .._tensors import listing
-from .coordinates import Coordinate, named_quantity, quantity_of
+from .coordinates import GEOGRAPHIC, Coordinate, named_quantity, quantity_of
 
-_BRACKETS = re.compile(r"(.+?)\s*[(\[](.*)[)\]]|(.+?)[_ ](deg|degrees|dd|utc)")
-_DEGREES = r"(?:decimal)?(?:deg|degrees?|°|o|dd)?{}(?:wgs84)?"
+_WITH_UNIT = (
+    r"(.+?)\s*[(\[](.*)[)\]]",
+    r"(.+?)[_ ](deg|degrees|dd|utc)",
+    r"(l(?:at|on)[a-z]*)[_ ]((?:°|deg(?:rees)?_?)?(?:[nsew]|north|south|east|west)|°)",
+)
+_DECORATION = re.compile(r"^#\s*|^(?:station|stn|site|dec)[_ ]?|(?:\.|_va|measure)$")
+_DEGREES = r"(?:dec|decimal)?(?:deg|degrees?|°|o|dd)?{}(?:wgs84)?"
 _UNITS = {
     "m": "m|met(?:er|re)s?",
     "km": "km|kilomet(?:er|re)s?",
@@ -50,8 +55,10 @@ def folded(text: object) -> str:
 
 def _split(header: object) -> tuple[str, str]:
     """The name and the unit in a header such as "Depth (m)"."""
-    match = _BRACKETS.fullmatch(folded(header))
-    return (match[1] or match[3], match[2] or match[4] or "") if match else (folded(header), "")
+    for pattern in _WITH_UNIT:
+        if match := re.fullmatch(pattern, folded(header)):
+            return match[1], match[2]
+    return folded(header), ""
 
 
 def matching(headers: Sequence[Any], wanted: Wanted) -> list[Any]:
@@ -62,6 +69,9 @@ def matching(headers: Sequence[Any], wanted: Wanted) -> list[Any]:
     if not wanted.cased:
         found = found or [h for h in headers if _split(h)[0] == name]
         found = found or [h for h in headers if named_quantity(_split(h)[0]) in quantities]
+        # As in "station_lat". A station's depth or elevation need not be the reading's.
+        bare = {h: named_quantity(_DECORATION.sub("", _split(h)[0])) for h in headers}
+        found = found or [h for h in headers if bare[h] in quantities & set(GEOGRAPHIC)]
     # read_csv renames a second "lat" to "lat.1"
     twins = "|".join(re.escape(key(header)) + r"\.\d+" for header in found)
     return found + [h for h in headers if found and re.fullmatch(twins, key(h))]

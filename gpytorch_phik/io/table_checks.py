@@ -1,12 +1,21 @@
 """Positions that can be read as numbers, but would not mean what was intended."""
 
+import re
 from typing import Any
 
 import numpy as np
 
 from .._tensors import listing
 from ..errors import OutOfDomainError, warn
-from .coordinates import GEOGRAPHIC, Coordinate, axis_of, is_listed, named_quantity, quantity_of
+from .coordinates import (
+    GEOGRAPHIC,
+    Coordinate,
+    axis_of,
+    is_downward,
+    is_listed,
+    named_quantity,
+    quantity_of,
+)
 from .headers import Wanted, check_unit, folded, matching
 from .labels import Labels
 from .xarray_columns import BLANK, as_column
@@ -24,6 +33,20 @@ def caution_index(column: str, header: Any, what: str) -> None:
         raise ValueError(text)
     if quantity or folded(header) != folded(column):
         warn(text)
+
+
+def caution_zone(frame: Any, header: Any, what: str) -> None:
+    """Times without an offset are UTC, whatever another column says, such as the USGS's tz_cd."""
+    for other in frame.columns:
+        if re.fullmatch("tz|tz_cd|time[_ ]?zone|(utc|gmt)[_ ]?offset", folded(other)):
+            for time, zone in zip(frame[header], np.asarray(frame[[other]])[:, 0], strict=True):
+                local = not re.fullmatch("(etc/)?(utc|gmt|z)?[-+0:.]*|nan|none|<na>", folded(zone))
+                if local and not re.search(r"\d:\d\d.*[-+\u2212z]|utc|gmt", folded(time)):
+                    warn(
+                        f"{what} is read as UTC, but the column {other!r} says {str(zone)!r}. Give "
+                        "the times their zone with .dt.tz_localize(), or drop that column."
+                    )
+                    return
 
 
 def check_degrees(numbers: np.ndarray, column: str, c: Coordinate, what: str) -> None:
@@ -66,7 +89,10 @@ def caution_fixed(labels: Labels, frame: Any, used: list[Any], name: str) -> Non
     free = [header for header in frame.columns if header not in used]
     for column in [*scalars, *bare]:
         c = scalars.get(column)
-        wanted = Wanted(column, (quantity_of(column, c.attrs if c else {}),))
+        attrs = c.attrs if c else {}
+        quantity = quantity_of(column, attrs)
+        sunk = quantity in (None, "z") and is_downward(attrs)  # a depth, in whatever unit
+        wanted = Wanted(column, (quantity, "depth" if sunk else None))
         for header in matching(free, wanted)[:1]:
             table = frame.loc[:, ~frame.columns.duplicated()]
             if rows := listing(np.flatnonzero(_elsewhere(table, header, column, c))):

@@ -11,7 +11,7 @@ from .chart import Chart
 from .coordinates import axis_of, is_count, named_quantity, quantity_of
 from .headers import Wanted, check_unit, find_header, folded, matching
 from .labels import Labels
-from .table_checks import caution_fixed, caution_index, check_degrees, check_places
+from .table_checks import caution_fixed, caution_index, caution_zone, check_degrees, check_places
 from .xarray_columns import as_column
 
 
@@ -104,6 +104,8 @@ class _Table:
             caution_index(column, header, what)
         else:
             check_unit(self.frame, header, column, c, self.name)
+            if c.kind and not c.kind.startswith("timedelta"):
+                caution_zone(self.frame, header, what)
         numbers = as_column(np.asarray(self.frame[header]), column, c, what, days=False)
         if c is not None and not c.kind and c.values.dtype.kind in "fiu":
             check_degrees(numbers, column, c, what)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._extras import require
 from .._tensors import listing
-from .coordinates import Coordinate, is_identifier, is_listed
+from .coordinates import Coordinate, is_identifier, is_listed, quantity_of
 from .headers import Wanted, folded, matching, trimmed
 from .xarray_dates import day_of, pack, to_days
 from .xarray_values import unpacked, with_gaps
@@ -36,6 +36,11 @@ def as_frame(x: Any, wanted: Sequence[Wanted], name: str) -> Any:
     """A row or a Dataset as a DataFrame. A Dataset's rows lie along its `wanted` variables."""
     if not hasattr(x, "data_vars"):
         return x.to_frame().T if _is_row(x) else x
+    for column in wanted:  # a variable that only its attributes identify gets the usual name too
+        found = {key: quantity_of(key, v.attrs) for key, v in x.variables.items()}
+        keys = [key for key, q in found.items() if q and q in column.quantities]
+        if len(keys) == 1 and not matching(list(found), column):
+            x = x.assign({found[keys[0]]: x.variables[keys[0]]})
     placing = [key for column in wanted for key in matching(list(x.variables), column)]
     spanned = list({dim: None for key in placing or x.variables for dim in x[key].dims})
     dims = [dim for dim in spanned if x.sizes[dim] != 1] or spanned[:1]
