@@ -297,7 +297,7 @@ def test_a_published_ugrid_file_covers_the_globe():
     assert_allclose(ensemble.mean(table + 0.5), dataset.synthetic)
 
 
-@pytest.mark.parametrize("model", ["fvcom", "planar fvcom", "mpas"])
+@pytest.mark.parametrize("model", ["fvcom", "planar fvcom", "mpas", "adcirc"])
 def test_native_connectivity_keeps_land_outside(model):
     triangles = np.array([[0, 1, 4], [0, 4, 3], [1, 2, 5], [1, 5, 4], [3, 4, 6]], "i4") + 1
     dataset = xr.Dataset({"t": runs(xr.DataArray(X + 2 * Y, dims="node"))})
@@ -305,6 +305,9 @@ def test_native_connectivity_keeps_land_outside(model):
     if model == "mpas":
         dataset["cellsOnVertex"] = ("vertex", "three"), np.r_[triangles, [[6, 5, 0]]]
         dataset = dataset.assign(latCell=("node", np.radians(Y)), lonCell=("node", np.radians(X)))
+    elif model == "adcirc":
+        dataset = dataset.assign(element=(("nele", "nvertex"), triangles))
+        dataset = dataset.assign_coords(x=("node", X, EAST), y=("node", Y, NORTH))
     else:
         scale = model == "fvcom"
         dataset["nv"] = ("three", "nele"), triangles.T
@@ -327,3 +330,48 @@ def test_sigma_layers_stored_for_every_node_are_one_axis():
     coords = {"siglay": (("siglay", "node"), sigma), "lat": ("node", Y), "lon": ("node", X)}
     ensemble = Ensemble.from_xarray(runs(xr.DataArray(4 * sigma + X, coords, ("siglay", "node"))))
     assert_allclose(ensemble.mean([[-0.5, 1, 1]]), -1)
+
+
+@pytest.mark.parametrize("corners", ["bounds", "vertex_of_cell"])
+def test_icon_cells_are_interpolated_up_to_the_coast_and_no_farther(corners, tmp_path):
+    north, east = np.mgrid[0:6, 177:185].reshape(2, -1).astype(float)
+    wet = np.flatnonzero((north < 5) & (east < 184) & (east != 182))  # a strip of land at 182.5
+    cells = np.r_[wet[:, None] + [0, 1, 9], wet[:, None] + [0, 9, 8]].astype("i4")
+    lat, lon = north[cells].mean(1), east[cells].mean(1)
+    values = xr.DataArray(lat + lon + 100 * (lon > 182), dims="ncells")
+    dataset = xr.Dataset({"to": runs(values)})
+    for name, centre, vertex in (("lat", lat, north), ("lon", lon, (east + 180) % 360 - 180)):
+        attrs = {"units": "radian", "bounds": f"c{name}_vertices"}
+        dataset.coords[f"c{name}"] = "ncells", np.radians(centre), attrs
+        if corners == "bounds":
+            dataset[attrs["bounds"]] = ("ncells", "nv"), np.radians(vertex[cells])
+        else:
+            dataset[f"v{name}"] = "vertex", np.radians(vertex), {"units": "radian"}
+            dataset[corners] = ("nv", "ncells"), cells.T + 1
+    dataset.to_netcdf(tmp_path / "icon.nc")
+    ensemble = reloaded(only(xr.load_dataset(tmp_path / "icon.nc")), tmp_path)
+    table = pd.DataFrame({"lat": [2.2, 2.2], "lon": [-179.9, 181.95]})
+    assert_allclose(ensemble.mean(table), [182.3, 184], atol=1e-3)
+    with pytest.raises(OutOfDomainError):
+        ensemble.mean(table.assign(lon=182.5))
+    if corners == "bounds":
+        dataset.clat_vertices[0] = np.nan
+        with pytest.warns(PhIKWarning, match="corners are left aside"):
+            assert_allclose(only(dataset).mean(table[:1]), 182.3, atol=1e-3)
+
+
+@pytest.mark.parametrize("mark", [0, -1])
+def test_no_cell_reaches_to_where_nemo_puts_land(mark):
+    land = (np.arange(5)[:, None] < 2) & (np.arange(6) < 2)
+    coords = {n: (("y", "x"), np.where(land, mark, a)) for n, a in (("lat", LAT), ("lon", LON))}
+    array = runs(xr.DataArray(np.where(land, np.nan, PLANE), coords, ("y", "x")))
+    assert_allclose(Ensemble.from_xarray(array).mean(SITE), AT_SITE)
+    with pytest.raises(OutOfDomainError):
+        Ensemble.from_xarray(array).mean([15, 5])
+
+
+def test_variables_that_concat_repeats_for_every_member_are_no_fields():
+    files = [xr.Dataset({"h": (("j", "i"), LAT), "t": (("j", "i"), PLANE + m)}) for m in (-1, 1)]
+    assert_allclose(only(xr.concat(files, "member", data_vars="all")).mean([1, 2]), PLANE[1, 2])
+    with pytest.raises(ValueError, match="identical"):
+        only(xr.concat(files[:1] * 2, "member", data_vars="all"))

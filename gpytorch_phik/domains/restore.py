@@ -45,9 +45,8 @@ def _restore(state: Mapping[str, Any]) -> Domain:
         corners = None
         if "corner_latitude" in state:
             corners = state["corner_latitude"], state["corner_longitude"]
-        return SphericalMesh(
-            state["latitude"], state["longitude"], state.get("faces"), corners=corners
-        )
+        options = {"corners": corners, "linear": state.get("linear", False)}
+        return SphericalMesh(state["latitude"], state["longitude"], state.get("faces"), **options)
     if kind == "points":
         return Points(state["points"], method=state["method"])
     if kind == "curvilinear":

@@ -34,10 +34,18 @@ class SphericalMesh(Scattered):
             a position deep in one gets a warning.
         corners: The latitudes and longitudes that `faces` indexes, if values belong to the faces
             and are constant in each. `latitude` and `longitude` are then the F centres.
+        linear: With `corners`, values are instead linear between the centres of faces that touch,
+            and constant only from the outermost centres to the rim.
     """
 
     def __init__(
-        self, latitude: Any, longitude: Any, faces: Any = None, *, corners: Any = None
+        self,
+        latitude: Any,
+        longitude: Any,
+        faces: Any = None,
+        *,
+        corners: Any = None,
+        linear: bool = False,
     ) -> None:
         sites, eps, device = _read_places(latitude, longitude, "latitude and longitude")
         self._points, self._given = sites, (eps, eps)
@@ -49,6 +57,7 @@ class SphericalMesh(Scattered):
             self._points, corner_eps, _ = _read_places(corners[0], corners[1], "corners")
             self._given = eps, corner_eps
         self._cell_data, eps = corners is not None, np.maximum(*self._given)
+        self._linear = self._cell_data and bool(linear)
         self._faces = None if faces is None else read_faces(faces, len(self._points))
         self._used, self._reach = np.ones(len(sites), bool), None
         points = vectors(self._points)
@@ -90,7 +99,7 @@ class SphericalMesh(Scattered):
         return self._tensor(self._used.copy())
 
     def state(self) -> dict[str, Any]:
-        state: dict[str, Any] = {"kind": "spherical"}
+        state: dict[str, Any] = {"kind": "spherical", **({"linear": True} if self._linear else {})}
         for j, name in enumerate(("latitude", "longitude")):
             state[name] = as_given(self._sites[:, j], self._given[0][j])
             if self._cell_data:
@@ -135,9 +144,28 @@ class SphericalMesh(Scattered):
         self, query: np.ndarray, x: Tensor, slack: np.ndarray, clamp: np.ndarray
     ) -> tuple[Tensor, Tensor, np.ndarray]:
         place = self._search().find(query, slack.max(), clamp)
-        if self._cell_data:
-            return self._tensor(self._owner[place.cell, None]), 1 + 0 * x[:, :1], place.cell >= 0
-        return (*self._search().stencil(place, query, x), place.cell >= 0)
+        if not self._cell_data:
+            return (*self._search().stencil(place, query, x), place.cell >= 0)
+        index, weight = self._tensor(self._owner[place.cell, None]), 1 + 0 * x[:, :1]
+        if self._linear and (between := self._between()) is not None:
+            inner = between.find(query, slack.max(), np.zeros(len(query), bool))
+            nodes, shares = between.stencil(inner, query, x)
+            rim = self._tensor(inner.cell[:, None] < 0)
+            index = torch.where(rim, index, nodes)
+            weight = torch.where(rim, torch.nn.functional.pad(weight, (0, 2)), shares)
+        return index, weight, place.cell >= 0
+
+    def _between(self) -> Triangles | None:
+        """The triangles between the centres of faces that touch, as told by circles round them."""
+        if "between" not in self._cache and self._faces is not None:
+            centres, corners = vectors(self._sites), vectors(self._points)[filled(self._faces).T]
+            radius = 1.01 * np.linalg.norm(corners - centres, axis=2).max(0)
+            cells = cover(self._sites, 8 * np.pi * self._eps.max()).triangles
+            others = np.roll(cells, 1, 1)
+            apart = np.linalg.norm(centres[cells] - centres[others], axis=2)
+            cells = cells[(apart <= radius[cells] + radius[others]).all(1)]
+            self._cache["between"] = Triangles(self._sites, cells) if len(cells) else None
+        return self._cache.get("between")
 
     def _caution(self, x: Tensor) -> None:
         if self._reach is None:

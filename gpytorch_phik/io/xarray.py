@@ -15,6 +15,7 @@ from .xarray_coordinates import (
     along,
     attached_coordinates,
     loose_coordinates,
+    of_all_members,
     plain,
     repeats,
     without,
@@ -73,8 +74,8 @@ def read_fields(
     loose = loose_coordinates(data, members)
     source = _Source(members, periodic, loose, read_surfaces(data, members), {})
     skipped = set(loose) | mesh_variables(data)
-    fields = {
-        str(name): _read(array, source)
+    arrays = {
+        str(name): array
         for name, array in data.data_vars.items()
         if set(members) <= set(array.dims)
         and array.dtype.kind in "fiub"
@@ -82,10 +83,14 @@ def read_fields(
         and not str(name).endswith(("_bnds", "_bounds"))
         and any(size > 1 for dim, size in array.sizes.items() if dim not in members)
     }
-    if not fields:
+    if not arrays:
         found = listing(f"{name} {array.dims}" for name, array in data.data_vars.items())
         raise ValueError(f"No variable of data is a field with members along {members}: {found}.")
-    return fields
+    # xarray.concat repeats bathymetry, masks and the like for every member.
+    varying = [
+        n for n, a in arrays.items() if a.chunks or of_all_members(a.variable, members) is None
+    ]
+    return {name: _read(arrays[name], source) for name in varying or arrays}
 
 
 def _read(array: Any, source: _Source) -> Field:

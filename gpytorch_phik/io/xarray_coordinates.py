@@ -108,7 +108,7 @@ def along(coords: Mapping[str, Coordinate], sizes: Mapping[str, int]) -> dict[st
 
 def refined(coords: Mapping[str, Coordinate]) -> dict[str, Coordinate]:
     """Time stamps as dates, and latitudes and longitudes in degrees and without repetition."""
-    coords = {name: _converted(name, c) for name, c in coords.items()}
+    coords = {name: converted(name, c) for name, c in coords.items()}
     for pair in geographic_pairs(coords):
         if not set(pair) <= set(coords):
             continue
@@ -153,7 +153,8 @@ def without(c: Coordinate, dims: Iterable[str]) -> Coordinate:
     return c._replace(dims=tuple(dim for dim in c.dims if dim not in dims), values=np.array(values))
 
 
-def _converted(name: str, c: Coordinate) -> Coordinate:
+def converted(name: str, c: Coordinate) -> Coordinate:
+    """Time stamps as dates, and radians as degrees."""
     if name in c.dims:  # a dimension's own coordinate is taken as it is
         return c
     quantity = quantity_of(name, c.attrs) or named_quantity(c.attrs.get("long_name"))

@@ -127,7 +127,7 @@ def _layout(
     ]
     surface: Domain
     if len(own) == 1:
-        surface, columns = mesh.domain() if mesh else _cloud(*arrays), {own[0]: pair}
+        surface, columns = _unstructured(arrays, mesh), {own[0]: pair}
     else:
         roles = [role_of(name, coords[name].attrs) for name in pair]
         if runs_across(arrays, geographic=all(roles)):
@@ -141,11 +141,18 @@ def _layout(
     return Layout(surface, names, coords)
 
 
-def _cloud(north: np.ndarray, east: np.ndarray) -> Domain:
+def _unstructured(arrays: list[np.ndarray], mesh: Surface | None) -> Domain:
+    if mesh is not None:
+        try:
+            return mesh.domain()
+        except ValueError as error:
+            if not mesh.linear:
+                raise
+            warn(f"The cells' corners are left aside, so land is not known to be outside: {error}")
     try:
-        return SphericalMesh(north, east)
+        return SphericalMesh(*arrays)
     except NoAreaError:
-        return Points(np.stack([north, east], axis=-1))  # stations along a line
+        return Points(np.stack(arrays, axis=-1))  # stations along a line
 
 
 def _geographic(roles: Sequence[str | None]) -> dict:

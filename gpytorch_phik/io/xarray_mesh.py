@@ -1,4 +1,4 @@
-"""The meshes that a Dataset describes, by UGRID or as FVCOM, MPAS, ICON and FESOM do."""
+"""The meshes that a Dataset describes, by UGRID, by CF's bounds or in a model's own way."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from ..domains import Domain, Mesh, SphericalMesh
 from ..errors import warn
 from .coordinates import GEOGRAPHIC, Coordinate, quantity_of, role_of
-from .xarray_coordinates import as_coordinate, of_all_members, refined, words
+from .xarray_coordinates import as_coordinate, converted, of_all_members, refined, words
 from .xarray_values import unpacked
 
 # A table of one-based corners, the coordinates that it indexes, and those of the faces. None where
@@ -16,7 +16,8 @@ from .xarray_values import unpacked
 _NATIVE = {
     "nv": ("lon lat x y", "lonc latc xc yc"),
     "cellsOnVertex": ("lonCell latCell", None),
-    "vertex_of_cell": ("vlon vlat", None),
+    "vertex_of_cell": ("vlon vlat", "clon clat"),
+    "element": ("x y", ""),
     "face_nodes": ("lon lat", ""),
     "triag_nodes": ("lon lat", ""),
 }
@@ -29,6 +30,7 @@ class Surface(NamedTuple):
     columns: dict[str, Coordinate]  # latitude and longitude, or x and y
     faces: np.ndarray  # (F, k), zero-based and padded with -1
     corners: tuple[np.ndarray, ...] | None  # for faces: the nodes' two coordinates
+    linear: bool = False  # for faces: whether values are interpolated between the centres
 
     @property
     def geographic(self) -> bool:
@@ -37,7 +39,9 @@ class Surface(NamedTuple):
     def domain(self) -> Domain:
         first, second = (c.values for c in self.columns.values())
         if self.geographic:
-            return SphericalMesh(first, second, self.faces, corners=self.corners)
+            return SphericalMesh(
+                first, second, self.faces, corners=self.corners, linear=self.linear
+            )
         nodes = np.stack(self.corners or (first, second), axis=-1)
         return Mesh.from_polygons(nodes, self.faces, cell_data=self.corners is not None)
 
@@ -91,8 +95,30 @@ def read_surfaces(dataset: Any, members: list[str]) -> dict[str, Surface]:
             centres = _pair(dataset, at_faces, members, dim)
             if not centres or _is_geographic(centres) != _is_geographic(nodes):
                 centres = _centres(nodes, faces, dim)
-            surfaces[dim] = Surface(centres, faces, tuple(c.values for c in nodes.values()))
+            corners = tuple(c.values for c in nodes.values())
+            surfaces[dim] = Surface(centres, faces, corners, linear=name == "vertex_of_cell")
+    fields = [v for v in dataset.data_vars.values() if set(members) <= set(v.dims)]
+    for dim in {dim for field in fields for dim in field.dims} - {*members, *surfaces}:
+        if dataset[dim].dtype.kind in "iu" and (surface := _from_bounds(dataset, dim, members)):
+            surfaces[dim] = surface
     return surfaces
+
+
+def _from_bounds(dataset: Any, dim: str, members: list[str]) -> Surface | None:
+    """The cells whose corners the `bounds` of a latitude and a longitude along `dim` list."""
+    centres, sides = _pair(dataset, [], members, dim), []
+    for name in centres:
+        key = [*words(dataset[name], "bounds"), f"{name}_bnds"][0]
+        table = of_all_members(dataset.variables[key], members) if key in dataset else None
+        if table is not None and table.ndim == 2 and dim in table.dims:
+            c = as_coordinate(name, table.transpose(dim, ...))
+            sides.append(converted(name, c._replace(attrs=dataset[name].attrs)).values)
+    if len(sides) != 2 or sides[0].shape != sides[1].shape or sides[0].shape[1] < 3:
+        return None
+    places = sides[0] + 1j * sides[1]
+    known, faces = np.isfinite(places), np.full(places.shape, -1)
+    corners, faces[known] = np.unique(places[known], return_inverse=True)
+    return Surface(centres, faces, (corners.real, corners.imag), linear=True)
 
 
 def _topologies(dataset: Any) -> list[Any]:

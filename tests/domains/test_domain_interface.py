@@ -30,7 +30,7 @@ U, V = np.meshgrid(np.linspace(-0.2, 1.2, 6), np.linspace(-0.2, 1.2, 5), indexin
 BENT = np.stack([U + 0.1 * V**2, V + 0.1 * np.sin(3 * U)])
 ROOF = np.r_[SQUARE, [[0.5, 1.4], [1.5, 0.5]]]
 POLYGONS = [[0, 1, 2, 4, 3], [1, 5, 2, -1, -1]]
-WIDE = 1.2 * CLOUD - 0.1
+WIDE, FACES = 1.2 * CLOUD - 0.1, Delaunay(CLOUD).simplices
 SIDES = [[0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]]
 
 # Each holds the unit box, and takes a map to apply to its coordinates.
@@ -63,6 +63,9 @@ ANGULAR = {
     "faces": lambda f: SphericalMesh(*f(1.2 * ROOF - 0.1).T, POLYGONS),
     "face data": lambda f: SphericalMesh(
         *f(np.array([[0.5, 1.3], [0.6, 0.5]])), POLYGONS, corners=f(1.2 * ROOF - 0.1).T
+    ),
+    "linear face data": lambda f: SphericalMesh(
+        *f(WIDE[FACES].mean(1)).T, FACES, corners=f(WIDE).T, linear=True
     ),
     "layered": lambda f: Layered(SphericalMesh(*f(WIDE).T), Grid([f(np.array([1, 0.3, 0]))]), 1),
 }
