@@ -32,6 +32,7 @@ def _restore(state: Mapping[str, Any]) -> Domain:
             numbered("axis_"),
             periodic=dict(state["periodic"]),
             find_region=state.get("region", False),
+            joined=state.get("joined", ()),
             longitude=state["longitude"],
             latitude=state["latitude"],
         )
@@ -44,9 +45,8 @@ def _restore(state: Mapping[str, Any]) -> Domain:
         corners = None
         if "corner_latitude" in state:
             corners = state["corner_latitude"], state["corner_longitude"]
-        return SphericalMesh(
-            state["latitude"], state["longitude"], state.get("faces"), corners=corners
-        )
+        options = {"corners": corners, "linear": state.get("linear", False)}
+        return SphericalMesh(state["latitude"], state["longitude"], state.get("faces"), **options)
     if kind == "points":
         return Points(state["points"], method=state["method"])
     if kind == "curvilinear":

@@ -1,5 +1,6 @@
 """Positions that can be read as numbers, but would not mean what was intended."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..labels.coordinates import (
     GEOGRAPHIC,
     Coordinate,
     axis_of,
+    is_downward,
     is_listed,
     named_quantity,
     quantity_of,
@@ -33,6 +35,20 @@ def caution_index(column: str, header: Any, what: str) -> None:
         warn(text)
 
 
+def caution_zone(frame: Any, header: Any, what: str) -> None:
+    """Times without an offset are UTC, whatever another column says, such as the USGS's tz_cd."""
+    for other in frame.columns:
+        if re.fullmatch("tz|tz_cd|time[_ ]?zone|(utc|gmt)[_ ]?offset", folded(other)):
+            for time, zone in zip(frame[header], np.asarray(frame[[other]])[:, 0], strict=True):
+                local = not re.fullmatch("(etc/)?(utc|gmt|z)?[-+0:.]*|nan|none|<na>", folded(zone))
+                if local and not re.search(r"\d:\d\d.*[-+\u2212z]|utc|gmt", folded(time)):
+                    warn(
+                        f"{what} is read as UTC, but the column {other!r} says {str(zone)!r}. Give "
+                        "the times their zone with .dt.tz_localize(), or drop that column."
+                    )
+                    return
+
+
 def check_degrees(numbers: np.ndarray, column: str, c: Coordinate, what: str) -> None:
     """Refuses what is no latitude or longitude, and would be clamped or wrapped into range."""
     quantity = str(quantity_of(column, c.attrs)).removeprefix("grid_")
@@ -52,7 +68,7 @@ def check_degrees(numbers: np.ndarray, column: str, c: Coordinate, what: str) ->
 
 
 def check_places(labels: Labels, x: np.ndarray, name: str) -> None:
-    """Refuses numbers (n, d) that seem to be identifiers or degrees where indices are due."""
+    """Refuses numbers (n, d) that seem to be identifiers where places are due."""
     for column, values in zip(labels.columns, x.T, strict=True):
         c = labels.coords.get(column)
         if c is not None and is_listed(column, c) and c.values.dtype.kind in "iu":
@@ -61,16 +77,6 @@ def check_places(labels: Labels, x: np.ndarray, name: str) -> None:
                 raise ValueError(
                     f"{name} may hold identifiers or places 0, 1, 2, ... in {column!r}. Pass "
                     f"identifiers in a DataFrame with the column {column!r}, or places in a tensor."
-                )
-    for chart in labels.charts:
-        for j in getattr(chart.domain, "seams", ()):
-            at = labels.dims.index(chart.dims[j])
-            beyond = (x[:, at] < -1) | (x[:, at] > chart.domain.shape[j])
-            if labels.columns[at] not in labels.coords and beyond.any():
-                raise OutOfDomainError(
-                    f"{name} must hold indices from 0 to {chart.domain.shape[j] - 1} along "
-                    f"{chart.dims[j]!r}, got {x[beyond, at][0]:.10g}. For "
-                    f"{listing(chart.columns)}, pass a DataFrame with those columns."
                 )
 
 
@@ -83,7 +89,10 @@ def caution_fixed(labels: Labels, frame: Any, used: list[Any], name: str) -> Non
     free = [header for header in frame.columns if header not in used]
     for column in [*scalars, *bare]:
         c = scalars.get(column)
-        wanted = Wanted(column, (quantity_of(column, c.attrs if c else {}),))
+        attrs = c.attrs if c else {}
+        quantity = quantity_of(column, attrs)
+        sunk = quantity in (None, "z") and is_downward(attrs)  # a depth, in whatever unit
+        wanted = Wanted(column, (quantity, "depth" if sunk else None))
         for header in matching(free, wanted)[:1]:
             table = frame.loc[:, ~frame.columns.duplicated()]
             if rows := listing(np.flatnonzero(_elsewhere(table, header, column, c))):

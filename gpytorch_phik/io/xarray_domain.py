@@ -14,6 +14,7 @@ import numpy as np
 from .._tensors import listing
 from ..domains import Curvilinear, Domain, Grid, Points, SphericalMesh
 from ..domains.layered import Layered
+from ..domains.spherical import NoAreaError
 from ..errors import warn
 from ..labels import Chart
 from ..labels.coordinates import GEOGRAPHIC, Coordinate, axis_of, role_of
@@ -94,13 +95,8 @@ def read_layout(
         with suppress(ValueError):  # a table that asks for these coordinates is refused instead
             part = _layout({d: n for d, n in sizes.items() if d in group}, every, by, best, {})
             charts.append(Chart(tuple(d for d in dims if d in group), part.columns, part.domain))
-    seams = {
-        dim: sizes[dim]
-        for chart in charts
-        for dim in (chart.dims[j] for j in getattr(chart.domain, "seams", ()))
-        if own[dim] not in attached
-    }
-    layout = _layout(sizes, attached, first, own, {**seams, **periodic})
+    seams = [chart.dims[j] for chart in charts for j in getattr(chart.domain, "seams", ())]
+    layout = _layout(sizes, attached, first, own, periodic, seams=seams)
     coords = every | {name: attached[name] for name in layout.columns if name in attached}
     return layout._replace(coords=coords, charts=tuple(charts))
 
@@ -112,11 +108,12 @@ def _layout(
     axes: Mapping[str, str],
     periodic: Mapping[str, float],
     mesh: Surface | None = None,
+    seams: Sequence[str] = (),
 ) -> Layout:
     """With the dimensions of `pair` placed by it, and each other one by its entry in `axes`."""
     dims = tuple(sizes)
     if pair is None:
-        grid = _grid(sizes, coords, axes, periodic)
+        grid = _grid(sizes, coords, axes, periodic, seams)
         return Layout(grid, tuple(axes[dim] for dim in dims), coords)
     own = [dim for dim in dims if dim in coords[pair[0]].dims]
     if set(periodic) & set(own):
@@ -130,7 +127,7 @@ def _layout(
     ]
     surface: Domain
     if len(own) == 1:
-        surface, columns = mesh.domain() if mesh else _cloud(*arrays), {own[0]: pair}
+        surface, columns = _unstructured(arrays, mesh), {own[0]: pair}
     else:
         roles = [role_of(name, coords[name].attrs) for name in pair]
         if runs_across(arrays, geographic=all(roles)):
@@ -138,19 +135,24 @@ def _layout(
         surface = Curvilinear(arrays, **(_geographic(roles) if all(roles) else {}))
         columns = {dim: (name,) for dim, name in zip(own, pair, strict=True)}
     if rest := {dim: size for dim, size in sizes.items() if dim not in own}:
-        levels = _grid(rest, coords, axes, periodic)
+        levels = _grid(rest, coords, axes, periodic, seams)
         surface = Layered(surface, levels, [dims.index(dim) for dim in own])
     names = tuple(name for dim in dims for name in columns.get(dim, (axes[dim],)))
     return Layout(surface, names, coords)
 
 
-def _cloud(north: np.ndarray, east: np.ndarray) -> Domain:
+def _unstructured(arrays: list[np.ndarray], mesh: Surface | None) -> Domain:
+    if mesh is not None:
+        try:
+            return mesh.domain()
+        except ValueError as error:
+            if not mesh.linear:
+                raise
+            warn(f"The cells' corners are left aside, so land is not known to be outside: {error}")
     try:
-        return SphericalMesh(north, east)
-    except ValueError as error:
-        if "span an area" not in str(error):
-            raise
-        return Points(np.stack([north, east], axis=-1))  # stations along a line
+        return SphericalMesh(*arrays)
+    except NoAreaError:
+        return Points(np.stack(arrays, axis=-1))  # stations along a line
 
 
 def _geographic(roles: Sequence[str | None]) -> dict:
@@ -162,13 +164,16 @@ def _grid(
     coords: Coordinates,
     axes: Mapping[str, str],
     periodic: Mapping[str, float],
+    seams: Sequence[str],
 ) -> Grid:
+    """Along the dimensions `seams`, indices gain the cell in which a chart goes round the globe."""
     columns = [axes[dim] for dim in sizes]
     vectors = [axis_of(axes[dim], coords, size) for dim, size in sizes.items()]
     numeric = {n: c for n, c in coords.items() if not c.kind and c.values.dtype.kind in "fiu"}
     roles = [role_of(name, numeric[name].attrs) if name in numeric else None for name in columns]
     periods = {j: periodic[dim] for j, dim in enumerate(sizes) if dim in periodic}
+    joined = [j for j, dim in enumerate(sizes) if dim in seams and axes[dim] not in coords]
     try:
-        return Grid(vectors, periodic=periods, **_geographic(roles))
+        return Grid(vectors, periodic=periods, joined=joined, **_geographic(roles))
     except ValueError as error:
         raise ValueError(f"{error} The axes are {columns}.") from None
