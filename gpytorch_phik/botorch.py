@@ -17,12 +17,13 @@ from .io.reading_labels import labels_of, matched
 from .labels import Labels
 from .models import HybridGP, PhIKGP
 from .models.base import EnsembleGP
-from .models.fitting import WeakPrior
+from .models.fitting import WeakPrior, frozen
 from .plugin.distribution import FieldNormal
 from .plugin.operators import WithNugget
 
 require("botorch", "botorch")
 
+from botorch.fit import fit_gpytorch_mll  # noqa: E402
 from botorch.models.gpytorch import GPyTorchModel  # noqa: E402
 from botorch.models.model import FantasizeMixin  # noqa: E402
 from botorch.models.utils import fantasize as fantasizing  # noqa: E402
@@ -194,10 +195,16 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
 
     @property
     def custom_fit(self) -> Callable[..., Any]:
-        """BoTorch's hook, present only with nothing to learn, where its own optimiser fails."""
-        if self.train_targets.numel() and any(part.requires_grad for part in self.parameters()):
-            raise AttributeError("custom_fit")
-        return lambda mll, **options: mll.eval()
+        """BoTorch's hook, present only where its own optimiser would go wrong.
+
+        That fails with nothing to learn. And it would train a network behind the ensemble, which
+        all folds of a cross-validation share, so that each would see its held-out reading.
+        """
+        if not (self.train_targets.numel() and any(p.requires_grad for p in self.parameters())):
+            return lambda mll, **options: mll.eval()
+        if any(p.requires_grad for net in self._source.networks() for p in net.parameters()):
+            return frozen(self._source.networks())(fit_gpytorch_mll)
+        raise AttributeError("custom_fit")
 
     def _average_noise(self) -> Tensor:
         return self.likelihood.noise.mean(-1, keepdim=True).unsqueeze(-1)
@@ -237,7 +244,7 @@ def _allowed(name: str, value: Any) -> bool:
 def _column(values: Any, name: str, x: Tensor, rows: Labels | None = None) -> Tensor:
     """(..., n, 1) as (..., n), for positions `x` (..., n, d) with the labels `rows`."""
     if labels_of(values) is not None and values.shape[-2:] == (x.shape[-2], 1) != (1, 1):
-        values = matched(values, rows, x.shape[-2], name)[0][..., None]
+        values = matched(values, rows, x.shape[-2], name).values[..., None]
     values = as_tensor(values, name, x.device).to(x.dtype)
     if values.shape[-2:] != (x.shape[-2], 1):
         raise ValueError(

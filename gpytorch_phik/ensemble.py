@@ -14,6 +14,7 @@ from .domains import Domain, Grid, Mesh, Points
 from .io import read_sources, saved_sources
 from .io.archive import decoding, read_archive, write_archive
 from .io.inputs import as_inputs
+from .io.run_labels import runs_of
 from .sources import Source, Variable, derived
 from .sources.function import Function
 from .sources.level_checks import level_names
@@ -410,7 +411,8 @@ def source_of(ensemble: object) -> Source:
 def _stored(
     values: Any, domain: Domain, clamp: bool, nan: str, rank: int | None, variance: float | None
 ) -> Ensemble:
-    return _truncated(Stored.of_runs(values, Variable(domain, clamp=clamp), nan), rank, variance)
+    variable, runs = Variable(domain, clamp=clamp), runs_of(values, len(domain.shape))
+    return _truncated(Stored.of_runs(values, variable, nan, runs), rank, variance)
 
 
 def _truncated(source: Source, rank: int | None, variance: float | None) -> Ensemble:

@@ -440,3 +440,15 @@ def test_a_fold_does_not_see_its_held_out_reading(bo, case, hybrid):
         return numpy(torch.cat([result.posterior.mean[0], result.posterior.variance[0].sqrt()]))
 
     close(first_fold(c.Y + 2 * torch.eye(5, 1).to(c.Y)), first_fold(c.Y), 2e-3)
+
+
+def test_fitting_leaves_a_network_alone_since_folds_would_share_it(bo):
+    from gpytorch_phik.botorch import EnsembleSingleTaskGP
+
+    net, x = torch.nn.Linear(2, 10).double(), torch.rand(8, 2, dtype=torch.float64)
+    before = net.weight.detach().clone()
+    model = EnsembleSingleTaskGP(x, x[:, :1].sin(), Ensemble.from_function(net, points=x))
+    start = model.covar_module.physics_scale.item()
+    bo.fit_gpytorch_mll(gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model))
+    assert torch.equal(net.weight, before) and net.weight.requires_grad
+    assert model.covar_module.physics_scale != start

@@ -123,3 +123,20 @@ def test_fit_and_predict_leave_the_network_alone(make):
     assert all(parameter.requires_grad for parameter in net.parameters())
     derived = model.ensemble.truncate(rank=3).mean(), model.ensemble.variance()
     assert not any(part.requires_grad for part in (model.predict().mean, *derived))
+
+
+def test_a_batch_of_the_kernel_keeps_the_users_network():
+    net = network()
+    kernel = EmpiricalEnsembleKernel(plain(net))
+    expected, found = (
+        torch.autograd.grad(one(X).to_dense().sum(), net[0].weight)
+        for one in (kernel, kernel.expand_batch([3])[1])
+    )
+    assert_close(found, expected)
+
+
+def test_a_function_without_points_predicts_with_a_learned_noise():
+    ensemble = Ensemble.from_function(network())
+    model = UserGP(X, 100 * Y, EnsembleLikelihood(ensemble), ensemble).eval()
+    found = model(TEST).mean
+    assert_close(found, PhIKGP(X, 100 * Y, ensemble).predict(TEST).mean)

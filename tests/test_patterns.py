@@ -220,8 +220,14 @@ def test_the_ready_made_models_refuse_to_predict_with_another_model():
             self.calls = getattr(self, "calls", 0) + 1
             return super().forward(x)
 
+    class Called(EmpiricalEnsembleKernel):
+        def __call__(self, x):
+            return super().__call__(x**2)
+
     models = [Shifted(X, Y, P.ensemble), PhIKGP(X, Y, P.ensemble), PhIKGP(X, Y, P.ensemble)]
     models[1].covar_module, models[2].covar_module = plain(Warped), plain(active_dims=[1, 0])
+    models.append(PhIKGP(X, Y, P.ensemble))
+    models[3].covar_module = plain(Called)
     for model in models:
         with pytest.raises(TypeError, match="its own mean and kernel"):
             model.predict()
@@ -363,3 +369,21 @@ def test_an_objective_that_cannot_skip_a_missing_reading_says_so():
     model = PhIKGP(X, y, P.ensemble)
     with pytest.warns(PhIKWarning, match="LeaveOneOutPseudoLikelihood"):
         LeaveOneOutPseudoLikelihood(model.likelihood, model)(model(X), y)
+
+
+@pytest.mark.parametrize("make", [PhIKGP, HybridGP])
+def test_the_ready_made_models_follow_a_subclass_of_the_likelihood(make):
+    class Inflated(EnsembleLikelihood):
+        def _shaped_noise_covar(self, *args, **kwargs):
+            return 5 * super()._shaped_noise_covar(*args, **kwargs)
+
+    class Biased(EnsembleLikelihood):
+        def marginal(self, distribution, *args):
+            return super().marginal(distribution + 1.0, *args)
+
+    model = make(X, Y, P.ensemble, 0.1)
+    model.likelihood = Inflated(P.ensemble, 0.1)
+    assert_close(model.predict().mean, make(X, Y, P.ensemble, 0.5).predict().mean)
+    model.likelihood = Biased(P.ensemble, 0.1)
+    with pytest.raises(TypeError, match="only adds independent noise"):
+        model.predict()

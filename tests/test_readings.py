@@ -127,6 +127,58 @@ def test_labels_that_do_not_match_are_refused(x, y, noise, message):
         PhIKGP(x, y, ENSEMBLE, noise)
 
 
+IDS = [507, 12, 88, 3, 41, 9]
+NUMBERED = TABLE.reset_index(drop=True)
+PLACED = xr.Dataset(
+    {"u": (("time", "station"), Y)}, {"a": ("station", P.x[:, 0]), "b": ("station", P.x[:, 1])}
+)
+
+
+@pytest.mark.parametrize(
+    ("x", "y"),
+    [
+        (NUMBERED.assign(id=np.array(IDS, float)), pd.DataFrame(Y, DAYS, IDS).sort_index(axis=1)),
+        (NUMBERED.assign(id=ORDER), pd.DataFrame(Y, DAYS, ORDER).sort_index(axis=1)),
+        (NUMBERED.assign(id=ORDER), pd.DataFrame(Y)),
+        (POSITIONS["column"], pd.concat({"temperature": wide(Y)}, axis=1)),
+        (POSITIONS["column"], wide(Y)[NAMES].add_prefix("T_")),
+        (PLACED, PLACED.u.sortby("a")),
+    ],
+)
+def test_ids_as_files_and_pivots_leave_them_and_positions_as_labels(x, y):
+    assert_same(PhIKGP(x, y, ENSEMBLE, 0.1), Y, 0.1)
+
+
+@pytest.mark.parametrize(
+    "rename", [{9: 10}, "{:05d}".format, "T_{}".format, "{} (mm)".format], ids=range(4)
+)
+def test_ids_that_nearly_match_are_never_taken_by_position(rename):
+    readings = pd.DataFrame(Y, DAYS, IDS).sort_index(axis=1).rename(columns=rename)
+    with pytest.raises(ValueError, match="one to one"):
+        PhIKGP(NUMBERED.assign(id=IDS), readings, ENSEMBLE)
+
+
+def test_readings_and_noise_stay_with_their_stations_and_days():
+    model = PhIKGP(TABLE, wide(Y), ENSEMBLE, wide(NOISE))
+    model.set_train_data(inputs=TABLE.iloc[ORDER])
+    assert_same(model, Y, NOISE)
+    model.set_train_data(TABLE[::-1], wide(Y)[::-1])
+    assert_same(model, Y[::-1], NOISE[::-1])
+    model.likelihood.noise = 2 * wide(NOISE)
+    assert_same(model, Y[::-1], 2 * NOISE[::-1])
+
+    first = PhIKGP(TABLE[:4], wide(Y)[NAMES[:4]], ENSEMBLE, 0.1)
+    model = first.get_fantasy_model(TABLE[4:], wide(Y)[NAMES[4:]])
+    model.set_train_data(targets=wide(Y + 0.1))
+    assert_same(model, Y + 0.1, 0.1)
+
+
+def test_a_bare_noise_beside_reordered_readings_gets_a_warning():
+    with pytest.warns(PhIKWarning, match="taken in the order of the sensors"):
+        assert_same(PhIKGP(TABLE, wide(Y), ENSEMBLE, NOISE[0]), Y, NOISE[0])
+    assert_same(PhIKGP(TABLE, wide(Y)[NAMES], ENSEMBLE, NOISE[0]), Y, NOISE[0])
+
+
 def test_a_candidates_cost_goes_by_its_label():
     cost = pd.Series([1e6] * 4 + [1.0, 1e6], NAMES).iloc[ORDER]
     assert_allclose(select_sensors(ENSEMBLE, 1, candidates=TABLE, cost=cost)[0], P.x[4])

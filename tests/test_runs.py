@@ -63,6 +63,21 @@ def test_labelled_runs_are_matched_whatever_their_order(labels):
     assert_runs(stack, np.delete(np.hstack([A, B]), [0, 4], 0))
 
 
+@pytest.mark.parametrize(
+    "read",
+    [
+        lambda runs: Ensemble.from_grid(runs, [X]),
+        lambda runs: Ensemble.from_points(runs.to_pandas(), X),
+        lambda runs: Ensemble.from_xarray(
+            runs.assign_coords(run=runs.member, model=0 * runs.member).drop_vars("member")
+        ),
+    ],
+)
+def test_labels_count_wherever_the_container_has_them(read):
+    a, b = labelled(A, np.arange(12)), labelled(B, np.arange(12))[::-1]
+    assert_runs(Ensemble.stack({"a": read(a), "b": read(b)}), np.hstack([A, B]))
+
+
 def test_runs_along_two_dimensions_are_matched_in_either_order():
     coords = {"model": list("abc"), "run": [1, 2, 3, 4], "x": X}
     a, b = (xr.DataArray(values.reshape(3, 4, -1), coords) for values in (A, B))
@@ -154,6 +169,16 @@ def test_diverged_runs_are_named(runs, spoil):
         Ensemble.from_grid(scenarios, AXES)
     assert all(str(run) in str(caught[0].message) for run in runs)
     assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(("kind", "fill"), [(weather, -999), (weather, 1e20), (plumes, -9999)])
+@pytest.mark.parametrize("count", [10, 20])
+def test_a_customary_fill_value_is_named_in_any_number_of_runs(kind, fill, count):
+    rng = np.random.default_rng(0)
+    values = kind(rng, 20).astype("f4")
+    values[(np.arange(count), *rng.integers(50, size=(2, count)))] = fill
+    with pytest.warns(PhIKWarning, match="so have runs"):
+        Ensemble.from_grid(values, AXES)
 
 
 def test_a_bad_cell_in_a_dask_array_is_named_when_it_would_set_the_noise():

@@ -91,6 +91,6 @@ def _allowed(posterior: Posterior, variance: Tensor) -> Tensor:
         scale = source.cheap_scale_at(x)
         scale = variance.amax(-1, keepdim=True) if scale is None else scale
         return 36 * noise.variances + 1e-4 * scale
-    scale, errors = source.scale_at(x), posterior.leave_one_out()[0]
+    scale, errors = source.anchored(x).scale_at(x), posterior.leave_one_out()[0]
     typical = (errors.square() / scale).nanmedian(-1, keepdim=True).values / 0.455  # of chi-squared
     return scale * (36 * torch.minimum(noise.variances / scale, typical.clamp_max(0.1)) + 1e-2)

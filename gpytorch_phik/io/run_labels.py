@@ -1,4 +1,4 @@
-"""The labels of the runs in one of xarray's containers."""
+"""The labels of the runs in a container of xarray or pandas."""
 
 import itertools
 from collections.abc import Sequence
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..labels.dates import pack, unpack
+from ..sources.runs import Runs
 
 
 def run_labels(data: Any, member_dim: str | Sequence[str]) -> list[str] | None:
@@ -23,12 +24,26 @@ def run_labels(data: Any, member_dim: str | Sequence[str]) -> list[str] | None:
     return [", ".join(labels[j] for j in order) for labels in itertools.product(*along)]
 
 
+def runs_of(values: Any, field_dims: int) -> Runs | None:
+    """The runs of members (..., M, *field), if they are in a DataArray or a DataFrame."""
+    if getattr(values, "ndim", 0) <= field_dims:
+        return None
+    if hasattr(values, "dims") and hasattr(values, "coords"):
+        dim = values.dims[-1 - field_dims]
+        return Runs.every(values.sizes[dim], run_labels(values, [dim]))
+    if hasattr(values, "iloc"):
+        return Runs.every(len(values), label_texts(np.asarray(values.index)))
+    return None
+
+
 def _coordinate(data: Any, dim: str) -> np.ndarray | None:
     if dim in data.coords:
         return np.asarray(data[dim].values)
-    along = [c for c in data.coords.values() if c.dims == (dim,)]
+    along = [c for _, c in sorted(data.coords.items(), key=lambda c: str(c[0])) if c.dims == (dim,)]
     marked = [c for c in along if c.attrs.get("standard_name") == "realization"]
-    return np.asarray((marked or along)[0].values) if len(marked or along) == 1 else None
+    names = [c for c in along if c.dtype.kind != "f" and len(set(c.values)) == c.size]
+    found = marked or names or along * (len(along) == 1)
+    return np.asarray(found[0].values) if found else None
 
 
 def label_texts(values: np.ndarray) -> list[str]:

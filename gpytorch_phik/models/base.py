@@ -26,12 +26,15 @@ from ..gp.posterior import Posterior
 from ..io.archive import decoding, read_archive, write_archive
 from ..io.estimate import Estimate
 from ..io.inputs import as_inputs, row_labels
-from ..io.reading_labels import batch_of, of_sensors, with_sensors
+from ..io.reading_labels import appended, batch_of, of_sensors, relaid, with_sensors
+from ..labels import Labels
 from ..plugin import EmpiricalEnsembleKernel, EnsembleLikelihood, EnsembleMean, MLMCKernel
 from ..plugin.cache import Conditioning, PosteriorCache
 from ..plugin.cycles import break_cycle
 from ..plugin.deferred import CovarianceOperator
 from ..plugin.distribution import FieldNormal, predictive
+from ..plugin.kernel import EnsembleKernelBase
+from ..plugin.likelihood import added_variances
 from ..sources import Source
 from . import saving
 from .prediction import Prediction, as_prediction
@@ -53,14 +56,18 @@ class EnsembleGP(ExactGP):
     train_inputs: tuple[Tensor]
 
     def __init__(self, data: TrainingData, likelihood: EnsembleLikelihood, kernel: Kernel) -> None:
-        x, y, self._labels = data
+        x, y = data.x, data.y
         super().__init__(x, y, likelihood)
+        self._relabel(data.labels)
         break_cycle(self)
         self.mean_module = EnsembleMean(likelihood.ensemble)
         self.covar_module = kernel
         self._posteriors = PosteriorCache()
         self._warned = False
         self._check_data(x, y)
+
+    def _relabel(self, labels: Labels | None) -> None:
+        self._labels = self.likelihood.labels = labels
 
     def _check_data(self, x: Tensor, y: Tensor) -> None:
         likelihood = self.likelihood
@@ -143,15 +150,18 @@ class EnsembleGP(ExactGP):
         labels = self._labels
         if inputs is not None:
             labels = with_sensors(labels, row_labels(self._source.layout, inputs, "train_x"))
-        x, y, labels = as_data(
+        x, y, labels, _ = as_data(
             self._source,
             self.train_inputs[0] if inputs is None else inputs,
-            self.train_targets if targets is None else targets,
+            relaid(self.train_targets, self._labels, labels) if targets is None else targets,
             labels if targets is None else of_sensors(labels),
         )
         self._check_data(x, y)
         super().set_train_data(x, y, strict=strict)
-        self._labels, self._warned = labels, False
+        if self.likelihood.fixed_noise is not None and not self.likelihood.by_variable:
+            self.likelihood.fixed_noise = relaid(self.likelihood.fixed_noise, self._labels, labels)
+        self._relabel(labels)
+        self._warned = False
 
     def get_fantasy_model(self: _Model, inputs: Any, targets: Any, *, noise: Any = None) -> _Model:
         """A copy with further readings, the same hyperparameters and the same ensemble in memory.
@@ -161,7 +171,7 @@ class EnsembleGP(ExactGP):
         if isinstance(inputs, list | tuple) and len(inputs) == 1 and torch.is_tensor(inputs[0]):
             inputs = inputs[0]
         labels = with_sensors(self._labels, row_labels(self._source.layout, inputs, "inputs"))
-        x, y, labels = data = as_data(self._source, inputs, targets, labels)
+        x, y, labels, _ = data = as_data(self._source, inputs, targets, labels)
         old_x, old_y = self.train_inputs[0], self.train_targets
         other = copy.deepcopy(self, {id(old_x): old_x, id(old_y): old_y})
         if noise is not None:
@@ -173,7 +183,7 @@ class EnsembleGP(ExactGP):
             raise ValueError("The model has one noise for each sensor, so pass noise= as well.")
         other.train_inputs = (join(old_x, x, event_dims=2),)
         other.train_targets = join(old_y, y, event_dims=1)
-        other._labels = with_sensors(labels, None)
+        other._relabel(appended(self._labels, labels))
         return other
 
     def save(self, path: str | os.PathLike) -> None:
@@ -194,10 +204,10 @@ class EnsembleGP(ExactGP):
         data = read_archive(path, saving.content_of(cls))
         options = correction_options(os.fsdecode(path), data.get("correction"), correction)
         with decoding(path):
-            (x, y, labels), ensemble, noise = saving.decode(data)
+            (x, y, labels, _), ensemble, noise = saving.decode(data)
             build: Callable[..., _Model] = cls
             model = build(x, y, ensemble, noise, **data["options"], **options)
-            model._labels = labels
+            model._relabel(labels)
             saving.decode_hyperparameters(model._hyperparameters(), data)
         model._restore(os.fsdecode(path), data)
         return model.eval()
@@ -255,7 +265,8 @@ class EnsembleGP(ExactGP):
         return operator.covariance
 
     def _forward_is_ours(self, x: Tensor) -> bool:
-        if type(self).forward is EnsembleGP.forward:
+        call = type(self.covar_module).__call__
+        if type(self).forward is EnsembleGP.forward and call is EnsembleKernelBase.__call__:
             return True
         found, own = self.forward(x), EnsembleGP.forward(self, x)
         covariance = found.lazy_covariance_matrix
@@ -265,11 +276,26 @@ class EnsembleGP(ExactGP):
             and identical([found.mean, covariance.x1, covariance.x2], [own.mean, x, x])
         )
 
+    def _noise(self, x: Tensor) -> Noise:
+        """The noise that training sees at `x`, which a subclass of the likelihood may change."""
+        noise = self.likelihood.noise_at(x)
+        if type(self.likelihood) is EnsembleLikelihood:
+            return noise
+        prior = self.forward(x)
+        noisy = self.likelihood(prior, x)
+        variances = added_variances(prior.lazy_covariance_matrix, noisy)
+        if variances is None or (noisy.mean != prior.mean).any():
+            raise TypeError(
+                f"{type(self).__name__} needs a likelihood that only adds independent noise. For "
+                "any other, write an ExactGP of EnsembleMean and the ensemble kernels."
+            )
+        return noise.having(variances)
+
     def _posterior(self) -> Posterior:
         """The posterior under the present readings and hyperparameters."""
         x, y = self.train_inputs[0], self.train_targets
         self._check_data(x, y)
-        return self._conditioned(x, y, self.likelihood.noise_at(x))
+        return self._conditioned(x, y, self._noise(x))
 
     def _conditioned(
         self, x: Tensor, y: Tensor, noise: Noise, make: Conditioning = condition

@@ -132,7 +132,7 @@ class HybridGP(EnsembleGP):
         if not free or y.isnan().all():
             return self.eval()
         with torch.no_grad():
-            readings = Readings.of(self._source, x, y, self.likelihood.noise_at(x))
+            readings = Readings.of(self._source, x, y, self._noise(x))
         own = self._hyperparameters()
         initial = {name: self._initial.get(name, p.detach().clone()) for name, p in free.items()}
         correction = self.covar_module.correction
@@ -140,7 +140,7 @@ class HybridGP(EnsembleGP):
         loose = [] if any(correction.named_priors()) else [n for n in free if ".correction." in n]
 
         def loss() -> Tensor:
-            noise = self.likelihood.noise_at(x)
+            noise = self._noise(x)
             noise = noise.having(noise.variances.to(readings.residual))
             total = condition(self._prior(), readings._replace(noise=noise)).log_prob().sum()
             pull = sum((free[n] - initial[n].to(free[n])).square().sum() for n in loose) / (

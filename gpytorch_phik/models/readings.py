@@ -8,9 +8,10 @@ from torch import Tensor
 
 from .._derivatives import tracked
 from .._tensors import as_tensor, broadcast, compact, listing, readable
+from ..errors import warn
 from ..gp.readings import observed_readings
 from ..io.inputs import as_inputs, row_labels
-from ..io.reading_labels import matched
+from ..io.reading_labels import labels_of, matched
 from ..labels import Labels
 from ..sources import Source
 
@@ -21,6 +22,7 @@ class TrainingData(NamedTuple):
     x: Tensor  # (..., N, d)
     y: Tensor  # (..., N)
     labels: Labels | None  # of y's dimensions
+    moved: bool = False  # whether the readings came in another order than the sensors
 
 
 def as_data(source: Source, x: Any, y: Any, labels: Labels | None = None) -> TrainingData:
@@ -29,7 +31,7 @@ def as_data(source: Source, x: Any, y: Any, labels: Labels | None = None) -> Tra
     `labels` are those of earlier readings at the same sensors, which hold if `x` is theirs.
     """
     given, x = x, as_inputs(source, [] if x is None else x, "train_x")
-    y, labels = matched(
+    y, labels, moved = matched(
         y, labels or row_labels(source.layout, given, "train_x"), x.shape[-2], "train_y"
     )
     y = torch.atleast_1d(as_tensor([] if y is None else y, "train_y", x.device))
@@ -50,7 +52,7 @@ def as_data(source: Source, x: Any, y: Any, labels: Labels | None = None) -> Tra
     if count:
         source.check_sensors(x, observed_readings(y))
     x = x if tracked(x) else compact(x, 2).clone().expand(x.shape)
-    return TrainingData(x, y if tracked(y) else y.clone(), labels)
+    return TrainingData(x, y if tracked(y) else y.clone(), labels, moved)
 
 
 def as_noise(source: Source, noise: Any, data: TrainingData) -> Any:
@@ -59,11 +61,15 @@ def as_noise(source: Source, noise: Any, data: TrainingData) -> Any:
         return dict(noise)
     if noise is None or isinstance(noise, Mapping):
         return noise
-    x, y, labels = data
-    noise = torch.atleast_1d(
-        as_tensor(matched(noise, labels, y.shape[-1], "noise")[0], "noise", y.device)
-    )
+    (x, y, labels, moved), bare = data, labels_of(noise) is None
+    noise = matched(noise, labels, y.shape[-1], "noise").values
+    noise = torch.atleast_1d(as_tensor(noise, "noise", y.device))
     check_noise(noise, x, y)
+    if moved and bare and readable(noise) and (noise != noise[..., :1]).any():
+        warn(
+            "The readings were matched to the sensors by label, and came in another order. noise "
+            "has no labels, so it is taken in the order of the sensors. Label it as the readings."
+        )
     if readable(noise) and noise.isnan().any():
         return torch.where(noise.isnan() & y.isnan(), 0.0, noise)
     return noise

@@ -1,6 +1,5 @@
 """GPyTorch's conventions for a kernel that rests on an ensemble."""
 
-import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,7 +15,7 @@ from .._tensors import broadcast
 from ..ensemble import Ensemble, source_of, wrap
 from ..gp.covariance import Covariance
 from .deferred import LazyPrior, as_operator
-from .modules import own_parameters
+from .modules import copy_on_same_ensemble, own_parameters
 from .strategy import EnsembleStrategy
 
 
@@ -102,7 +101,7 @@ class EnsembleKernelBase(Kernel):
 
     def _rebatched(self, shape: torch.Size, index: tuple) -> Kernel:
         """A copy whose batch is broadcast to `shape` and then indexed."""
-        other = copy.deepcopy(self)
+        other = copy_on_same_ensemble(self, self.ensemble)
         picks = torch.arange(shape.numel(), device=self.device).view(shape)[index]
         other.batch_shape = picks.shape
         for name, parameter in self.named_parameters(recurse=False):

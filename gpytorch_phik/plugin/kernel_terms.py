@@ -1,6 +1,5 @@
 """GPyTorch kernels as terms of a covariance."""
 
-import copy
 from collections.abc import Iterator
 
 import torch
@@ -14,7 +13,7 @@ from ..ensemble import wrap
 from ..gp.covariance import Covariance
 from ..sources import Probe, Source, Variable
 from .correction import SmoothAndRough
-from .modules import own_parameters
+from .modules import copy_on_same_ensemble, own_parameters
 from .operators import precise
 
 
@@ -47,8 +46,7 @@ class KernelTerm(Covariance):
 
     def detached(self) -> Covariance:
         ensemble = wrap(self.source)
-        shared = {id(part): part for part in (ensemble, *self.source.networks())}
-        kernel = copy.deepcopy(self.kernel, shared)
+        kernel = copy_on_same_ensemble(self.kernel, ensemble)
         for parameter in own_parameters(kernel, ensemble).values():
             parameter.requires_grad_(False)
         return type(self)(self.source, kernel)

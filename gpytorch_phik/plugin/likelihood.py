@@ -9,7 +9,7 @@ from gpytorch.constraints import Interval
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import _GaussianLikelihoodBase
 from gpytorch.priors import Prior
-from linear_operator.operators import DiagLinearOperator
+from linear_operator.operators import AddedDiagLinearOperator, DiagLinearOperator, LinearOperator
 from torch import Tensor
 
 from .._tensors import as_tensor, broadcast, join, listing, readable
@@ -17,6 +17,8 @@ from ..ensemble import Ensemble, source_of
 from ..errors import warn
 from ..gp.noise import Learned, Noise, Stated
 from ..gp.regulariser import DEFAULT_NOISE
+from ..io.reading_labels import matched
+from ..labels import Labels
 from .distribution import FieldNormal
 from .hyperparameter import Hyperparameter
 from .modules import HoldsEnsemble, as_batch
@@ -42,6 +44,7 @@ class EnsembleLikelihood(HoldsEnsemble, _GaussianLikelihoodBase):
 
     relative_noise = Hyperparameter()
     fixed_noise: Tensor | None
+    labels: Labels | None = None  # of a model's readings, to which a new noise is matched
 
     def __init__(
         self,
@@ -100,6 +103,8 @@ class EnsembleLikelihood(HoldsEnsemble, _GaussianLikelihoodBase):
 
     @noise.setter
     def noise(self, value: Any) -> None:
+        if self.labels is not None and self.per_sensor:
+            value = matched(value, self.labels, self.noise.shape[-1], "noise").values
         checked = self._checked(value)
         if self.fixed_noise is not None:
             self.fixed_noise, self.by_variable = checked, isinstance(value, Mapping)
@@ -176,6 +181,14 @@ class EnsembleLikelihood(HoldsEnsemble, _GaussianLikelihoodBase):
         if noise is not None:
             other.fixed_noise = join(self.noise, self._checked(noise), event_dims=1)
         return other
+
+
+def added_variances(prior: LinearOperator, noisy: MultivariateNormal) -> Tensor | None:
+    """What a likelihood added to the diagonal of `prior`, or None if it did more than that."""
+    total = noisy.lazy_covariance_matrix
+    if isinstance(total, AddedDiagLinearOperator) and total._linear_op is prior:
+        return total._diag_tensor._diagonal()
+    return None
 
 
 def _like_a_covariance(noise: Tensor) -> bool:

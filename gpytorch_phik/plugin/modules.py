@@ -1,7 +1,8 @@
 """What the mean, the kernels and the likelihood share as GPyTorch modules."""
 
+import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import gpytorch
 import torch
@@ -13,6 +14,7 @@ from ..sources import Source
 from .cycles import break_cycle
 from .fingerprint import fingerprint, matches
 
+_Module = TypeVar("_Module", bound=Module)
 _FINGERPRINT = "ensemble_fingerprint"
 _REFERENCE = "ensemble_reference"  # where a function without points took its scale
 
@@ -22,6 +24,12 @@ def as_batch(batch_shape: Any) -> torch.Size:
         return torch.Size([int(size) for size in batch_shape])
     except TypeError:
         raise TypeError(f"batch_shape must be a shape, such as [3], got {batch_shape!r}.") from None
+
+
+def copy_on_same_ensemble(module: _Module, ensemble: Ensemble) -> _Module:
+    """A deep copy of `module` that shares even the ensemble's networks."""
+    shared = (ensemble, *source_of(ensemble).networks())
+    return copy.deepcopy(module, {id(part): part for part in shared})
 
 
 def own_parameters(module: Module, ensemble: Ensemble) -> dict[str, Parameter]:

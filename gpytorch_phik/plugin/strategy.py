@@ -11,7 +11,6 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods import Likelihood
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from linear_operator.operators import (
-    AddedDiagLinearOperator,
     LinearOperator,
     MatmulLinearOperator,
 )
@@ -30,7 +29,7 @@ from .cache import PosteriorCache
 from .callers import fantasy_parts
 from .deferred import CovarianceOperator
 from .distribution import FieldNormal, predictive
-from .likelihood import EnsembleLikelihood
+from .likelihood import EnsembleLikelihood, added_variances
 from .operators import ExactDense, ExactSum, precise
 
 _MOST_DENSE = 2**22  # entries of a posterior covariance that the general route forms at once
@@ -116,11 +115,9 @@ class EnsembleStrategy(DefaultPredictionStrategy):
 
     def _independent_noise(self, trained: _Trained) -> Noise | None:
         """The noise, if adding variances to the diagonal is all that the likelihood does."""
-        total = trained.readings.lazy_covariance_matrix
-        if not (isinstance(total, AddedDiagLinearOperator) and total._linear_op is trained.kernel):
-            return None
+        variances = added_variances(trained.kernel, trained.readings)
         learned = any(parameter.requires_grad for parameter in self.likelihood.parameters())
-        return (Learned if learned else Stated)(total._diag_tensor._diagonal())
+        return None if variances is None else (Learned if learned else Stated)(variances)
 
     def _posterior(self, train: CovarianceOperator, mean: Tensor, noise: Noise) -> Posterior:
         x, y, source = train.x1, self.train_labels.to(train.device), train.covariance.source

@@ -118,7 +118,7 @@ def _by_row(source: Source, given: Any, rows: Labels, count: int, name: str) -> 
     field = labels is not None and getattr(given, "dims", ()) == labels.dims
     if field or getattr(given, "shape", ()) != (count,):
         return given
-    return matched(given, rows, count, name)[0]
+    return matched(given, rows, count, name).values
 
 
 def _wanted(places: Places, given: Any) -> Tensor:

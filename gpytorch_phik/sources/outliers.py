@@ -2,7 +2,8 @@
 
 Heavy tails make a run stand out at a node, but not from what the other runs do anywhere. So each
 run gets one number for each side, its largest departure from the runs' median, and we look for a
-gap in these that the spread of the others cannot explain.
+gap in these that the spread of the others cannot explain. The customary fill values need less of a
+gap, in however many runs they occur.
 """
 
 from collections.abc import Iterable
@@ -16,6 +17,13 @@ from ..errors import warn
 from .runs import Runs
 
 _STRETCHES = 48  # of the field; in each, the screening reads the first node and the most variable
+
+
+_FILLS = np.array(
+    [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999]
+    + [32767, 32768, 65535, 2**31, 9.99e8, 9.99e33, 9.96921e36, 3.4028235e38]
+    + [10.0**power for power in (10, 15, 20, *range(30, 39))]
+)
 
 
 def warn_of_outliers(values: Tensor, variance: Tensor, runs: Runs, shape: tuple[int, ...]) -> None:
@@ -51,20 +59,21 @@ class Extremes:
     def __init__(self, pieces: Iterable[tuple[np.ndarray, np.ndarray]]) -> None:
         found = [_departures(*piece) for piece in pieces if len(piece[1])]
         if not found:
-            self._size = np.zeros((2, 0))
+            self._size = self._value = np.zeros((2, 0))
             return
-        size, node, value, low, high = map(np.stack, zip(*found, strict=True))
+        size, node, value, low, high, ordinary = map(np.stack, zip(*found, strict=True))
         self._size, self._node, self._value = (  # (2, M) each: above the median, and below it
             np.take_along_axis(part, size.argmax(0)[None], 0)[0] for part in (size, node, value)
         )
         self._flat = low.min(0) == high.max(0)
+        self._ordinary = ordinary[:, 0].min(), ordinary[:, 1].max()
 
     def odd_runs(self) -> list[tuple[int, int]]:
         """The side and the number of each run that stands out, the worst first."""
         reach = self._size.max(0)
         if np.count_nonzero(reach) < 3:
             return []
-        typical, found = np.median(reach[reach > 0]), []
+        typical, found = np.median(reach[reach > 0]), self._filled()
         for side, size in enumerate(self._size):
             order = np.argsort(-size)
             count = np.arange(1, (np.count_nonzero(reach) + 1) // 2)  # how many might be odd
@@ -77,6 +86,13 @@ class Extremes:
             odd = count[size[order[count - 1]] > gap * rest].max(initial=0)
             found += [(side, int(member)) for member in order[:odd]]
         return sorted(found, key=lambda where: -self._size[where])
+
+    def _filled(self) -> list[tuple[int, int]]:
+        """Those whose extreme is a fill value, twice the range of all other values away."""
+        low, high = self._ordinary
+        outside = np.maximum(low - self._value, self._value - high)
+        odd = (outside > 2 * (high - low)) & (high > low)
+        return [(int(side), int(member)) for side, member in np.argwhere(odd)]
 
     def warn(self, runs: Runs, shape: tuple[int, ...], scenario: str = "") -> bool:
         """Warn if some run stands out, and say whether one does."""
@@ -101,4 +117,9 @@ def _departures(members: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, ...
     departure = members - np.partition(members, middle, axis=0)[middle]
     where, rows = np.stack([departure.argmax(1), departure.argmin(1)]), np.arange(len(members))
     size = (departure[rows, where] * [[1], [-1]]).clip(min=0)
-    return size, nodes[where], members[rows, where], members.min(1), members.max(1)
+    low, high = members.min(1), members.max(1)
+    ordinary = np.array([low.min(), high.max()])  # the range of the values that are no fills
+    for end in ordinary[np.isclose(abs(ordinary[:, None]), _FILLS, 1e-7, 0).any(1)]:
+        rest = members[(members != end) & (members >= ordinary[0]) & (members <= ordinary[1])]
+        ordinary = np.array([rest.min(initial=np.inf), rest.max(initial=-np.inf)])
+    return size, nodes[where], members[rows, where], low, high, ordinary
