@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+import released_geometries as geometries
 from gpytorch_phik import PhIKGP
 from released import CASES, STATES, predicted
 
@@ -31,3 +32,16 @@ def test_a_released_file_keeps_its_error_bars_when_saved_again(tmp_path):
     assert_as_released(model, "phik, calibrated")
     model.save(tmp_path / "again")
     assert_as_released(PhIKGP.load(tmp_path / "again"), "phik, calibrated")
+
+
+@pytest.mark.parametrize("name", geometries.MODELS)
+@pytest.mark.parametrize("field", geometries.FIELDS)
+def test_a_released_state_brings_back_its_geometry_and_a_new_one_keeps_todays(field, name):
+    state, expected = torch.load(geometries.GEOMETRIES, weights_only=True)[field, name]
+    new, old, copy = (geometries.build(field, name) for _ in range(3))
+    test = {"test": geometries.X[8:]}
+    old.load_state_dict(state)
+    assert_close(predicted(old, test), expected, rtol=1e-8, atol=1e-11)
+    for model in (new, old):
+        copy.load_state_dict(model.state_dict())
+        assert_close(predicted(copy, test), predicted(model, test))

@@ -14,7 +14,7 @@ def fingerprint(source: Source) -> Tensor:
     def compute() -> Tensor:
         valid = source.layout.valid().nonzero()[:, 0]
         picks = torch.arange(_NODES, device=source.device) * 2654435761 % len(valid)
-        at = source.at_nodes(valid[picks])
+        at = source.at(source.layout.nodes_at(valid[picks]))  # by position, as nodes may coincide
         neighbours = (at.features * at.features.roll(1, -2)).sum(-1)
         return torch.stack([at.mean, at.variance.sqrt(), neighbours]).flatten(1).cpu()
 

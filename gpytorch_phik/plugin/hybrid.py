@@ -83,6 +83,7 @@ class HybridKernel(EnsembleKernelBase):
             if correction is None
             else correction.to(ones)
         )
+        self.register_load_state_dict_post_hook(_follow_geometry)
         self.localization, self.shaped = localization, bool(shaped)
         self.has_offset, self.has_rho = bool(offset), bool(rho)
         cls = type(self)
@@ -131,6 +132,12 @@ class HybridKernel(EnsembleKernelBase):
             term = Sum(term, MeanPattern(source).scaled(self.rho_scale))
         amplitude = (LocalSpread if self.shaped else AverageSpread)(source)
         return Product(term, Product(amplitude, SameVariable(source)))
+
+
+def _follow_geometry(kernel: HybridKernel, incompatible_keys: object) -> None:
+    """A state of 0.1.0 may have brought back that release's domain."""
+    if isinstance(kernel.correction, SmoothAndRough):
+        kernel.correction.axes = source_of(kernel.ensemble).layout.embed_axes
 
 
 def _check(kernel: Any, correction: Any, localization: Any) -> None:

@@ -13,9 +13,11 @@ from ..ensemble import Ensemble, source_of, wrap
 from ..sources import Source
 from .cycles import break_cycle
 from .fingerprint import fingerprint, matches
+from .former_geometry import as_formerly, has_changed
 
 _Module = TypeVar("_Module", bound=Module)
 _FINGERPRINT = "ensemble_fingerprint"
+_GEOMETRY = "ensemble_geometry"  # present where 0.1.0, whose states lack it, had another
 _REFERENCE = "ensemble_reference"  # where a function without points took its scale
 
 
@@ -71,6 +73,8 @@ class HoldsEnsemble(gpytorch.Module):
         super()._save_to_state_dict(destination, prefix, keep_vars)
         source = source_of(self.ensemble)
         destination[prefix + _FINGERPRINT] = fingerprint(source).clone()
+        if has_changed(source):
+            destination[prefix + _GEOMETRY] = torch.tensor(2, device="cpu")
         reference = source.layout.variables[0].reference
         if reference is not None and not source.layout.has_nodes:
             destination[prefix + _REFERENCE] = reference.clone()
@@ -91,7 +95,10 @@ class HoldsEnsemble(gpytorch.Module):
         reference = state_dict.pop(prefix + _REFERENCE, None)
         if reference is not None:
             self.anchor(reference.to(self.ensemble.device), again=True)
-        saved = state_dict.pop(prefix + _FINGERPRINT, None)
+        saved, source = state_dict.pop(prefix + _FINGERPRINT, None), source_of(self.ensemble)
+        earlier = has_changed(source) and state_dict.pop(prefix + _GEOMETRY, None) is None
+        if earlier and saved is not None:
+            self.ensemble = wrap(as_formerly(source))
         if saved is None:
             missing_keys.append(prefix + _FINGERPRINT)
         elif not matches(source_of(self.ensemble), saved):

@@ -15,7 +15,7 @@ from torch.nn import Module
 from .._derivatives import outside_transforms, tracked, transformed
 from .._limits import check_size
 from .._tensors import broadcast, compact, identical, readable, work_dtype
-from .layout import Layout
+from .layout import Layout, Variable
 from .probe import Probe, collect
 from .runs import Runs
 
@@ -281,6 +281,10 @@ class Source(ABC):
     def scenarios(self, batch_shape: torch.Size, index: tuple) -> "Source":
         """The scenarios at `index`, after broadcasting to `batch_shape`."""
         raise TypeError("This batch cannot be indexed; build one ensemble per scenario.")
+
+    def with_variables(self, fn: Callable[[Variable], Variable]) -> "Source":
+        """The same values, with `fn` of each variable, which must keep its nodes."""
+        return self._replace(layout=Layout([fn(self.layout.variables[0])]))
 
     def of_members(self, levels: list[list[int]]) -> "Source":
         """The source of these members of each level, in that order."""

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from .base import Source
+from .layout import Variable
 from .runs import in_common
 
 
@@ -31,6 +32,9 @@ class Composite(Source):
         if all(child.layout.has_nodes or (child.runs and not again) for child in self.children):
             return self
         return self.mapped(lambda child: child.anchored(x, again=again))
+
+    def with_variables(self, fn: Callable[[Variable], Variable]) -> Source:
+        return self.mapped(lambda child: child.with_variables(fn))
 
     def probe_size(self) -> int:
         return max(child.probe_size() for child in self.children)

@@ -31,8 +31,7 @@ class Stored(Source):
         self.statistics, self.runs, self.truncation = statistics, runs, truncation
         self.dtype, self.device = statistics.features.dtype, statistics.features.device
         self.batch_shape = statistics.mean.shape[:-1]
-        self.variable = variable.to(self.device, self.dtype)
-        self.layout = Layout([self.variable])
+        self.layout = Layout([variable.to(self.device, self.dtype)])
 
     @classmethod
     def of_runs(
@@ -41,6 +40,10 @@ class Stored(Source):
         """From raw members (..., M, *domain.shape), with `nan` as in `Ensemble.from_grid`."""
         statistics, mask, runs = summarise(values, tuple(variable.nodal.shape), nan, runs)
         return cls(statistics, replace(variable, mask=mask), (runs,))
+
+    @property
+    def variable(self) -> Variable:
+        return self.layout.variables[0]
 
     @property
     def rank(self) -> int:
