@@ -131,13 +131,13 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
         )
 
     def __call__(self, x: Any) -> FieldNormal:
-        x = as_inputs(self._source, x, "X")
+        x = as_inputs(source_of(self.ensemble), x, "X")
         normal = super().__call__(x)
         if self.training or x.shape[-2] < 2:
             return normal
         # BoTorch factorises parts of this covariance itself, and would add an absolute jitter.
         with torch.no_grad():
-            average = self._source.scale_at(x)
+            average = source_of(self.ensemble).scale_at(x)
             nugget = _NUGGET * (self.covar_module(x, diag=True) + average)
         covariance = WithNugget(normal.lazy_covariance_matrix, DiagLinearOperator(nugget))
         return FieldNormal(normal.mean, covariance)
@@ -156,7 +156,7 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
         """
         if output_indices is not None and list(output_indices) != [0]:
             raise ValueError(f"output_indices must be [0] for one output, got {output_indices}.")
-        X = as_inputs(self._source, X, "X").to(self.ensemble.dtype)
+        X = as_inputs(source_of(self.ensemble), X, "X").to(self.ensemble.dtype)
         if X.dim() > 2 and fantasizing.off():  # as acquisition functions call it
             self._warn_of_floors(posterior_transform)
         noise: Any = observation_noise
@@ -179,8 +179,8 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
 
         `noise`, (..., q, 1), is needed if `train_Yvar` has one variance for each reading.
         """
-        rows = row_labels(self._source.layout, X, "X")
-        X = as_inputs(self._source, X, "X").to(self.ensemble.dtype)
+        rows = row_labels(source_of(self.ensemble).layout, X, "X")
+        X = as_inputs(source_of(self.ensemble), X, "X").to(self.ensemble.dtype)
         return self.get_fantasy_model(
             X, _column(Y, "Y", X, rows), noise=_variances(noise, "noise", X, rows)
         )
@@ -202,8 +202,10 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
         """
         if not (self.train_targets.numel() and any(p.requires_grad for p in self.parameters())):
             return lambda mll, **options: mll.eval()
-        if any(p.requires_grad for net in self._source.networks() for p in net.parameters()):
-            return frozen(self._source.networks())(fit_gpytorch_mll)
+        if any(
+            p.requires_grad for net in source_of(self.ensemble).networks() for p in net.parameters()
+        ):
+            return frozen(source_of(self.ensemble).networks())(fit_gpytorch_mll)
         raise AttributeError("custom_fit")
 
     def _average_noise(self) -> Tensor:
@@ -213,7 +215,7 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
         weight = float(
             torch.as_tensor(getattr(transform, "weights", 1.0), device="cpu").abs().max()
         )
-        spread = float(self._source.scales().detach().max().sqrt())
+        spread = float(source_of(self.ensemble).scales().detach().max().sqrt())
         if spread * weight < _SMALL_SPREAD:
             warn(
                 f"The objective's spread is only {spread * weight:.1e}, and BoTorch's acquisition "

@@ -20,6 +20,24 @@ def condition(mean, covariance, y, noise):
     return mean[n:] + gain @ (y - mean[:n]), covariance[n:, n:] - gain @ covariance[:n, n:]
 
 
+def held_out_errors(members, sensors, noise):
+    """(M, P): each member minus its reconstruction from the others, by brute force."""
+    errors = []
+    for m in range(len(members)):
+        rest = np.delete(members, m, 0)
+        covariance, anomaly = np.cov(rest.T), members[m] - rest.mean(0)
+        system = covariance[np.ix_(sensors, sensors)] + noise * np.eye(len(sensors))
+        errors.append(anomaly - covariance[:, sensors] @ np.linalg.solve(system, anomaly[sensors]))
+    return np.array(errors)
+
+
+def default_correction(distance):
+    """The hybrid's k_c at its starting values, for distances in units of the domain's extent."""
+    r = distance / 0.15
+    rough = np.sqrt(3) * r / 0.3
+    return (np.exp(-(r**2) / 2) + (1 + rough) * np.exp(-rough)) / 2
+
+
 def smooth_runs(members, axes, rng, modes=40):
     """Random waves with a decaying spectrum, (members, n1, ..., nd), on axes within [0, 1]."""
     nodes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)

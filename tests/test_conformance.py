@@ -13,9 +13,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.interpolate import LinearNDInterpolator, RegularGridInterpolator
 from scipy.spatial import ConvexHull, Delaunay
+from scipy.spatial.distance import cdist, pdist
 from torch.autograd import forward_ad
 
-from dense import UserGP, condition, numpy, smooth_runs
+from dense import UserGP, condition, default_correction, numpy, smooth_runs
 from gpytorch_phik import (
     EmpiricalEnsembleKernel,
     Ensemble,
@@ -41,16 +42,16 @@ def on_cloud(runs, x):
     return LinearNDInterpolator(CLOUD, runs.reshape(len(runs), -1).T)(x)
 
 
+def unit_vectors(places):
+    north, east = np.radians(places).T
+    return np.c_[np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
+
+
 def on_sphere(runs, x):
     """By brute force, in the hull of the cloud's unit vectors and the centre of the sphere."""
-
-    def unit(places):
-        north, east = np.radians(places).T
-        return np.c_[np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
-
-    cells = ConvexHull(np.vstack([unit(CLOUD), np.zeros(3)])).simplices
+    cells = ConvexHull(np.vstack([unit_vectors(CLOUD), np.zeros(3)])).simplices
     cells = cells[(cells < len(CLOUD)).all(1)]
-    shares = np.linalg.solve(unit(CLOUD)[cells].transpose(0, 2, 1), unit(x).T[None])
+    shares = np.linalg.solve(unit_vectors(CLOUD)[cells].transpose(0, 2, 1), unit_vectors(x).T[None])
     cell = shares.min(1).argmax(0)
     weights = shares[cell, :, np.arange(len(x))]
     corners = runs.reshape(len(runs), -1).T[cells[cell]]
@@ -214,6 +215,26 @@ def posterior(model, test):
     return numpy(output.mean), numpy(output.covariance_matrix), numpy(diagonal)
 
 
+def correction(kind, reference, x, offset):
+    """v (0.1 k_c(u, u') + offset) within each variable, where v is its variance over the nodes."""
+    nodes, u, variable = GRID.reshape(-1, 2), x[:, :2], np.zeros(len(x))
+    if kind in (mesh, points, function, spherical, layered):
+        nodes = CLOUD
+    if kind is polygons:
+        nodes = (GRID[:-1, :-1] + GRID[1:, 1:]).reshape(-1, 2) / 2
+    if kind in (spherical, layered):  # chords, in units of that across the domain
+        u = np.c_[
+            unit_vectors(u) / pdist(unit_vectors(GRID[::6, ::4].reshape(4, 2))).max(), x[:, 2:]
+        ]
+    if kind is layered:
+        nodes = np.vstack([np.c_[CLOUD, np.full(35, depth)] for depth in (0, 1)])
+    everywhere = [nodes]
+    if kind is stack:
+        everywhere, variable = [np.c_[nodes, np.zeros(35)], np.c_[CLOUD, np.ones(35)]], x[:, 2]
+    v = np.array([np.diag(reference(part)[1]).mean() for part in everywhere])[variable.astype(int)]
+    return v * (0.1 * default_correction(cdist(u, u)) + offset) * (variable == variable[:, None])
+
+
 def device_for(kind):
     return "cuda" if torch.cuda.is_available() and kind is not lazy else "cpu"
 
@@ -234,10 +255,8 @@ def test_the_posterior_is_the_dense_one_and_a_valid_covariance(
     ensemble, reference = kind(runs, 1.0)
     model, both = make(x, y, ensemble.to(device_for(kind)), noise), np.vstack([x, test])
     mean, prior = reference(both)
-    if make in (HybridGP, own_hybrid):  # the correction's own formula is tested with the hybrid
-        physics = prior
-        prior = numpy(model.covar_module(torch.as_tensor(both, device=device_for(kind))).to_dense())
-        assert np.linalg.eigvalsh(prior - physics).min() > -1e-12
+    if make in (HybridGP, own_hybrid):
+        prior = prior + correction(kind, reference, both, offset=0.03 * (make is HybridGP))
     expected, size = condition(mean, prior, y, noise), prior.max()
     mean, covariance, variance = posterior(model, test)
     assert_allclose(mean, expected[0], rtol=1e-6, atol=1e-8)

@@ -1,4 +1,4 @@
-"""Imports follow the layers of docs/architecture.md."""
+"""No layer uses another's underscore names. import-linter checks the direction of imports."""
 
 import ast
 from pathlib import Path
@@ -6,30 +6,54 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "gpytorch_phik"
-LAYERS = [
-    {"errors", "_derivatives", "_extras", "_limits", "_tensors"},
-    {"domains"},
-    {"io"},
-    {"ensembles"},
-    {"inference"},
-    {"_modules", "kernels", "means", "likelihoods"},
-    {"models"},
-    {"sensors", "constraints", "validation", "plots", "botorch"},
-    {"__init__"},
-]
-DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
+TORCHS = {
+    "_apply",
+    "_base",
+    "_load_from_state_dict",
+    "_replace",
+}  # or NamedTuple's: they are not ours
 
 
-@pytest.mark.parametrize("name", sorted(DEPTH))
-def test_a_layer_imports_only_from_above(name):
-    for file in [*PACKAGE.glob(f"{name}.py"), *PACKAGE.glob(f"{name}/*.py")]:
-        to_top = len(file.relative_to(PACKAGE).parts)
-        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == to_top:
-                assert DEPTH[node.module.partition(".")[0]] <= DEPTH[name], (file, node.module)
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__") and name not in TORCHS
 
 
-def test_every_module_has_a_layer():
-    assert {
-        file.relative_to(PACKAGE).parts[0].removesuffix(".py") for file in PACKAGE.rglob("*.py")
-    } == set(DEPTH)
+def defined(node):
+    if isinstance(node, ast.FunctionDef | ast.ClassDef):
+        return [node.name]
+    if isinstance(node, ast.Name | ast.Attribute) and isinstance(node.ctx, ast.Store):
+        return [getattr(node, "attr", None) or node.id]
+    return []
+
+
+def used(node):
+    if isinstance(node, ast.ImportFrom) and node.level and node.module:
+        return [*node.module.split(".")[1:], *(alias.name for alias in node.names)]
+    return [node.attr] if isinstance(node, ast.Attribute) else []
+
+
+def trespasses(layers):
+    """(layer, name) for each private name that a layer uses and only other layers define."""
+    nodes = {layer: list(ast.walk(ast.parse(text))) for layer, text in layers.items()}
+    own = {layer: {n for node in found for n in defined(node)} for layer, found in nodes.items()}
+    ours = set().union(*own.values()) | {file.stem for file in PACKAGE.glob("*/_*.py")}
+    return {
+        (layer, name)
+        for layer, found in nodes.items()
+        for node in found
+        for name in used(node)
+        if is_private(name) and name in ours - own[layer]
+    }
+
+
+def test_no_layer_uses_anothers_underscore_names():
+    layers = {}
+    for file in PACKAGE.rglob("*.py"):
+        layer = file.relative_to(PACKAGE).parts[0]
+        layers[layer] = layers.get(layer, "") + file.read_text("utf-8")
+    assert trespasses(layers) == set()
+
+
+@pytest.mark.parametrize("use", ["thing._cache", "self._cache", "from ..low.file import _cache"])
+def test_that_check_notices_one(use):
+    assert trespasses({"low": "self._cache = 1", "high": use}) == {("high", "_cache")}

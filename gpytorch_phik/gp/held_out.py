@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from .._tensors import product
+from .conditioning import Factor, factorise
 from .low_rank_posterior import LowRankPosterior
 from .noise import Stated
-from .solvers import LowRankSolver
 
 
 class HeldOutMembers:
@@ -25,13 +25,11 @@ class HeldOutMembers:
     def __init__(self, posterior: LowRankPosterior) -> None:
         features = posterior.prior.factor(posterior.readings.sensors)
         noise = posterior.readings.noise
-        self._noisy = isinstance(
-            noise, Stated
-        )  # whether the readings have errors, which members lack
+        self._noisy = isinstance(noise, Stated)  # then the readings have errors that members lack
         self._levels = levels = list(posterior.source.levels)
         self.members, self.stretch = _level_sizes(levels, features)
-        self.solver = LowRankSolver(
-            features * self.stretch, noise.variances, posterior.solver.observed
+        self.solver = factorise(
+            Factor(features * self.stretch), noise.variances, posterior.solver.observed
         )
         self._root = _centred(self.solver.root, levels)
         self._own = self._root.square().sum(-2)  # S_mm

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..domains import Indices
 from ..ensemble import Ensemble, source_of
-from ..gp.covariance import Covariance, Empirical, Product, Sum
+from ..gp.covariance import Covariance, Product, Sum
 from ..gp.terms import AverageSpread, Constant, LocalSpread, MeanPattern, SameVariable, Taper
 from ..sources import Source
 from .correction import SmoothAndRough
@@ -115,11 +115,11 @@ class HybridKernel(EnsembleKernelBase):
             with torch.no_grad():
                 point = x.new_zeros(1, x.shape[-1] - bool(source.layout.names))
                 self.correction(point.to(self.physics_scale)).to_dense()
-        return Sum(self._physics(source), self._correction(source))
+        return Sum(self._physics(source, x), self._correction(source))
 
-    def _physics(self, source: Source) -> Covariance:
+    def _physics(self, source: Source, x: Tensor) -> Covariance:
         ours = type(self.kernel).forward is EmpiricalEnsembleKernel.forward
-        term: Covariance = Empirical(source) if ours else KernelTerm(source, self.kernel)
+        term = self.kernel._covariance(x) if ours else KernelTerm(source, self.kernel)
         if self.localization is not None:
             term = Product(term, Taper(source, self.localization))
         return term.scaled(self.physics_scale)

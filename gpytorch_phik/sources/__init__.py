@@ -2,6 +2,7 @@
 
 from .base import Source
 from .layout import Layout, Variable
-from .probe import Probe
+from .probe import HeldProbe, Probe
+from .runs import Runs
 
-__all__ = ["Layout", "Probe", "Source", "Variable"]
+__all__ = ["HeldProbe", "Layout", "Probe", "Runs", "Source", "Variable"]

@@ -10,7 +10,7 @@ from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 
 from gpytorch_phik import Ensemble, HybridGP, MultilevelEnsemble, PhIKGP
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 SENSORS = np.array([[0.1, 0.2], [0.8, 0.3], [0.5, 0.5], [0.3, 0.9], [0.9, 0.8]])
 
 

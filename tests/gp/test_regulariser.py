@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from dense import numpy
+from dense import held_out_errors, numpy
 from gpytorch_phik import Ensemble, MultilevelEnsemble, PhIKGP
-from test_phik import held_out_errors
 
 pytestmark = pytest.mark.filterwarnings("ignore:The readings contradict")
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 
-from dense import Problem, numpy, smooth_runs
+from dense import Problem, held_out_errors, numpy, smooth_runs
 from gpytorch_phik import Ensemble, PhIKGP, PhIKWarning
 
 
@@ -95,17 +95,6 @@ def test_a_boundary_value_that_all_members_share_is_kept(device, noise):
     model = PhIKGP(x, y, ensemble, noise).fit()
     assert (model.predict().mean[0] == 0.1).all() and (model.predict().stddev[0] == 0).all()
     assert (model.sample(3)[:, 0] == 0.1).all()
-
-
-def held_out_errors(members, sensors, noise, others=None):
-    """(M, P): each member minus its reconstruction from the others, by brute force."""
-    errors = []
-    for m in range(len(members)):
-        rest = np.delete(members, m, 0)
-        covariance, anomaly = np.cov(rest.T), members[m] - rest.mean(0)
-        system = covariance[np.ix_(sensors, sensors)] + noise * np.eye(len(sensors))
-        errors.append(anomaly - covariance[:, sensors] @ np.linalg.solve(system, anomaly[sensors]))
-    return np.array(errors)
 
 
 @pytest.mark.parametrize("count", [6, 30])

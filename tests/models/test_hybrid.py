@@ -8,7 +8,7 @@ from scipy.interpolate import RegularGridInterpolator
 from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
-from dense import Problem, UserGP, condition, numpy
+from dense import Problem, UserGP, condition, default_correction, numpy
 from gpytorch_phik import (
     EmpiricalEnsembleKernel,
     Ensemble,
@@ -18,13 +18,6 @@ from gpytorch_phik import (
     PhIKGP,
     PhIKWarning,
 )
-
-
-def default_correction(x):
-    """At its starting values, on the unit square."""
-    r = cdist(x, x) / 0.15
-    rough = np.sqrt(3) * r / 0.3
-    return (np.exp(-(r**2) / 2) + (1 + rough) * np.exp(-rough)) / 2
 
 
 def biased(**options):
@@ -45,7 +38,7 @@ def test_a_users_exact_gp_gives_the_dense_posterior_and_likelihood(device, senso
     problem = Problem(sensors=sensors, device=device)
     both, unit = np.vstack([problem.x, problem.test]), problem.values.var(0, ddof=1).mean()
     mean, covariance = problem.prior(both)
-    covariance = covariance + 0.1 * unit * default_correction(both)
+    covariance = covariance + 0.1 * unit * default_correction(cdist(both, both))
     likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(
         problem.tensor(np.full(sensors, 1e-5))
     )

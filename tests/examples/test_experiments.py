@@ -14,7 +14,7 @@ import comparison
 from gpytorch_phik import Ensemble, PhIKGP
 from solvers.kriging import OrdinaryKriging
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 def run(script, folder, *options):

@@ -85,6 +85,7 @@ def state():
     return [(k.__dict__.get("_state"), k.__dict__.get("_global_value")) for k in kinds
             if isinstance(k, type)]
 before = state()
+sys.path.append("..")
 from test_plugin import *
 problem = Problem(20, 900)
 output = build(problem, 1e-6, gaussian)(problem.tensor(problem.test))

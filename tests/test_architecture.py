@@ -1,0 +1,51 @@
+"""A source and a covariance, added as docs/architecture.md says, work in every model."""
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
+
+from dense import UserGP, condition, default_correction, numpy
+from gpytorch_phik import EnsembleLikelihood, HybridKernel, PhIKGP, select_sensors
+from test_docs import ROOT, code_of
+
+NODES = np.arange(50)[:, None] / 49
+X, Y = np.array([[0.1], [0.4], [0.8]]), np.array([0.5, -1.0, 0.2])
+BOTH = np.vstack([X, NODES])
+
+
+@pytest.fixture
+def page():
+    names = {}
+    exec(code_of(ROOT / "docs" / "architecture.md"), names)
+    amplitudes = numpy(names["source_of"](names["ensemble"]).amplitudes)
+    members = np.cos(np.pi * np.arange(6) * BOTH) @ amplitudes.T
+    return names, members.mean(1), np.cov(members)
+
+
+def test_the_source_is_a_prior_like_any_other(page):
+    names, mean, covariance = page
+    model = PhIKGP(X, Y, names["ensemble"], 0.01)
+    mean, covariance = condition(mean, covariance, Y, 0.01)
+    assert_allclose(model.predict().mean, mean)
+    assert_allclose(model.predict().stddev ** 2, np.diag(covariance))
+    chosen = select_sensors(model, 1, criterion="variance")
+    assert_allclose(chosen.x, NODES[[np.diag(covariance).argmax()]])
+    assert_allclose(model.calibrate().float().predict().mean, mean, atol=1e-4)
+
+
+@pytest.mark.parametrize("hybrid", [False, True])
+def test_the_covariance_serves_a_users_model_and_a_hybrid(page, hybrid):
+    names, mean, runs = page
+    ensemble, distance = names["ensemble"], cdist(BOTH, BOTH)
+    kernel, prior = names["TaperedKernel"](ensemble), runs * np.maximum(1 - distance / 0.5, 0)
+    assert_allclose(names["model"].predict().mean, condition(mean, prior, Y, 0.01)[0])
+    if hybrid:
+        kernel = HybridKernel(kernel)
+        prior = prior + 0.1 * np.diag(runs)[3:].mean() * default_correction(distance)
+    x, y, test = map(torch.tensor, (X, Y, NODES))
+    output = UserGP(x, y, EnsembleLikelihood(ensemble, 0.01), ensemble, kernel).eval()(test)
+    mean, covariance = condition(mean, prior, Y, 0.01)
+    assert_allclose(numpy(output.mean), mean)
+    assert_allclose(numpy(output.covariance_matrix), covariance, atol=1e-10)
