@@ -23,10 +23,13 @@ from .plugin.operators import WithNugget
 
 require("botorch", "botorch")
 
+from botorch.acquisition.objective import PosteriorTransform  # noqa: E402
 from botorch.fit import fit_gpytorch_mll  # noqa: E402
 from botorch.models.gpytorch import GPyTorchModel  # noqa: E402
 from botorch.models.model import FantasizeMixin  # noqa: E402
 from botorch.models.utils import fantasize as fantasizing  # noqa: E402
+from botorch.posteriors import Posterior  # noqa: E402
+from botorch.sampling import MCSampler  # noqa: E402
 
 __all__ = ["EnsembleSingleTaskGP"]
 
@@ -147,8 +150,8 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
         X: Tensor,
         output_indices: list[int] | None = None,
         observation_noise: bool | Tensor = False,
-        posterior_transform: Any = None,
-    ) -> Any:
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Posterior:
         """The posterior at X (..., q, d), with mean and variance (..., q, 1).
 
         `observation_noise` is a variance (..., q, 1) to add. True adds the model's own, which is
@@ -174,7 +177,7 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
 
     def condition_on_observations(  # type: ignore[override]
         self, X: Tensor, Y: Tensor, noise: Any = None
-    ) -> Any:
+    ) -> "EnsembleSingleTaskGP":
         """A model with further readings Y (..., q, 1) at X (..., q, d), and the same ensemble.
 
         `noise`, (..., q, 1), is needed if `train_Yvar` has one variance for each reading.
@@ -186,8 +189,8 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
         )
 
     def fantasize(
-        self, X: Tensor, sampler: Any, observation_noise: Tensor | None = None, **kwargs: Any
-    ) -> Any:
+        self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any
+    ) -> "EnsembleSingleTaskGP":
         """A batch of models, each conditioned on a draw of the readings at X (..., q, d)."""
         if observation_noise is None and self.likelihood.per_sensor:
             observation_noise = self._average_noise()
@@ -211,7 +214,7 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
     def _average_noise(self) -> Tensor:
         return self.likelihood.noise.mean(-1, keepdim=True).unsqueeze(-1)
 
-    def _warn_of_floors(self, transform: Any) -> None:
+    def _warn_of_floors(self, transform: PosteriorTransform | None) -> None:
         weight = float(
             torch.as_tensor(getattr(transform, "weights", 1.0), device="cpu").abs().max()
         )

@@ -31,7 +31,7 @@ def test_the_source_is_a_prior_like_any_other(page):
     assert_allclose(model.predict().mean, mean)
     assert_allclose(model.predict().stddev ** 2, np.diag(covariance))
     chosen = select_sensors(model, 1, criterion="variance")
-    assert_allclose(chosen.x, NODES[[np.diag(covariance).argmax()]])
+    assert_allclose(chosen, NODES[[np.diag(covariance).argmax()]])
     assert_allclose(model.calibrate().float().predict().mean, mean, atol=1e-4)
 
 

@@ -1,6 +1,6 @@
 """Drawing a view's rasters and sensors on Matplotlib axes."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from torch import Tensor
@@ -8,6 +8,9 @@ from torch import Tensor
 from .._extras import require
 from ._common import new_axes, with_units
 from ._view import View
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _DEGREES = {"degrees_east": "\N{DEGREE SIGN}E", "degrees_north": "\N{DEGREE SIGN}N"}
 
@@ -32,7 +35,7 @@ def layout(view: View, count: int) -> np.ndarray:
     )
 
 
-def draw_map(ax: Any, view: View, raster: np.ndarray, label: str | None, **style: Any) -> None:
+def draw_map(ax: "Axes", view: View, raster: np.ndarray, label: str | None, **style: Any) -> None:
     """A raster in colour, with a colour bar unless `label` is None."""
     edges = [np.concatenate([t[:1], (t[1:] + t[:-1]) / 2, t[-1:]]) for t in view.ticks]
     mesh = ax.pcolormesh(*edges, np.ma.masked_invalid(raster.T), **{"rasterized": True, **style})
@@ -46,13 +49,13 @@ def draw_map(ax: Any, view: View, raster: np.ndarray, label: str | None, **style
         bar = ax.figure.colorbar(mesh, ax=ax, label=label)
     else:
         width = min(0.045 / _box(view) ** 0.6, 0.1)
-        bar = ax.figure.colorbar(mesh, ax.inset_axes([1 + 0.7 * width, 0, width, 1]), label=label)
+        bar = ax.figure.colorbar(mesh, ax.inset_axes((1 + 0.7 * width, 0, width, 1)), label=label)
     if hasattr(bar.formatter, "set_powerlimits"):
         bar.formatter.set_powerlimits((-3, 4))
         bar.ax.yaxis.set_offset_position("left")
 
 
-def name_axes(ax: Any, view: View) -> None:
+def name_axes(ax: "Axes", view: View) -> None:
     """Label the axes of the coordinates, with their units or their dates where known."""
     labels = view.variable.labels
     for axis, j in zip((ax.xaxis, ax.yaxis), view.shown, strict=False):
@@ -67,11 +70,16 @@ def name_axes(ax: Any, view: View) -> None:
         axis.set_label_text(with_units(view.names[j], _DEGREES.get(units, units)))
 
 
-def draw_sensors(ax: Any, view: View, x: Tensor) -> None:
+def draw_sensors(ax: "Axes", view: View, x: Tensor) -> None:
     """Sensors (n, d) on a map. Those away from a slice are faint rings."""
     points, near = view.place(x)
     size = float(np.clip(200 / np.sqrt(max(len(points), 1)), 3, 30))
-    style = {"s": size, "edgecolors": "black", "linewidths": min(size / 25, 0.8), "clip_on": False}
+    style: dict[str, Any] = {
+        "s": size,
+        "edgecolors": "black",
+        "linewidths": min(size / 25, 0.8),
+        "clip_on": False,
+    }
     within = np.ones(len(points), bool)
     for column, ticks in zip(points.T, view.ticks, strict=True):
         within &= np.abs(column - column.clip(ticks[0], ticks[-1])) <= 0.02 * np.ptp(ticks)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -12,12 +12,15 @@ from ..models.prediction import Prediction, estimate_of
 from ..sensors.active import Step
 from ._common import in_order, new_axes, numbers
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _MARKERS = "osD^v<>p"
 
 
 def plot_learning_curve(
-    curves: Any, *, ylabel: str | None = None, log: bool = True, ax: Any = None
-) -> Any:
+    curves: Any, *, ylabel: str | None = None, log: bool = True, ax: "Axes | None" = None
+) -> "Axes":
     """Error against the number of sensors. Returns the axes.
 
     Args:
@@ -52,7 +55,7 @@ def plot_learning_curve(
     return ax
 
 
-def plot_calibration(prediction: Any, truth: Any, *, ax: Any = None) -> Any:
+def plot_calibration(prediction: Any, truth: Any, *, ax: "Axes | None" = None) -> "Axes":
     """The share of true values inside each central interval, against its nominal coverage.
 
     Honest error bars follow the diagonal, and overconfident ones fall below it. Returns the axes.
@@ -81,13 +84,13 @@ def plot_calibration(prediction: Any, truth: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def _finish(ax: Any, legend: bool) -> None:
+def _finish(ax: "Axes", legend: bool) -> None:
     ax.grid(alpha=0.3)
     if legend:
         ax.legend(fontsize="small")
 
 
-def _plain_ticks(ax: Any) -> None:
+def _plain_ticks(ax: "Axes") -> None:
     """Ticks at 1, 2 and 5 where a logarithmic axis spans too few decades to be read."""
     low, high = sorted(ax.get_ylim())
     if high < 300 * low:

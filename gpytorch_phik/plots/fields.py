@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from ..models.base import EnsembleGP
 from ._common import numbers, quantity, with_units
 from ._panels import draw_map, draw_sensors, layout, limits, name_axes
 from ._view import View
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def plot_field(
@@ -26,9 +29,9 @@ def plot_field(
     label: str | None = None,
     colorbar: bool = True,
     resolution: int = 400,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     **style: Any,
-) -> Any:
+) -> "Axes":
     """One field on the ensemble's domain: a curve in 1-D, and otherwise a map. Returns the axes.
 
     Args:
@@ -138,7 +141,7 @@ def plot_reconstruction(
     return panels
 
 
-def _band(ax: Any, view: View, mean: np.ndarray, stddev: np.ndarray, truth: Any) -> None:
+def _band(ax: "Axes", view: View, mean: np.ndarray, stddev: np.ndarray, truth: Any) -> None:
     x, half = view.ticks[0], 1.96 * stddev
     (line,) = ax.plot(x, mean, label="mean")
     colour = line.get_color()
@@ -149,7 +152,7 @@ def _band(ax: Any, view: View, mean: np.ndarray, stddev: np.ndarray, truth: Any)
     ax.margins(x=0.01)
 
 
-def _mark(ax: Any, x: np.ndarray, y: np.ndarray, label: str) -> None:
+def _mark(ax: "Axes", x: np.ndarray, y: np.ndarray, label: str) -> None:
     ax.scatter(x, y, s=30, facecolors="white", edgecolors="black", zorder=4, label=label)
 
 

@@ -4,7 +4,7 @@ import copy
 import threading
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import torch
@@ -25,6 +25,9 @@ from .probe import HeldProbe, Probe
 from .runs import Runs
 from .statistics import NO_FIELD, NO_VARIANCE, Statistics, check_members, check_nan_policy
 
+if TYPE_CHECKING:
+    from dask.array import Array
+
 _KEPT_READS, _KEPT_NUMBERS = 4, 2**23  # a training loop asks for the same sensors at every step
 _KERNEL_LOCK = threading.Lock()  # evaluating a GPyTorch kernel toggles process-wide settings
 _WHOLE_FIELD = (
@@ -36,7 +39,7 @@ _WHOLE_FIELD = (
 class DaskArray(Source):
     """A Dask array (M, *domain.shape). Gaps are found as chunks are read, so it has no mask."""
 
-    def __init__(self, values: Any, variable: Variable, nan: str, runs: Runs) -> None:
+    def __init__(self, values: "Array", variable: Variable, nan: str, runs: Runs) -> None:
         check_nan_policy(nan)
         if nan == "drop":
             self.require_members("nan='drop'", "Pass nan='mask' or leave those members out")
@@ -189,13 +192,15 @@ class DaskArray(Source):
         return self._survey
 
     def _whole_mask(self) -> Tensor:
-        mask = np.isnan(self._variances()).compute()
+        mask = self._variances().map_blocks(np.isnan).compute()
         return torch.as_tensor(mask.reshape(-1), device=self.device)
 
-    def _variances(self) -> Any:
+    def _variances(self) -> "Array":
         return self._mapped(lambda mean, features, variance, nodes: variance, (), np.float64)
 
-    def _mapped(self, task: Callable[..., np.ndarray], rows: tuple[int, ...], dtype: type) -> Any:
+    def _mapped(
+        self, task: Callable[..., np.ndarray], rows: tuple[int, ...], dtype: type
+    ) -> "Array":
         return map_nodes(self._values, self._centring(), task, rows, dtype)
 
     @property

@@ -10,14 +10,18 @@ import operator
 import sys
 import uuid
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .._extras import require
 
+if TYPE_CHECKING:
+    from dask.array import Array
 
-def gather(values: Any, nodes: np.ndarray, *others: Any) -> tuple[Any, ...]:
+
+def gather(values: "Array", nodes: np.ndarray, *others: Any) -> tuple[Any, ...]:
     """The members (M, n) at flat node numbers (n,), from the chunks that hold them.
 
     The values of `others`, Dask collections that may need the same chunks, follow.
@@ -50,15 +54,15 @@ def gather(values: Any, nodes: np.ndarray, *others: Any) -> tuple[Any, ...]:
     return result, *rest
 
 
-def _as_array(name: str, graph: dict, sources: list, chunks: tuple, dtype: Any) -> Any:
+def _as_array(name: str, graph: dict, sources: list, chunks: tuple, dtype: DTypeLike) -> "Array":
     array, graphs = require("dask.array", "dask"), require("dask.highlevelgraph", "dask")
     whole = graphs.HighLevelGraph.from_collections(name, graph, sources)
     return array.Array(whole, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
 
 
 def map_nodes(
-    values: Any, centre: Callable, fn: Callable, rows: tuple[int, ...], dtype: Any
-) -> Any:
+    values: "Array", centre: Callable, fn: Callable, rows: tuple[int, ...], dtype: DTypeLike
+) -> "Array":
     """A Dask array (*rows, *field) from the members `values` (M, *field), NaN where masked.
 
     `fn(mean, features, variance, nodes)` gives (*rows, n) for n nodes. It is in the graph once.
@@ -113,12 +117,12 @@ def _reader(graph: dict, keys: list) -> Callable:
     return read
 
 
-def _persisted(values: Any) -> bool:
+def _persisted(values: "Array") -> bool:
     """Whether a cluster already holds chunks on which `values` depends."""
     return "distributed" in sys.modules and bool(sys.modules["distributed"].futures_of(values))
 
 
-def _tiles(values: Any) -> list[list[tuple[int, slice, int]]]:
+def _tiles(values: "Array") -> list[list[tuple[int, slice, int]]]:
     """For each axis, the tiles: their chunk, their slice in it, and their first node.
 
     A tile is a chunk's extent, cut down until all members of it fit Dask's "array.chunk-size" or
