@@ -1,6 +1,7 @@
 """Error bars from reconstructing each member from the others."""
 
 import math
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from .._tensors import broadcast, lasting
 from .held_out import HeldOutMembers
 from .low_rank_posterior import LowRankPosterior
 from .noise import Ridge, Stated
+from .posterior import Posterior
 from .regulariser import Regulariser
 
 
@@ -26,7 +28,7 @@ class Calibrated(LowRankPosterior):
         self._plain = plain
 
     @lasting
-    def spreads(self) -> list[tuple[Tensor, Tensor]]:
+    def variance_parts(self) -> list[tuple[Tensor, Tensor]]:
         noise, solver, errors = self.readings.noise, self.solver, self._held_out.error_root()
         if isinstance(noise, Ridge):
             return [(errors, self._widening)]
@@ -41,13 +43,16 @@ class Calibrated(LowRankPosterior):
 
     @property
     def root(self) -> Tensor:
-        parts = [root * factor.sqrt()[..., None, None] for root, factor in self.spreads]
+        parts = [root * size.sqrt()[..., None, None] for root, size in self.variance_parts]
         batch = broadcast(*(part.shape[:-2] for part in parts))
         return torch.cat([part.expand(*batch, -1, -1) for part in parts], dim=-2)
 
     @property
     def batch_shape(self) -> torch.Size:
         return self.mean_shape
+
+    def alike(self, plain: Posterior) -> Posterior:
+        return Calibrated(cast(LowRankPosterior, plain))
 
     def _rows(self) -> int:
         return self.source.rank

@@ -38,7 +38,7 @@ def factorise(covariance: Factor | Tensor, variances: Tensor, observed: Tensor) 
 def condition(prior: Covariance, readings: Readings) -> Posterior:
     """The posterior. If `prior` is one already, the readings are added to its own."""
     if isinstance(prior, Posterior):
-        return condition(prior.prior, prior.readings.append(readings, prior.source))
+        return prior.alike(condition(prior.prior, prior.readings.append(readings, prior.source)))
     sensors, observed = readings.sensors, readings.observed
     if isinstance(prior, LowRank):
         noise = readings.noise.having(_floored(prior, readings))

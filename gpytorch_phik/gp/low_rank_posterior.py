@@ -33,8 +33,8 @@ class LowRankPosterior(Posterior, LowRank):
 
     @property
     @abstractmethod
-    def spreads(self) -> list[tuple[Tensor, Tensor]]:
-        """Roots R and factors (...), such that the variance is the sum of factor |R F(x)'|^2.
+    def variance_parts(self) -> list[tuple[Tensor, Tensor]]:
+        """Roots R and sizes (...), such that the variance is the sum of size |R F(x)'|^2.
 
         Empty if it follows from t(x), which costs nothing more.
         """
@@ -59,15 +59,17 @@ class LowRankPosterior(Posterior, LowRank):
 
     def _moments(self, at: Probe, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         solver = self.solver
-        formula = _formula(product, coefficients, solver.basis, self.spreads, solver.subtractive)
+        formula = _formula(
+            product, coefficients, solver.basis, self.variance_parts, solver.subtractive
+        )
         return formula(partial(self.prior.combine, at), partial(self.prior.diagonal, at))
 
     def in_numpy(self) -> Callable[..., np.ndarray] | None:
         if not isinstance(self.prior, Empirical):
             return None
         coefficients, basis = _host(self.coefficients), _host(self.solver.basis)
-        spreads = [(_host(root), _host(factor)) for root, factor in self.spreads]
-        formula = _formula(np.matmul, coefficients, basis, spreads, self.solver.subtractive)
+        variance_parts = [(_host(root), _host(size)) for root, size in self.variance_parts]
+        formula = _formula(np.matmul, coefficients, basis, variance_parts, self.solver.subtractive)
 
         def predict(
             mean: np.ndarray, features: np.ndarray, prior: np.ndarray, nodes: np.ndarray
@@ -98,7 +100,7 @@ class Kriging(LowRankPosterior):
         return self.solver.root
 
     @property
-    def spreads(self) -> list[tuple[Tensor, Tensor]]:
+    def variance_parts(self) -> list[tuple[Tensor, Tensor]]:
         return []
 
     def _rows(self) -> int:
@@ -109,7 +111,7 @@ def _formula(
     multiply: Callable[[Array, Array], Array],
     coefficients: Array,
     basis: Array,
-    spreads: list[tuple[Array, Array]],
+    variance_parts: list[tuple[Array, Array]],
     subtractive: bool,
 ) -> Callable[[Callable[[Array], Array], Callable[[], Array]], tuple[Array, Array]]:
     """The mean's shift and the variance, in torch or in NumPy, from F' and the prior variance.
@@ -125,8 +127,10 @@ def _formula(
             shift = coefficients @ t
         else:
             shift = multiply(coefficients[..., None, :], t)[..., 0, :]
-        if spreads:
-            parts = [(project(root) ** 2).sum(-2) * factor[..., None] for root, factor in spreads]
+        if variance_parts:
+            parts = [
+                (project(root) ** 2).sum(-2) * size[..., None] for root, size in variance_parts
+            ]
             return shift, sum(parts[1:], parts[0])
         explained = (t**2).sum(-2)
         return shift, (prior() - explained).clip(min=0.0) if subtractive else explained

@@ -40,4 +40,4 @@ class Learned(Noise):
 
 
 class Ridge(Learned):
-    """A regulariser alone: the readings are taken to be exact."""
+    """A regulariser alone, for exact readings: what a model calibrated by 0.1.0 assumes."""

@@ -67,6 +67,10 @@ class Posterior(Covariance):
         """`predict` as a closure that needs no torch, if there is one; see `Predictor`."""
         return None
 
+    def alike(self, plain: "Posterior") -> "Posterior":
+        """Another posterior of the same prior, wrapped as this one is."""
+        return plain
+
     def log_prob(self) -> Tensor:
         """The readings' log marginal likelihood, (...)."""
         return self.solver.log_prob(self.readings.residual)

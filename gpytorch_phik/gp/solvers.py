@@ -9,6 +9,8 @@ from .._derivatives import tracked
 from .._limits import check_size
 from .._tensors import lasting, product, readable
 
+DENSE_FLOOR = 1e3  # the least noise beside a dense covariance, in its rounding errors
+
 
 def noise_floor(dtype: torch.dtype) -> float:
     """What zero noise stands for, relative to the prior variance, for features stored in `dtype`.
@@ -28,7 +30,7 @@ def apply(matrix: Tensor, vectors: Tensor) -> Tensor:
 def cholesky(matrix: Tensor) -> Tensor:
     """The Cholesky factor, with the least jitter that it takes, relative to each row's scale."""
     diagonal = matrix.diagonal(dim1=-2, dim2=-1).detach()
-    factor, failed = torch.linalg.cholesky_ex(matrix)
+    lower, failed = torch.linalg.cholesky_ex(matrix)
     jitter = torch.zeros_like(diagonal)
     size = diagonal.abs().clamp_min(torch.finfo(matrix.dtype).tiny ** 0.5)
     level = 10 * torch.finfo(matrix.dtype).eps
@@ -39,9 +41,9 @@ def cholesky(matrix: Tensor) -> Tensor:
                 "diagonal. Look for NaN among the hyperparameters, or a kernel that is not valid."
             )
         jitter = torch.where(failed.unsqueeze(-1) > 0, level * size, jitter)
-        factor, failed = torch.linalg.cholesky_ex(matrix + torch.diag_embed(jitter))
+        lower, failed = torch.linalg.cholesky_ex(matrix + torch.diag_embed(jitter))
         level *= 10
-    return factor
+    return lower
 
 
 class Solver:
@@ -93,9 +95,15 @@ class Solver:
 class LowRankSolver(Solver):
     """K = F F' for features F (..., N, M), by an SVD of the noise-whitened features Z.
 
-    With k = min(N, M), it finds `basis` B (k, M) and `gain` G (k, N) such that the members'
-    weights have posterior mean B' G r. Their covariance is I - B'B if N < M, and else B'B. Unlike
-    Woodbury's formula and an N x N Cholesky factor, this stays accurate down to zero noise.
+    It finds a `basis` B (k, M) and a `gain` G (k, N), for k = min(N, M), such that the members'
+    weights have the posterior mean B' G r, for the weighted residual r. With Z = U S V' and
+    h = (1 + S^2)^-1/2:
+
+        N < M:   G = h U'     B = h S V'   and the weights' covariance is I - B'B: `subtractive`
+        N >= M:  G = h S U'   B = h V'     and it is B'B
+
+    So one of the two is `plain`, and the other `scaled` by S. Unlike Woodbury's formula and an
+    N x N Cholesky factor, this stays accurate down to zero noise.
     """
 
     def __init__(self, features: Tensor, noise: Tensor, observed: Tensor) -> None:
@@ -120,9 +128,9 @@ class LowRankSolver(Solver):
             # Cholesky factor carries the exact derivatives of every order.
             change = white - white.detach()
             scaled = scaled + plain @ (change if self.subtractive else change.mT)
-            factor = torch.linalg.cholesky(plain @ plain.mT + scaled @ scaled.mT)
-            plain, scaled = (_solve_lower(factor, part) for part in (plain, scaled))
-            self._logdet = self._logdet + 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+            lower = torch.linalg.cholesky(plain @ plain.mT + scaled @ scaled.mT)
+            plain, scaled = (_solve_lower(lower, part) for part in (plain, scaled))
+            self._logdet = self._logdet + 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         self.gain, self.basis = (plain, scaled) if self.subtractive else (scaled, plain)
 
     def coefficients(self, residual: Tensor) -> Tensor:
@@ -168,14 +176,14 @@ class DenseSolver(Solver):
 
     def __init__(self, covariance: Tensor, noise: Tensor, observed: Tensor) -> None:
         prior = covariance.diagonal(dim1=-2, dim2=-1)
-        noise = torch.maximum(noise, 1e3 * torch.finfo(prior.dtype).eps * prior.detach())
+        noise = torch.maximum(noise, DENSE_FLOOR * torch.finfo(prior.dtype).eps * prior.detach())
         total = (prior + noise).detach()
         self.observed = observed & (total > 0) if _any(total <= 0) else observed
         self.weight = torch.where(self.observed, total, 1.0).rsqrt() * self.observed
         scaled = covariance * self.weight.unsqueeze(-1) * self.weight.unsqueeze(-2)
         diagonal = noise * self.weight.square() + ~self.observed
-        self.factor = cholesky(scaled + torch.diag_embed(diagonal))
-        self._logdet = 2 * self.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        self.lower = cholesky(scaled + torch.diag_embed(diagonal))
+        self._logdet = 2 * self.lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
     @staticmethod
     def check_size(shape: tuple[int, ...], copies: int, what: str) -> None:
@@ -188,31 +196,29 @@ class DenseSolver(Solver):
 
     def whiten(self, columns: Tensor) -> Tensor:
         """L^-1 times `columns` (..., N, n)."""
-        return _solve_lower(self.factor, self.weight.unsqueeze(-1) * columns)
+        return _solve_lower(self.lower, self.weight.unsqueeze(-1) * columns)
 
     def coefficients(self, residual: Tensor) -> Tensor:
-        return _solve_lower(self.factor, self.weigh(residual).unsqueeze(-1)).squeeze(-1)
+        return _solve_lower(self.lower, self.weigh(residual).unsqueeze(-1)).squeeze(-1)
 
     def solve(self, residual: Tensor) -> Tensor:
         white = self.coefficients(residual).unsqueeze(-1)
-        return self.weight * _solve_lower(self.factor, white, transpose=True).squeeze(-1)
+        return self.weight * _solve_lower(self.lower, white, transpose=True).squeeze(-1)
 
     def precision(self) -> Tensor:
-        return _solve_lower(self.factor, torch.diag_embed(self.weight)).square().sum(-2)
+        return _solve_lower(self.lower, torch.diag_embed(self.weight)).square().sum(-2)
 
 
 def _any(flags: Tensor) -> bool:
     return readable(flags) and bool(flags.any())
 
 
-def _solve_lower(factor: Tensor, columns: Tensor, transpose: bool = False) -> Tensor:
+def _solve_lower(lower: Tensor, columns: Tensor, transpose: bool = False) -> Tensor:
     """L^-1 or L^-T times `columns`. Batch dimensions that L lacks become further columns."""
-    extra = columns.dim() - factor.dim()
+    extra = columns.dim() - lower.dim()
     if extra > 0 and columns.numel():
         front, back = tuple(range(extra)), tuple(range(-extra, 0))
         moved = columns.movedim(front, back)
-        solved = _solve_lower(factor, moved.flatten(-extra - 1), transpose)
+        solved = _solve_lower(lower, moved.flatten(-extra - 1), transpose)
         return solved.unflatten(-1, moved.shape[-extra - 1 :]).movedim(back, front)
-    return torch.linalg.solve_triangular(
-        factor.mT if transpose else factor, columns, upper=transpose
-    )
+    return torch.linalg.solve_triangular(lower.mT if transpose else lower, columns, upper=transpose)

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._tensors import work_dtype
 from ..sources.probe import HeldProbe, Probe
 from .covariance import Covariance, LowRank
-from .solvers import noise_floor
+from .solvers import DENSE_FLOOR, noise_floor
 
 
 class Updates(ABC):
@@ -64,14 +64,14 @@ class DenseUpdates(Updates):
 
     def __init__(self, covariance: Covariance) -> None:
         self._covariance, device = covariance, covariance.source.device
-        self._factor = torch.zeros(0, 0, dtype=work_dtype(device), device=device)
+        self._lower = torch.zeros(0, 0, dtype=work_dtype(device), device=device)
         self._sensors: list[Probe] = []
 
     def add(self, sensor: Probe, noise: Tensor) -> None:
         row = self.terms(sensor)[:, 0]
         left = (self._covariance.diagonal(sensor) - row @ row).clamp_min(0.0)
-        self._factor = torch.nn.functional.pad(self._factor, (0, 1, 0, 1))
-        self._factor[-1] = torch.cat([row, (left + noise).sqrt()])
+        self._lower = torch.nn.functional.pad(self._lower, (0, 1, 0, 1))
+        self._lower[-1] = torch.cat([row, (left + noise).sqrt()])
         self._sensors.append(sensor)
         names = ("x", "mean", "features")
         self._all = HeldProbe(*(torch.cat([getattr(s, n) for s in self._sensors]) for n in names))
@@ -79,9 +79,9 @@ class DenseUpdates(Updates):
 
     def terms(self, at: Probe, start: int = 0) -> Tensor:
         if not self.count:
-            return self._factor.new_zeros(0, at.x.shape[-2])
+            return self._lower.new_zeros(0, at.x.shape[-2])
         columns = self._covariance.cross(self._all, at)
-        return torch.linalg.solve_triangular(self._factor, columns, upper=False)[start:]
+        return torch.linalg.solve_triangular(self._lower, columns, upper=False)[start:]
 
     def least_noise(self, dtype: torch.dtype) -> float:
-        return 1e-13
+        return DENSE_FLOOR * torch.finfo(self._lower.dtype).eps

@@ -167,6 +167,7 @@ class EnsembleGP(ExactGP):
         """A copy with further readings, the same hyperparameters and the same ensemble in memory.
 
         `noise` is the variance of the new readings. It is needed if the model has one per sensor.
+        With it, a noise that was learned is fixed at its present value, and counts as stated.
         """
         if isinstance(inputs, list | tuple) and len(inputs) == 1 and torch.is_tensor(inputs[0]):
             inputs = inputs[0]
@@ -176,7 +177,7 @@ class EnsembleGP(ExactGP):
         other = copy.deepcopy(self, {id(old_x): old_x, id(old_y): old_y})
         if noise is not None:
             new = EnsembleLikelihood(self.ensemble, as_noise(self._source, noise, data)).noise_at(x)
-            both = self.likelihood.noise_at(old_x).append(old_y.shape[-1], new, y.shape[-1])
+            both = self._noise(old_x).append(old_y.shape[-1], new, y.shape[-1])
             other.likelihood = EnsembleLikelihood(other.ensemble, both.variances.detach())
             other.likelihood.train(self.training)
         elif self.likelihood.per_sensor:
@@ -190,7 +191,8 @@ class EnsembleGP(ExactGP):
         """Write the model with its ensemble and readings. If that fails, an old file stays."""
         content, x = saving.content_of(type(self)), self.train_inputs[0]
         data = saving.encode(TrainingData(x, self.train_targets, self._labels), self.likelihood)
-        self._prior()  # refuses a mean or a kernel that was swapped for another
+        self._prior()  # refuses a mean, or a kernel of other runs
+        saving.check_classes(self)
         fields, kept = self._saved()
         data |= fields | saving.encode_hyperparameters(self, self._hyperparameters(), kept)
         write_archive(path, content, data)
@@ -245,24 +247,23 @@ class EnsembleGP(ExactGP):
     def _prior(self) -> Covariance:
         """The covariance function of `covar_module`, if training sees just that and our mean."""
         x, kernel, mean = self.train_inputs[0], self.covar_module, self.mean_module
-        operator, source = kernel.forward(x, x), self._source
-        if not (
-            isinstance(operator, CovarianceOperator)
-            and operator.x1 is operator.x2 is x
-            and kernel.active_dims is None
-            and type(mean) is EnsembleMean
-            and mean.active_dims is None
-            and (
-                not source.layout.has_nodes
-                or source_of(mean.ensemble) is operator.covariance.source is source
-            )
-            and self._forward_is_ours(x)
-        ):
-            raise TypeError(
-                f"{type(self).__name__} needs its own mean and kernel. To change them or combine "
-                "them with others, write an ExactGP of EnsembleMean and the ensemble kernels."
-            )
-        return operator.covariance
+        operator, same = kernel.forward(x, x), self._source.same_as
+        if not isinstance(operator, CovarianceOperator):
+            change = "its kernel is not one of the ensemble's covariances"
+        elif not (operator.x1 is operator.x2 is x and kernel.active_dims is None):
+            change = "its kernel changes the inputs"
+        elif type(mean) is not EnsembleMean or mean.active_dims is not None:
+            change = "its mean is not a plain EnsembleMean"
+        elif not (same(source_of(mean.ensemble)) and same(operator.covariance.source)):
+            change = "its modules hold different ensembles"
+        elif not self._forward_is_ours(x):
+            change = "calling it gives another prior"
+        else:
+            return operator.covariance
+        raise TypeError(
+            f"{type(self).__name__} needs its own mean and kernel, but {change}. To change them or "
+            "combine them with others, write an ExactGP of EnsembleMean and the ensemble kernels."
+        )
 
     def _forward_is_ours(self, x: Tensor) -> bool:
         call = type(self.covar_module).__call__
@@ -295,12 +296,10 @@ class EnsembleGP(ExactGP):
         """The posterior under the present readings and hyperparameters."""
         x, y = self.train_inputs[0], self.train_targets
         self._check_data(x, y)
-        return self._conditioned(x, y, self._noise(x))
+        return self._posteriors.get(self._prior(), x, y, self._noise(x), make=self._conditioning())
 
-    def _conditioned(
-        self, x: Tensor, y: Tensor, noise: Noise, make: Conditioning = condition
-    ) -> Posterior:
-        return self._posteriors.get(self._prior(), x, y, noise, make=make)
+    def _conditioning(self) -> Conditioning:
+        return condition
 
     def _checked_posterior(self, x: Tensor | None = None) -> Posterior:
         """The same for a prediction at `x`, with one warning if the readings do not fit."""

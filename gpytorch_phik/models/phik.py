@@ -109,13 +109,13 @@ class PhIKGP(EnsembleGP):
     def set_extra_state(self, state: Tensor) -> None:
         self._calibration = int(state)
 
-    def _conditioned(
-        self, x: Tensor, y: Tensor, noise: Noise, make: Conditioning = condition
-    ) -> Posterior:
-        if self._calibration == EXACT_READINGS and isinstance(noise, Learned):
-            noise = Ridge(noise.variances)
-        make = make if self._calibration == UNCALIBRATED else _calibrated
-        return super()._conditioned(x, y, noise, make)
+    def _noise(self, x: Tensor) -> Noise:
+        noise = super()._noise(x)
+        exact = self._calibration == EXACT_READINGS and isinstance(noise, Learned)
+        return Ridge(noise.variances) if exact else noise
+
+    def _conditioning(self) -> Conditioning:
+        return condition if self._calibration == UNCALIBRATED else _calibrated
 
     def _warn_of_misfit(self, posterior: Posterior) -> bool:
         return isinstance(posterior, LowRankPosterior) and warn_of_contradiction(posterior)

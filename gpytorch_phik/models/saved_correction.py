@@ -9,7 +9,7 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from .._tensors import listing, to_work
-from ..plugin.kernel_terms import Stationary
+from ..plugin.kernel_terms import OnUnitCoordinates
 from ..sources import Source
 
 
@@ -25,7 +25,7 @@ def _matrix(kernel: Kernel, points: Tensor) -> Tensor:
 def encode_correction(kernel: Kernel, source: Source) -> dict[str, Any]:
     """A user's correction: its tensors, and its values at points from close by to far apart."""
     node = source.layout.tag(source.layout.variables[0].stand_in[None], 0)
-    width = Stationary(source, kernel).coordinates(node).shape[-1]
+    width = OnUnitCoordinates(source, kernel).coordinates(node).shape[-1]
     steps = to_work(torch.arange(12 * width, device=node.device)).view(12, width)
     points = (0.5 + 0.618 * steps) % 1 * 0.55 ** (steps[:, :1] / width)
     return {

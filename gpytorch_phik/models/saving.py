@@ -11,7 +11,7 @@ from .._tensors import compact, listing
 from ..ensemble import Ensemble, source_of, wrap
 from ..io import saved_sources
 from ..labels import Labels
-from ..plugin import EnsembleLikelihood
+from ..plugin import EmpiricalEnsembleKernel, EnsembleLikelihood, HybridKernel, MLMCKernel
 from .readings import TrainingData
 
 
@@ -23,6 +23,17 @@ def content_of(cls: type) -> str:
             "whose code a file cannot hold. Use ensemble.save and state_dict()."
         )
     return vars(cls)["_content"]
+
+
+def check_classes(model: Module) -> None:
+    """Refuse a part that would come back as its base class."""
+    ours = EnsembleLikelihood, EmpiricalEnsembleKernel, MLMCKernel, HybridKernel
+    for part in model.modules():
+        if isinstance(part, ours) and type(part) not in ours:
+            raise TypeError(
+                f"The model has a {type(part).__name__}, whose code a file cannot hold. Use "
+                "ensemble.save and state_dict()."
+            )
 
 
 def encode(data: TrainingData, likelihood: EnsembleLikelihood) -> dict[str, Any]:

@@ -41,7 +41,7 @@ def warn_of_jitter(covariance: Covariance, at: Probe) -> None:
     if isinstance(owner, _VariationalStrategy):
         jitter, remedy = owner.jitter_val, "Give the variational strategy a jitter_val"
     elif isinstance(owner, InducingPointKernel) and isinstance(covariance, LowRank):
-        if at.x.shape[-2] < sum(covariance.source.levels):
+        if at.x.shape[-2] < min(sum(covariance.source.levels), covariance.source.rank + 1):
             return  # it is added only to a singular matrix
         jitter = settings.cholesky_jitter.value(at.x.dtype)
         remedy = "Use fewer inducing points than runs, or set gpytorch.settings.cholesky_jitter"

@@ -50,9 +50,9 @@ def _forwarded(name: str, to: Callable[[Any], Any]) -> Any:
 
 
 class CovarianceOperator(Exact):
-    """covariance(x1, x2). Its diagonal, slices and multiples never form the matrix.
+    """covariance(x1, x2). Its diagonal, rows, columns and positive multiples form no matrix.
 
-    Everything else is passed on to the formed operator.
+    Everything else is passed on to `_formed`, by the methods that are added below the class.
     """
 
     _copies = 6  # of the matrix, while it is formed
@@ -203,7 +203,7 @@ def diagonal_of(covariance: Covariance, a: Probe, b: Probe) -> Tensor:
 
 
 class LazyPrior(LazyEvaluatedKernelTensor):
-    """GPyTorch's unevaluated kernel, but sampled and factorised as its value would be."""
+    """GPyTorch's unevaluated kernel, but sampled and factorised as its value is: see below."""
 
 
 for _name in (

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
 
 from .._tensors import broadcast
 from ..ensemble import Ensemble, MultilevelEnsemble, source_of
@@ -37,7 +36,7 @@ class EmpiricalEnsembleKernel(EnsembleKernelBase, HoldsEnsemble):
         super().__init__(batch_shape=batch, active_dims=active_dims)
         self._hold(ensemble)
 
-    def _covariance(self, x: Tensor) -> Covariance:
+    def _covariance(self) -> Covariance:
         return Empirical(source_of(self.ensemble))
 
     def extra_repr(self) -> str:

@@ -20,7 +20,7 @@ from .cycles import break_cycle
 from .empirical import EmpiricalEnsembleKernel
 from .hyperparameter import Hyperparameter
 from .kernel import EnsembleKernelBase
-from .kernel_terms import KernelTerm, Stationary
+from .kernel_terms import KernelTerm, OnUnitCoordinates
 from .modules import as_batch
 
 
@@ -107,7 +107,7 @@ class HybridKernel(EnsembleKernelBase):
     def set_extra_state(self, state: Tensor) -> None:
         self.localization, self.shaped = float(state[0]) or None, bool(state[1])
 
-    def _covariance(self, x: Tensor) -> Covariance:
+    def _prepare(self, x: Tensor) -> None:
         source = self.kernel.anchor(x)
         if type(self.correction) is not SmoothAndRough and not self._tried:
             # Some kernels draw their random features on first use. Copies must find them drawn.
@@ -115,17 +115,20 @@ class HybridKernel(EnsembleKernelBase):
             with torch.no_grad():
                 point = x.new_zeros(1, x.shape[-1] - bool(source.layout.names))
                 self.correction(point.to(self.physics_scale)).to_dense()
-        return Sum(self._physics(source, x), self._correction(source))
 
-    def _physics(self, source: Source, x: Tensor) -> Covariance:
+    def _covariance(self) -> Covariance:
+        source = source_of(self.ensemble)
+        return Sum(self._physics(source), self._correction(source))
+
+    def _physics(self, source: Source) -> Covariance:
         ours = type(self.kernel).forward is EmpiricalEnsembleKernel.forward
-        term = self.kernel._covariance(x) if ours else KernelTerm(source, self.kernel)
+        term = self.kernel._covariance() if ours else KernelTerm(source, self.kernel)
         if self.localization is not None:
             term = Product(term, Taper(source, self.localization))
         return term.scaled(self.physics_scale)
 
     def _correction(self, source: Source) -> Covariance:
-        term = Stationary(source, self.correction).scaled(self.correction_scale)
+        term = OnUnitCoordinates(source, self.correction).scaled(self.correction_scale)
         if self.has_offset:
             term = Sum(term, Constant(source).scaled(self.offset_scale))
         if self.has_rho:

@@ -24,9 +24,12 @@ class EnsembleKernelBase(Kernel):
 
     ensemble: Ensemble
 
-    def _covariance(self, x: Tensor) -> Covariance:
-        """The covariance function. `x` sets the scale of an ensemble that has no nodes."""
+    def _covariance(self) -> Covariance:
+        """The covariance function under the present hyperparameters."""
         raise NotImplementedError
+
+    def _prepare(self, x: Tensor) -> None:
+        """Do what has to wait for the first inputs."""
 
     @property
     def dtype(self) -> torch.dtype:
@@ -51,7 +54,8 @@ class EnsembleKernelBase(Kernel):
         # GPyTorch forget active_dims for good.
         _refuse_last_dim_is_batch(last_dim_is_batch)
         dtype = torch.promote_types(self.ensemble.dtype, x1.dtype)
-        operator = as_operator(self._covariance(x1), x1, x2, dtype, self.batch_shape)
+        self._prepare(x1)
+        operator = as_operator(self._covariance(), x1, x2, dtype, self.batch_shape)
         return operator._diagonal() if diag else operator
 
     def __call__(
@@ -64,7 +68,7 @@ class EnsembleKernelBase(Kernel):
         _refuse_last_dim_is_batch(last_dim_is_batch)
         x1 = self._columns(x1)
         x2 = x1 if x2 is None else self._columns(x2)
-        self._covariance(x1)  # lets a function fail here, and not inside forward
+        self._prepare(x1)  # lets a function fail here, and not inside forward
         if diag or lazily_evaluate_kernels.off():
             return self.forward(x1, x2, diag=diag)
         return LazyPrior(x1, x2, kernel=self)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.settings import lazily_evaluate_kernels
@@ -41,8 +42,8 @@ class KernelTerm(Covariance):
         yield from (type(self), *self.kernel.parameters(), *self.kernel.buffers())
         for module in self.kernel.modules():
             for name, value in vars(module).items():
-                if isinstance(value, int | float | str) and name != "training":
-                    yield type(module), name, value
+                if name != "training" and (values := list(_plain_values(value))):
+                    yield from (type(module), name, *values)
 
     def detached(self) -> Covariance:
         ensemble = wrap(self.source)
@@ -52,7 +53,7 @@ class KernelTerm(Covariance):
         return type(self)(self.source, kernel)
 
 
-class Stationary(KernelTerm):
+class OnUnitCoordinates(KernelTerm):
     """A kernel of the coordinates in units of the domain's extent, in working precision."""
 
     def coordinates(self, x: Tensor) -> Tensor:
@@ -73,3 +74,14 @@ class Stationary(KernelTerm):
             return to_dense(kernel(u, v, diag=diag))
         with lazily_evaluate_kernels(False):
             return to_dense(torch.func.functional_call(kernel, state, (u, v), {"diag": diag}))
+
+
+def _plain_values(value: object) -> Iterator[object]:
+    """The numbers, texts and tensors in an attribute that is no parameter or buffer."""
+    if isinstance(value, int | float | str | Tensor):
+        yield value
+    elif isinstance(value, np.ndarray | np.generic):
+        yield value.tobytes()
+    elif isinstance(value, tuple | list):
+        for item in value:
+            yield from _plain_values(item)

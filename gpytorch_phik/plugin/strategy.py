@@ -127,11 +127,12 @@ class EnsembleStrategy(DefaultPredictionStrategy):
             with torch.no_grad():
                 own = source.at_sensors(x, observed_readings(y)).mean.to(mean.dtype)
                 self._own_mean = bool((own == mean).all())
-        # The model's mean is from its first prediction. The ensemble's can be taken afresh.
-        current = self._own_mean and (source.parameters() or settings.detach_test_caches.on())
-        if current:
+        # The model's `mean` dates from its first prediction. If it is the ensemble's, we take that
+        # afresh where a network may have changed it, or where no gradient to it is wanted.
+        afresh = self._own_mean and (source.parameters() or settings.detach_test_caches.on())
+        if afresh:
             y = y.expand(broadcast(y.shape, mean.shape))
-        return self._cache.get(train.covariance, x, y, noise, None if current else mean)
+        return self._cache.get(train.covariance, x, y, noise, None if afresh else mean)
 
     def _general(
         self,

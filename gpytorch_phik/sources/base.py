@@ -45,7 +45,7 @@ class Predictor(Protocol):
         """The mean and the standard deviation, (..., n) each."""
 
     def in_numpy(self) -> Callable[..., np.ndarray] | None:
-        """The same as a closure over NumPy alone, of a probe's three arrays, if there is one."""
+        """The same in NumPy alone, from mean, features, variance and nodes, if that is possible."""
 
 
 class Source(ABC):
@@ -102,6 +102,10 @@ class Source(ABC):
     def probe_size(self) -> int:
         """How many numbers a probe holds for each point before anything is asked of it."""
         return 3 * self.rank
+
+    def same_as(self, other: "Source") -> bool:
+        """Whether both are one source, apart from where they were anchored."""
+        return self is other
 
     def describe(self) -> list[str]:
         """Facts for the ensemble's repr."""

@@ -70,6 +70,12 @@ class Function(Source):
     def result_dtype(self, x: Tensor) -> torch.dtype:
         return torch.promote_types(self.dtype, x.dtype)
 
+    def same_as(self, other: Source) -> bool:
+        return isinstance(other, Function) and (self._fn, self._picked) == (
+            other._fn,
+            other._picked,
+        )
+
     def networks(self) -> list[Module]:
         owner = getattr(self._fn, "__self__", self._fn)  # a module's method stands for it
         return [owner] if isinstance(owner, Module) else []

@@ -66,6 +66,12 @@ class Multilevel(Composite):
     def result_dtype(self, x: Tensor) -> torch.dtype:
         return self.finest.result_dtype(x)
 
+    def same_as(self, other: Source) -> bool:
+        if not isinstance(other, Multilevel) or other.estimator != self.estimator:
+            return False
+        pairs = zip(self.children, other.children, strict=False)
+        return len(self.pairs) == len(other.pairs) and all(a.same_as(b) for a, b in pairs)
+
     def describe(self) -> list[str]:
         return [*super().describe(), f"estimator={self.estimator!r}"]
 

@@ -14,7 +14,7 @@ from .._tensors import broadcast, empty, product
 class Probe:
     """mu and phi at n points, each computed on demand and in working precision.
 
-    This is all that conditioning knows of an ensemble. A subclass gives `mean`, `features` and
+    Conditioning reads the runs through it alone. A subclass gives `mean`, `features` and
     `block`, and overrides the rest where it can do without forming the features.
     """
 

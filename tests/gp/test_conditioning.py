@@ -10,6 +10,7 @@ from scipy.stats import multivariate_normal
 import dense
 from gpytorch_phik import EmpiricalEnsembleKernel, HybridKernel, PhIKGP
 from gpytorch_phik.ensemble import source_of
+from gpytorch_phik.gp.calibration import Calibrated
 from gpytorch_phik.gp.conditioning import condition
 from gpytorch_phik.gp.covariance import Empirical, LowRank, Product, Sum
 from gpytorch_phik.gp.noise import Stated
@@ -69,3 +70,9 @@ def test_leaving_out_members_refuses_any_other(method):
     model.covar_module = HybridKernel(EmpiricalEnsembleKernel(P.ensemble))
     with pytest.raises(TypeError, match="use HybridGP"):
         getattr(model, method)()
+
+
+def test_a_calibrated_posterior_stays_so_with_further_readings():
+    found = condition(Calibrated(condition(OWN, readings(slice(4)))), readings(slice(4, None)))
+    expected = PhIKGP(P.x, P.y, P.ensemble, NOISE).calibrate().predict(P.test).stddev
+    assert_allclose(found.diagonal(TEST).sqrt(), expected)

@@ -372,7 +372,7 @@ def test_an_objective_that_cannot_skip_a_missing_reading_says_so():
 
 
 @pytest.mark.parametrize("make", [PhIKGP, HybridGP])
-def test_the_ready_made_models_follow_a_subclass_of_the_likelihood(make):
+def test_the_ready_made_models_follow_a_subclass_of_the_likelihood(make, tmp_path):
     class Inflated(EnsembleLikelihood):
         def _shaped_noise_covar(self, *args, **kwargs):
             return 5 * super()._shaped_noise_covar(*args, **kwargs)
@@ -384,6 +384,33 @@ def test_the_ready_made_models_follow_a_subclass_of_the_likelihood(make):
     model = make(X, Y, P.ensemble, 0.1)
     model.likelihood = Inflated(P.ensemble, 0.1)
     assert_close(model.predict().mean, make(X, Y, P.ensemble, 0.5).predict().mean)
+    later = model.get_fantasy_model(X[:1], Y[:1] * torch.nan, noise=0.1)
+    assert_close(later.predict().stddev, model.predict().stddev)
+    with pytest.raises(TypeError, match="Inflated, whose code a file cannot hold"):
+        model.save(tmp_path / "model")
     model.likelihood = Biased(P.ensemble, 0.1)
     with pytest.raises(TypeError, match="only adds independent noise"):
         model.predict()
+
+
+def test_a_ready_made_model_refuses_the_mean_of_another_function():
+    model = PhIKGP(X, Y, Ensemble.from_function(torch.sin))
+    model.mean_module = EnsembleMean(Ensemble.from_function(torch.cos))
+    with pytest.raises(TypeError, match="different ensembles"):
+        model.predict(TEST)
+
+
+@pytest.mark.parametrize("box", [torch.tensor, tuple, np.array])
+def test_a_prediction_follows_a_corrections_plain_attributes(box):
+    class Wide(gpytorch.kernels.RBFKernel):
+        def forward(self, x1, x2, **params):
+            return super().forward(x1 / self.width[0], x2 / self.width[0], **params)
+
+    def predicted(*widths):
+        model = HybridGP(X, Y, P.ensemble, 0.01, correction=Wide())
+        for width in widths:
+            model.covar_module.correction.width = box([width])
+            stddev = model.predict(TEST).stddev
+        return stddev
+
+    assert_close(predicted(0.1, 2.0), predicted(2.0))
