@@ -9,6 +9,7 @@ from .plugin import (
     EnsembleLikelihood,
     EnsembleMean,
     HybridKernel,
+    LocalizedEnsembleKernel,
     MLMCKernel,
 )
 from .sensors import ActiveLearner, select_sensors
@@ -24,6 +25,7 @@ __all__ = [
     "EnsembleMean",
     "HybridGP",
     "HybridKernel",
+    "LocalizedEnsembleKernel",
     "MLMCKernel",
     "MultilevelEnsemble",
     "OutOfDomainError",

@@ -18,6 +18,7 @@ from .labels import Labels
 from .models import HybridGP, PhIKGP
 from .models.base import EnsembleGP
 from .models.fitting import WeakPrior, frozen
+from .plugin import LocalizedEnsembleKernel
 from .plugin.distribution import FieldNormal
 from .plugin.operators import WithNugget
 
@@ -59,7 +60,7 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
             runs' span, and a search can stall at a peak that the truth does not have.
         input_transform, outcome_transform: Must be None, because the prior has units.
         options: The keyword options of HybridGP, or of PhIKGP. `batch_shape` is by default that
-            of the data, so that each entry has its own hyperparameters.
+            of the data, so that each entry has its own hyperparameters, and `localization` is None.
     """
 
     _num_outputs = 1
@@ -91,6 +92,7 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
         y = _column(train_Y, "train_Y", x, rows)
         noise = _variances(train_Yvar, "train_Yvar", x, rows)
         options.setdefault("batch_shape", broadcast(x.shape[:-2], y.shape[:-1]))
+        options = {"localization": None, **options} if hybrid else options
         super().__init__(x, y, ensemble, noise, **options)  # type: ignore[arg-type, call-arg]
         self._own_batch = tuple(options["batch_shape"])
         if not hybrid and noise is None:  # a few readings alone would drive the noise to zero
@@ -200,9 +202,18 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
     def custom_fit(self) -> Callable[..., Any]:
         """BoTorch's hook, present only where its own optimiser would go wrong.
 
-        That fails with nothing to learn. And it would train a network behind the ensemble, which
-        all folds of a cross-validation share, so that each would see its held-out reading.
+        That knows nothing of `localization="auto"`, and fails with nothing to learn. And it would
+        train a network behind the ensemble, which all folds of a cross-validation share, so that
+        each would see its held-out reading.
         """
+        kernel = getattr(self.covar_module, "kernel", None)
+        if isinstance(kernel, LocalizedEnsembleKernel) and not kernel.fitted:
+
+            def learn_first(mll: Any, **options: Any) -> Any:
+                kernel.fit(self.train_inputs[0])
+                return fit_gpytorch_mll(mll, **options)
+
+            return learn_first
         if not (self.train_targets.numel() and any(p.requires_grad for p in self.parameters())):
             return lambda mll, **options: mll.eval()
         if any(

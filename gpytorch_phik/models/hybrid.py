@@ -1,7 +1,6 @@
 """The ensemble prior with a learned correction."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -11,40 +10,23 @@ from torch.nn import Module
 
 from .._tensors import brief, broadcast
 from ..ensemble import Ensemble, source_of, wrap
-from ..gp.conditioning import condition
+from ..gp.learning import obstacle
+from ..gp.localized import Settings
 from ..gp.misfit import warn_of_distance
 from ..gp.posterior import Posterior
-from ..gp.readings import Readings
 from ..gp.solvers import DenseSolver, apply
+from ..io.archive import decoding
 from ..io.inputs import as_inputs
-from ..plugin import EnsembleLikelihood, HybridKernel
+from ..plugin import EnsembleLikelihood, HybridKernel, LocalizedEnsembleKernel
 from ..plugin.correction import SmoothAndRough
-from ..plugin.modules import own_parameters
+from ..plugin.modules import as_batch, own_parameters
 from ..sources import Probe
 from .base import EnsembleGP, ensemble_kernel
-from .fitting import WeakPrior, frozen, log_prior, minimise
+from .earned_fit import EarnedFit
+from .hybrid_fit import Fit, Subject
 from .readings import as_data, as_noise
 from .saved_correction import encode_correction, restore_correction
-
-# The median, the width and the unit of each prior. The overall size of the error is
-# barely known, so the other variances are relative to physics_scale, and they start small: a few
-# readings should not overrule the physics. The ensemble already carries the largest scales, so
-# what it lacks is expected at a fraction of the domain's extent.
-PRIORS = {
-    "physics_scale": WeakPrior(1.0, 1.5),
-    "correction_scale": WeakPrior(0.1, 2.5, "physics_scale"),
-    "offset_scale": WeakPrior(0.03, 1.0, "physics_scale"),
-    "rho_scale": WeakPrior(0.1, 3.0, "physics_scale"),
-    "length": WeakPrior(0.15, 1.0),
-    "roughness": WeakPrior(1.0, 4.0),
-    "rough_length": WeakPrior(0.3, 1.0),
-    "relative_noise": WeakPrior(1e-5, 4.0),
-}
-# Where the search starts: at the medians, and at a large, smooth error.
-STARTS: list[dict[str, float]] = [
-    {},
-    {"correction_scale": 1e3, "rho_scale": 1e3, "length": 1.0, "roughness": 1e-4},
-]
+from .saving import decode_hyperparameters, hyperparameter_records
 
 
 class Decomposition(NamedTuple):
@@ -58,13 +40,16 @@ class Decomposition(NamedTuple):
 class HybridGP(EnsembleGP):
     """f = mu + offset + physics + correction, with the covariance of `HybridKernel`.
 
-    Use it when the simulator may be wrong in ways that no run shows, and call `fit`. The offset
-    is part of the Gaussian process, so its uncertainty reaches the error bars. The runs' linear
-    constraints are given up.
+    Use it with tens of runs, or a simulator that may be wrong in ways that no run shows, and call
+    `fit`. The offset is part of the Gaussian process, so its uncertainty reaches the error bars.
+    The runs' linear constraints are given up.
 
     Args:
         train_x, train_y, ensemble, noise: As for PhIKGP. A noise left out is learned.
-        correction, localization, shaped: As for HybridKernel. `shaped` shapes the offset too.
+        localization: "auto" has `fit` learn a LocalizedEnsembleKernel, if there are three members
+            or more, and add the correction only if the readings argue for it. None takes the runs'
+            covariance as it is, and a length tapers it as in HybridKernel.
+        correction, shaped: As for HybridKernel. `shaped` shapes the offset too.
         offset: Learn a constant added to the mean.
         rho: Learn a factor on the mean, as in the paper's rho mu(x).
         batch_shape: One set of hyperparameters for each entry. By default a batch shares one.
@@ -81,7 +66,7 @@ class HybridGP(EnsembleGP):
         noise: Any = None,
         *,
         correction: Kernel | None = None,
-        localization: float | None = None,
+        localization: float | str | None = "auto",
         shaped: bool = False,
         offset: bool = True,
         rho: bool = False,
@@ -90,10 +75,18 @@ class HybridGP(EnsembleGP):
         source = source_of(ensemble)
         data = as_data(source, train_x, train_y)
         ensemble, noise = wrap(source.anchored(data.x)), as_noise(source, noise, data)
+        if isinstance(localization, str) and localization != "auto":
+            raise ValueError(
+                f"localization must be 'auto', a length or None, got {localization!r}."
+            )
+        # An entry with hyperparameters and sensors of its own has its own nugget too.
+        own = as_batch(batch_shape) if data.x.dim() > 2 else ()
         kernel = HybridKernel(
-            ensemble_kernel(ensemble),
+            LocalizedEnsembleKernel(ensemble, batch_shape=own)
+            if localization == "auto"
+            else ensemble_kernel(ensemble),
             correction,
-            localization=localization,
+            localization=None if isinstance(localization, str) else localization,
             shaped=shaped,
             offset=offset,
             rho=rho,
@@ -102,7 +95,7 @@ class HybridGP(EnsembleGP):
         super().__init__(data, EnsembleLikelihood(ensemble, noise, batch_shape=batch_shape), kernel)
         self._default_correction = correction is None
         for name, module in self._hyperparameters().items():
-            PRIORS[name].register(module, name, torch.Size(batch_shape))
+            Fit.PRIORS[name].register(module, name, torch.Size(batch_shape))
         self._initial = {
             name: p.detach().clone() for name, p in own_parameters(self, ensemble).items()
         }
@@ -110,85 +103,35 @@ class HybridGP(EnsembleGP):
     def _hyperparameters(self) -> dict[str, Module]:
         modules: list[Module] = [self.likelihood, self.covar_module]
         modules += [self.covar_module.correction] if self._default_correction else []
-        return {name: m for m in modules for name in PRIORS if f"raw_{name}" in m._parameters}
+        return {name: m for m in modules for name in Fit.PRIORS if f"raw_{name}" in m._parameters}
 
     def fit(self, *, max_iter: int = 100, progress: bool = True) -> "HybridGP":
-        """Maximise the marginal likelihood times weak priors. Returns the model in eval mode.
+        """Learn the covariance from the runs, and the rest from the readings. Returns the model.
 
-        The variances are then widened alike if the leave-one-out errors ask for it. The result
-        depends on the data alone, not on earlier fits or on any random seed. A parameter
-        with `requires_grad` off keeps its value, and so does a network behind the ensemble.
+        The rest maximises the marginal likelihood times weak priors, and its variances are widened
+        alike if the leave-one-out errors ask for it. The result depends on the data alone, not on
+        earlier fits or on any random seed. One of the rest with `requires_grad` off keeps its
+        value, and so does a network behind the ensemble. The model is left in eval mode.
 
         Args:
             max_iter: The most L-BFGS iterations from each starting point.
             progress: Show a progress bar once the fit has run for two seconds.
         """
-        x, y = self.train_inputs[0].detach(), self.train_targets.detach()
+        x = self.train_inputs[0].detach()
         batch = broadcast(x.shape[:-2], self.covar_module.batch_shape)
         DenseSolver.check_size((*batch, x.shape[-2]), 20, "Fitting a hybrid model")
-        free = {
-            name: p for name, p in own_parameters(self, self.ensemble).items() if p.requires_grad
-        }
-        if not free or y.isnan().all():
-            return self.eval()
-        with torch.no_grad():
-            readings = Readings.of(self._source, x, y, self._noise(x))
-        own = self._hyperparameters()
-        initial = {name: self._initial.get(name, p.detach().clone()) for name, p in free.items()}
-        correction = self.covar_module.correction
-        # A correction without priors of its own is held loosely to its starting values.
-        loose = [] if any(correction.named_priors()) else [n for n in free if ".correction." in n]
-
-        def loss() -> Tensor:
-            noise = self._noise(x)
-            noise = noise.having(noise.variances.to(readings.residual))
-            total = condition(self._prior(), readings._replace(noise=noise)).log_prob().sum()
-            pull = sum((free[n] - initial[n].to(free[n])).square().sum() for n in loose) / (
-                2 * 3**2
-            )
-            return pull - total - log_prior(self)
-
-        def start(values: dict[str, float]) -> None:
+        own = own_parameters(self, self.ensemble)
+        initial = {name: self._initial.get(name, p.detach().clone()) for name, p in own.items()}
+        kind = Fit if self._localized is None or obstacle(self._source) else EarnedFit
+        if kind(Subject(self, self._hyperparameters(), initial), max_iter, progress).run():
             with torch.no_grad():
-                for name, parameter in free.items():
-                    parameter.copy_(initial[name])
-            for name, value in values.items():
-                if name in own and getattr(own[name], f"raw_{name}").requires_grad:
-                    setattr(own[name], name, value)
-
-        starts = STARTS if x.shape[-2] <= 300 else STARTS[:1]  # many readings leave one optimum
-        with torch.enable_grad(), frozen(self._source.networks()):
-            minimise(
-                loss, list(free.values()), [partial(start, s) for s in starts], max_iter, progress
-            )
-        self._calibrate()
-        with torch.no_grad():
-            self._checked_posterior()
+                self._checked_posterior()
         return self.eval()
 
-    def _calibrate(self) -> None:
-        """Widen all learned variances alike, if the readings' leave-one-out errors ask for it.
-
-        The likelihood sets their size well only if the model is right, and takes no account of
-        the other hyperparameters' uncertainty.
-        """
-        own = self._hyperparameters()
-        names = [name for name in own if name.endswith(("_scale", "_noise"))]
-        if not all(getattr(own[name], f"raw_{name}").requires_grad for name in names):
-            return
-        with torch.no_grad():
-            error, variance = self._posterior().leave_one_out()
-            squares, shape = error.square() / variance, self.covar_module.physics_scale.shape
-            total, count = (
-                part.expand(broadcast(part.shape, shape)).sum_to_size(shape)
-                for part in (squares.nansum(-1), squares.isfinite().sum(-1).to(squares.dtype))
-            )
-            # The mean squared z-score, with two readings' worth of prior. The margin covers its
-            # standard error, sqrt(2 / N), and the optimism of errors that the fit has seen.
-            factor = (total + 2) / (count + 2) * (1 + 2 / count.clamp_min(1).sqrt())
-            for name in names:
-                value = getattr(own[name], name)
-                setattr(own[name], name, value * factor.clamp(1, 4).reshape(value.shape))
+    @property
+    def _localized(self) -> LocalizedEnsembleKernel | None:
+        kernel = self.covar_module.kernel
+        return kernel if isinstance(kernel, LocalizedEnsembleKernel) else None
 
     def decompose(self, x: Any = None) -> Decomposition:
         """How much of the predicted mean, at `x` or at every node, is physics and how much not."""
@@ -222,15 +165,29 @@ class HybridGP(EnsembleGP):
             "rho": kernel.has_rho,
             "batch_shape": list(kernel.physics_scale.shape),
         }
-        if self._default_correction and type(correction) is SmoothAndRough:
-            return {"options": options, "correction": None}, []
-        record = encode_correction(correction, self._source)
-        return {"options": options, "correction": record}, list(correction.parameters())
+        fields: dict[str, Any] = {"options": options, "correction": None, "learned": None}
+        kept: list[Tensor] = []
+        if not (self._default_correction and type(correction) is SmoothAndRough):
+            fields["correction"] = encode_correction(correction, self._source)
+            kept += correction.parameters()
+        if learned := self._localized:
+            fields["learned"] = hyperparameter_records(dict.fromkeys(Settings._fields, learned))
+            fields["learned"]["state"] = learned.get_extra_state()
+            kept += learned.parameters()
+        return fields, kept
 
     def _restore(self, name: str, data: dict[str, Any]) -> None:
         if data.get("correction") is not None:
             restore_correction(self.covar_module.correction, data["correction"], name)
+        if (record := data.get("learned")) is not None:
+            with decoding(name):
+                batch_shape = record["hyperparameters"]["sharpness"]["value"].shape
+                kernel = LocalizedEnsembleKernel(self.ensemble, batch_shape=batch_shape)
+                decode_hyperparameters(dict.fromkeys(Settings._fields, kernel), record)
+                kernel.set_extra_state(torch.from_numpy(record["state"]))
+            self.covar_module.kernel = kernel
 
     def _describe(self) -> list[str]:
         names = [name for name in self._hyperparameters() if name.endswith("_scale")]
-        return [f"{name}={brief(getattr(self.covar_module, name))}" for name in names]
+        facts = [f"{name}={brief(getattr(self.covar_module, name))}" for name in names]
+        return facts + ([self._localized.summary()] if self._localized else [])

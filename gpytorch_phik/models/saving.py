@@ -11,7 +11,13 @@ from .._tensors import compact, listing
 from ..ensemble import Ensemble, source_of, wrap
 from ..io import saved_sources
 from ..labels import Labels
-from ..plugin import EmpiricalEnsembleKernel, EnsembleLikelihood, HybridKernel, MLMCKernel
+from ..plugin import (
+    EmpiricalEnsembleKernel,
+    EnsembleLikelihood,
+    HybridKernel,
+    LocalizedEnsembleKernel,
+    MLMCKernel,
+)
 from .readings import TrainingData
 
 
@@ -27,7 +33,13 @@ def content_of(cls: type) -> str:
 
 def check_classes(model: Module) -> None:
     """Refuse a part that would come back as its base class."""
-    ours = EnsembleLikelihood, EmpiricalEnsembleKernel, MLMCKernel, HybridKernel
+    ours = (
+        EnsembleLikelihood,
+        EmpiricalEnsembleKernel,
+        MLMCKernel,
+        HybridKernel,
+        LocalizedEnsembleKernel,
+    )
     for part in model.modules():
         if isinstance(part, ours) and type(part) not in ours:
             raise TypeError(
@@ -62,17 +74,21 @@ def encode_hyperparameters(
     model: Module, holders: Mapping[str, Module], others: list[Tensor]
 ) -> dict[str, Any]:
     """The field for the named hyperparameters. Only the parameters `others` may be left."""
-    raws = {name: getattr(module, f"raw_{name}") for name, module in holders.items()}
-    kept = {id(parameter) for parameter in (*raws.values(), *others)}
+    raws = [getattr(module, f"raw_{name}") for name, module in holders.items()]
+    kept = {id(parameter) for parameter in (*raws, *others)}
     if lost := [name for name, p in model.named_parameters() if id(p) not in kept]:
         raise TypeError(
             f"The model has parameters that a {type(model).__name__} is not built with "
             f"({listing(lost)}), so it cannot be saved whole. Use ensemble.save and state_dict()."
         )
-    records = {
-        name: {"value": getattr(holders[name], name), "raw": raw, "learned": raw.requires_grad}
-        for name, raw in raws.items()
-    }
+    return hyperparameter_records(holders)
+
+
+def hyperparameter_records(holders: Mapping[str, Module]) -> dict[str, Any]:
+    records = {}
+    for name, module in holders.items():
+        raw = getattr(module, f"raw_{name}")
+        records[name] = {"value": getattr(module, name), "raw": raw, "learned": raw.requires_grad}
     return {"hyperparameters": records}
 
 

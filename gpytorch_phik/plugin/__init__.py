@@ -3,6 +3,7 @@
 from .empirical import EmpiricalEnsembleKernel, MLMCKernel
 from .hybrid import HybridKernel
 from .likelihood import EnsembleLikelihood
+from .localized import LocalizedEnsembleKernel
 from .mean import EnsembleMean
 
 __all__ = [
@@ -10,5 +11,6 @@ __all__ = [
     "EnsembleLikelihood",
     "EnsembleMean",
     "HybridKernel",
+    "LocalizedEnsembleKernel",
     "MLMCKernel",
 ]

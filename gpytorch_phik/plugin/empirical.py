@@ -7,6 +7,7 @@ import torch
 from .._tensors import broadcast
 from ..ensemble import Ensemble, MultilevelEnsemble, source_of
 from ..gp.covariance import Covariance, Empirical
+from ..gp.terms import SameVariable
 from .kernel import EnsembleKernelBase
 from .modules import HoldsEnsemble, as_batch
 
@@ -38,6 +39,10 @@ class EmpiricalEnsembleKernel(EnsembleKernelBase, HoldsEnsemble):
 
     def _covariance(self) -> Covariance:
         return Empirical(source_of(self.ensemble))
+
+    def _regions(self) -> SameVariable:
+        """What keeps a correction from reaching where this kernel knows that it must not."""
+        return SameVariable(source_of(self.ensemble))
 
     def extra_repr(self) -> str:
         return repr(self.ensemble)

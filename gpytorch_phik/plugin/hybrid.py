@@ -13,7 +13,7 @@ from torch import Tensor
 from ..domains import Indices
 from ..ensemble import Ensemble, source_of
 from ..gp.covariance import Covariance, Product, Sum
-from ..gp.terms import AverageSpread, Constant, LocalSpread, MeanPattern, SameVariable, Taper
+from ..gp.terms import AverageSpread, Constant, LocalSpread, MeanPattern, Taper
 from ..sources import Source
 from .correction import SmoothAndRough
 from .cycles import break_cycle
@@ -32,7 +32,7 @@ class HybridKernel(EnsembleKernelBase):
     units, and the starting values suit any field. The correction gives up the runs' constraints.
 
     Args:
-        kernel: k_ens, an EmpiricalEnsembleKernel or an MLMCKernel.
+        kernel: k_ens, an EmpiricalEnsembleKernel, an MLMCKernel or a LocalizedEnsembleKernel.
         correction: k_c, any GPyTorch kernel. It sees each coordinate scaled to [0, 1]. The default
             mixes a Gaussian and a Matern kernel, and uses chordal distance on circles and spheres.
         localization: Multiply k_ens by exp(-d^2 / (2 localization^2)), for a distance d in the
@@ -134,7 +134,7 @@ class HybridKernel(EnsembleKernelBase):
         if self.has_rho:
             term = Sum(term, MeanPattern(source).scaled(self.rho_scale))
         amplitude = (LocalSpread if self.shaped else AverageSpread)(source)
-        return Product(term, Product(amplitude, SameVariable(source)))
+        return Product(term, Product(amplitude, self.kernel._regions()))
 
 
 def _follow_geometry(kernel: HybridKernel, incompatible_keys: object) -> None:
@@ -146,8 +146,9 @@ def _follow_geometry(kernel: HybridKernel, incompatible_keys: object) -> None:
 def _check(kernel: Any, correction: Any, localization: Any) -> None:
     if not isinstance(kernel, EmpiricalEnsembleKernel):
         raise TypeError(
-            "kernel must be an EmpiricalEnsembleKernel or an MLMCKernel, with no ScaleKernel "
-            f"around it, got {type(kernel).__name__}."
+            "kernel must be an EmpiricalEnsembleKernel, an MLMCKernel or a "
+            f"LocalizedEnsembleKernel, with no ScaleKernel around it, got "
+            f"{type(kernel).__name__}."
         )
     if correction is not None and not isinstance(correction, Kernel):
         raise TypeError(f"correction must be a GPyTorch kernel, got {correction!r}.")

@@ -223,16 +223,19 @@ class Source(ABC):
         """The same, unless it would cost a pass over a store or depend on the sensors."""
         return self.scale_at(x) if self.can_sweep else None
 
+    def sample(self, count: int) -> Probe:
+        """The source at up to `count` valid nodes, of which any first few are spread evenly."""
+        variable = self.layout.variables[0]
+        index = torch.as_tensor(spread_out(variable.frame.size), device=self.device)
+        if variable.domain is not None and readable(index):
+            index = index[variable.valid()[index]]
+        return self.at(variable.frame.nodes(index[:count]))
+
     def field_sample(self) -> Tensor:
         """Features (..., n, M) at nodes all over the field, in units of the spread."""
 
         def compute() -> Tensor:
-            variable = self.layout.variables[0]
-            index = torch.as_tensor(spread_out(variable.frame.size), device=self.device)
-            if variable.domain is not None and readable(index):
-                index = index[variable.valid()[index]]
-            at = self.at(variable.frame.nodes(index[:SAMPLE_NODES]))
-            return at.features / self.scales().sqrt().unsqueeze(-1)
+            return self.sample(SAMPLE_NODES).features / self.scales().sqrt().unsqueeze(-1)
 
         with torch.no_grad():
             return self.remembered("sample", compute)

@@ -4,7 +4,7 @@ import copy
 import threading
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from .._extras import require
 from .._limits import check_size
 from .._tensors import as_tensor, work_dtype
 from ..domains import Stencil
-from .base import SAMPLE_NODES, Predictor, Source, spread_out
+from .base import Predictor, Source, spread_out
 from .dask_centring import centring
 from .dask_graph import gather, map_nodes
 from .interpolation import StencilProbe, locate
@@ -36,6 +36,13 @@ _WHOLE_FIELD = (
 )
 
 
+class _Survey(NamedTuple):
+    scale: float  # the mean variance
+    nodes: np.ndarray  # (n,), a sample of the valid ones
+    mean: np.ndarray
+    features: np.ndarray  # (M, n)
+
+
 class DaskArray(Source):
     """A Dask array (M, *domain.shape). Gaps are found as chunks are read, so it has no mask."""
 
@@ -48,7 +55,7 @@ class DaskArray(Source):
         self.layout, self.runs, self.batch_shape = Layout([variable]), (runs,), torch.Size()
         self.dtype = as_tensor(np.empty(0, values.dtype), "data").dtype
         self.device = variable.nodal.device
-        self._survey: tuple[float, np.ndarray] | None = None  # kept in copies: it costs a pass
+        self._survey: _Survey | None = None  # kept in copies: it costs a pass
 
     @property
     def _variable(self) -> Variable:
@@ -141,8 +148,10 @@ class DaskArray(Source):
             return super().predict(predictor, x)
         task = predictor.in_numpy()
         if task is None:
-            self.scales()  # known before the copy, which leaves the members behind
-            light = self._replace(_values=None)
+            # The workers get a copy that knows the scale, and leaves the members behind.
+            light = self._replace(
+                _values=None, _survey=self._surveyed()._replace(features=np.zeros(0))
+            )
             task = partial(light._in_torch, copy.deepcopy(predictor, {id(self): light}))
         both = self._mapped(task, (2, *predictor.mean_shape), self._precision)
         return both[0], both[1]
@@ -163,15 +172,16 @@ class DaskArray(Source):
         return torch.cat(both, dim=-1).cpu().numpy()
 
     def scales(self) -> Tensor:
-        scale = self._surveyed()[0]
+        scale = self._surveyed().scale
         return torch.tensor([scale], dtype=work_dtype(self.device), device=self.device)
 
-    def field_sample(self) -> Tensor:
-        scale, features = self._surveyed()
-        return as_tensor(features.T / scale**0.5, "data", self.device)
+    def sample(self, count: int) -> Probe:
+        own = (as_tensor(part[..., :count], "data", self.device) for part in self._surveyed()[1:])
+        nodes, mean, features = own
+        return HeldProbe(self.layout.nodes_at(nodes.long()), mean, features.T)
 
-    def _surveyed(self) -> tuple[float, np.ndarray]:
-        """The mean variance, and the features (M, n) at a sample of nodes, from one pass."""
+    def _surveyed(self) -> _Survey:
+        """What one pass over the store finds."""
         if self._survey is None:
             array, variance = require("dask.array", "dask"), self._variances()
             nodes = spread_out(self._variable.nodal.size)
@@ -182,13 +192,15 @@ class DaskArray(Source):
                 raise ValueError(NO_FIELD)
             if not total > 0:
                 raise ValueError(NO_VARIANCE)
-            _, features, _, mask = self._centring()(raw, nodes)
+            mean, features, _, mask = self._centring()(raw, nodes)
             # The runs are judged by the sample, and by the node at which they vary most.
             pieces, where = [(raw[:, ~mask], nodes[~mask])], np.array([peak])
             if peak not in nodes:
                 pieces.append((gather(self._values, where)[0], where))
             Extremes(pieces).warn(self.runs[0], self.layout.shape)
-            self._survey = float(total / count), features[:, np.flatnonzero(~mask)[:SAMPLE_NODES]]
+            self._survey = _Survey(
+                float(total / count), nodes[~mask], mean[~mask], features[:, ~mask]
+            )
         return self._survey
 
     def _whole_mask(self) -> Tensor:

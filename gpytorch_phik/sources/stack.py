@@ -10,7 +10,7 @@ from .base import Source
 from .by_index import from_indices
 from .composite import Composite, common_dtype, on_common_runs
 from .layout import Layout, choose
-from .probe import Probe
+from .probe import HeldProbe, Probe
 
 
 class Stack(Composite):
@@ -60,6 +60,13 @@ class Stack(Composite):
 
     def scales(self) -> Tensor:
         return torch.cat([part.scales() for part in self.children], dim=-1)
+
+    def sample(self, count: int) -> Probe:
+        """`count` nodes of each variable, one variable after another."""
+        own = [part.sample(count) for part in self.children]
+        x = torch.cat([self.layout.tag(at.x, index) for index, at in enumerate(own)])
+        mean, features = torch.cat([at.mean for at in own], -1), [at.features for at in own]
+        return HeldProbe(x, mean, torch.cat(features, dim=-2))
 
     def field_sample(self) -> Tensor:
         samples = [part.field_sample() for part in self.children]

@@ -1,0 +1,165 @@
+"""Learning a localized covariance from members that are held out.
+
+Each draw takes some nodes and one fold of the members. It scores the members of that fold under
+the covariance of the others, by Student's t, so that each has an amplitude of its own. A member
+counts in proportion to its mean square, as it would in the squared error of a reconstruction.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._tensors import spread_of
+from ..sources import Source
+from ..sources.base import SAMPLE_NODES
+from .basins import find_basins, regions
+from .folds import folds
+from .localized import WEIGHTS, Localized, Pairs, Points, Settings
+from .optimise import LOWEST_RAW, minimise
+
+_DEGREES = 6.0  # of the t distribution
+_DRAWS, _NODES, _STEPS = 32, 64, 40
+_OFF = math.exp(LOWEST_RAW)
+_PLAIN = ("raw", "shaped nugget", "nugget")
+_FLOOR = 1e-10  # of the mean variance, added to the diagonal
+_WORTH = 0.01  # the least gain in log density for each node that earns further terms their place
+
+
+class Learned(NamedTuple):
+    settings: Settings
+    basins: Tensor  # see `find_basins`
+
+
+def obstacle(source: Source) -> str | None:
+    """Why nothing can be learned from this source, if that is so."""
+    if not source.runs:
+        return "this function has no points at which to read them. Pass train_x"
+    if source.truncation:
+        return "a truncated ensemble has lost them. Build it without rank or variance"
+    if max(source.levels) < 3:
+        return f"it needs at least three, got {max(source.levels)}"
+    return None
+
+
+@torch.no_grad()
+def learn(source: Source, sensors: int) -> Learned:
+    """What suits about so many sensors. The source remembers it."""
+    crowd = 0 if sensors <= 2 * _NODES else 512 if sensors <= SAMPLE_NODES else 4096
+    return source.remembered(f"learned for {crowd}", lambda: _learn(source, crowd))
+
+
+def _learn(source: Source, crowd: int) -> Learned:
+    basins, start = find_basins(source), Settings.initial(source)
+    sample = source.sample(max(SAMPLE_NODES, crowd))
+    points, unit = Localized(source, start, regions(source, basins)).points(sample)
+    batch, found = source.batch_shape, []
+
+    def of(scenario: tuple[int, ...], values: Tensor) -> Tensor:
+        return values.expand(*batch, sample.x.shape[-2], -1)[scenario].cpu().double()
+
+    for scenario in np.ndindex(tuple(batch)):
+        own = points.map(partial(of, scenario))
+        features = of(scenario, sample.features / unit)
+        with torch.enable_grad():
+            found.append(_Draws(source, own, features, crowd).best(start))
+    parts = (
+        torch.stack(part).reshape((*batch, *part[0].shape)) for part in zip(*found, strict=True)
+    )
+    settings = Settings(*parts)
+    settings.weights[..., -1] += _FLOOR
+    return Learned(settings, basins)
+
+
+class _Draws:
+    """The draws of one scenario, of which only the lower triangles are kept."""
+
+    def __init__(self, source: Source, points: Points, features: Tensor, crowd: int) -> None:
+        split = list(folds(features, source.levels))
+        nodes = _choose_nodes(points, len(split), crowd)
+        kept, self._held = (
+            torch.stack([split[draw % len(split)][side][own] for draw, own in enumerate(nodes)])
+            for side in (0, 1)
+        )
+        sizes = [held.square().mean(0, keepdim=True) for _, held in split]
+        self._weight = torch.stack([sizes[draw % len(split)] for draw in range(len(nodes))])
+        self._weight /= self._weight.mean()
+        rows, columns = self._triangle = torch.tril_indices(*[nodes.shape[-1]] * 2, device="cpu")
+        points = points.map(lambda part: part[nodes])
+        points = points._replace(spread=spread_of(kept.square().sum(-1, keepdim=True)))
+        self._pairs = Pairs.of(
+            (kept @ kept.mT)[:, rows, columns],
+            points.map(lambda part: part[:, rows]),
+            points.map(lambda part: part[:, columns]),
+            source.layout.embed_axes,
+        )._replace(varies=kept.new_ones(()))  # all runs vary at these nodes, if a fold's do not
+
+    def best(self, start: Settings) -> Settings:
+        """The simplest that does about as well as any: S and a nugget, all but the tapers, all."""
+        only = torch.tensor([name in _PLAIN for name in WEIGHTS], device="cpu")
+        plain = self._fitted(start._replace(weights=start.weights.where(only, _OFF)), only)
+        full = self._fitted(start, torch.ones_like(only))
+        weights = full.weights.clone()
+        weights[:, 0], weights[:, 1:3] = weights[:, :3].sum(-1), _OFF
+        options = [plain, full._replace(weights=weights), full]
+        losses = [float(self._loss(option)) / self._held.shape[-2] for option in options]
+        return next(
+            o for o, loss in zip(options, losses, strict=True) if loss < min(losses) + _WORTH
+        )
+
+    def _fitted(self, start: Settings, free: Tensor) -> Settings:
+        """With the weights that are not `free` as they start."""
+        origin = [part.log() for part in start]
+        raw = [part.clone().requires_grad_() for part in origin]
+
+        def settings() -> Settings:
+            return Settings(raw[0].exp().where(free, start.weights), *(p.exp() for p in raw[1:]))
+
+        def loss() -> Tensor:
+            # A weight may vanish, but a length that hardly matters must not drift.
+            weights, *rest = ((a - b).square().sum() for a, b in zip(raw, origin, strict=True))
+            return self._loss(settings()) + 1e-3 * weights + 1e-2 * sum(rest)
+
+        minimise(loss, raw, [lambda: None], _STEPS, False, tolerance=1e-6)
+        return Settings(*(part.detach() for part in settings()))
+
+    def _loss(self, settings: Settings) -> Tensor:
+        """The mean of -log p for a member. Its gradient is worked out by hand, which is faster."""
+        entries, (rows, columns) = self._pairs.combined(settings), self._triangle
+        draws, count, members = self._held.shape
+        with torch.no_grad():
+            matrix = entries.new_zeros(draws, count, count)
+            matrix[:, rows, columns] = matrix[:, columns, rows] = entries
+            diagonal = matrix.diagonal(dim1=-2, dim2=-1)
+            diagonal += _FLOOR * (1 + diagonal)
+            lower = torch.linalg.cholesky(matrix)
+            inverse = torch.cholesky_inverse(lower)
+            solved = torch.cholesky_solve(self._held, lower)
+            distance = (solved * self._held).sum(-2, keepdim=True)
+            value = (_DEGREES + count) / 2 * ((distance / _DEGREES).log1p() * self._weight).mean()
+            share = self._weight.mean(-1, keepdim=True)
+            value += (lower.diagonal(dim1=-2, dim2=-1).log() * share[..., 0]).sum() / draws
+            weighted = solved * (_DEGREES + count) / (_DEGREES + distance) * self._weight / members
+            slope = (inverse * share - weighted @ solved.mT)[:, rows, columns] / draws
+            slope[:, rows == columns] /= 2
+        return value + ((entries - entries.detach()) * slope).sum()
+
+
+def _choose_nodes(points: Points, count: int, crowd: int) -> Tensor:
+    """The nodes of each draw, (draws, n), for `count` folds. None is one where all runs agree.
+
+    For a `crowd` of sensors, every other round of draws takes patches at their spacing.
+    """
+    nodes = np.flatnonzero(points.spread[:, 0].numpy() > 1e-6)
+    if len(nodes) <= 1.5 * _NODES:
+        return torch.as_tensor(np.tile(nodes, (count, 1)), device="cpu")
+    rng, place, chosen = np.random.default_rng(0), points.place.numpy(), []
+    for draw in range(count * -(-_DRAWS // count)):
+        patch = crowd > 0 and draw // count % 2 == 1
+        some = rng.permutation(nodes)[: crowd if patch else _NODES]
+        distance = np.square(place[some] - place[some[0]]).sum(-1).round(12)
+        chosen.append(some[np.argsort(distance, kind="stable")[:_NODES]])
+    return torch.as_tensor(np.stack(chosen), device="cpu")

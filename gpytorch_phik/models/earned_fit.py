@@ -1,0 +1,118 @@
+"""Fitting a hybrid whose covariance is learned from the members."""
+
+import math
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._tensors import broadcast
+from ..gp.conditioning import factorise
+from ..gp.optimise import LOWEST_RAW
+from ..gp.solvers import Solver
+from .hybrid_fit import Fit, Values
+
+_EVIDENCE = 3.0  # the log of the odds that a correction needs: 20 to 1
+_EXPLAINED = 1e-2  # of the readings' departure from the mean: the runs then miss next to nothing
+
+
+class _Candidate(NamedTuple):
+    """Values of the hyperparameters, and their log posterior (...)."""
+
+    values: dict[str, Tensor]
+    evidence: Tensor
+
+    def where(self, keep: Tensor, other: "_Candidate") -> "_Candidate":
+        values = {
+            name: own.where(keep[(..., *[None] * (own.dim() - keep.dim()))], other.values[name])
+            for name, own in self.values.items()
+        }
+        return _Candidate(values, self.evidence.where(keep, other.evidence))
+
+
+class EarnedFit(Fit):
+    """The members know more than the readings, so a correction or a noise must earn its place.
+
+    The readings are fitted without them, and with them. The second fit is kept only if it is far
+    more probable, and predicts each reading from the others better.
+    """
+
+    NONE: ClassVar[Values] = dict.fromkeys(
+        ("correction_scale", "offset_scale", "rho_scale", "relative_noise"), math.exp(LOWEST_RAW)
+    )
+    STARTS: ClassVar[list[Values]] = [
+        {"correction_scale": size, "rho_scale": size, "length": length, "roughness": roughness}
+        for size in (1e-3, 0.1, 10.0, 1e3, 1e5)
+        for length, roughness in ((0.15, 1.0), (0.4, 1.0), (0.4, 1e-4), (1.0, 1e-4))
+    ]
+
+    def run(self) -> bool:
+        absent = self.model.train_targets.isnan()
+        used = ~absent.expand(broadcast(absent.shape, (1, 1))).flatten(0, -2).all(0)
+        self.kernel.kernel.fit(self.x[..., used, :])
+        self.free = {name: p for name, p in self.free.items() if ".kernel.raw_" not in name}
+        if not used.any():
+            self.start(self.NONE)
+        return super().run()
+
+    def search(self) -> None:
+        sensors, residual = self.readings.sensors, self.readings.residual
+        with torch.no_grad():
+            self.start({})
+            scale = self.kernel.physics_scale[..., None, None]
+            self._physics = self.model._prior().terms[0].cross(sensors, sensors) / scale
+        plain, plain_error = self._without_correction(), self._error()
+        corrected, error = self._with_correction(), self._error()
+        # The second fit has seen the readings that it leaves out. Where the runs alone all but
+        # explain them, that is worth more than a correction is, so it must halve the error.
+        explained = plain_error < _EXPLAINED**2 * self._summed(residual)
+        better = error < plain_error / (1 + 3 * explained)
+        earned = better & (corrected.evidence > plain.evidence + _EVIDENCE)
+        self.assign(corrected.where(earned, plain).values)
+
+    def _without_correction(self) -> _Candidate:
+        names = [name for name in self.learned if name == "physics_scale"]
+        self.start(self.NONE)
+        if names:
+            self.maximise(list(map(self.raw, names)), [self.NONE])
+        return self._candidate(names)
+
+    def _with_correction(self) -> _Candidate:
+        """Each entry of a batch is searched from the start that suits it best."""
+        self.start({})
+        best = self._candidate(self.learned)
+        for values in self.STARTS:
+            self.assign(values)
+            own = self._candidate(self.learned)
+            best = own.where(own.evidence > best.evidence, best)
+        self.maximise(list(self.free.values()), [best.values])
+        return self._candidate(self.learned)
+
+    @torch.no_grad()
+    def _candidate(self, fitted: list[str]) -> _Candidate:
+        """The present values, under the priors of those that are `fitted`."""
+        evidence, shape = self.pooled(self.log_likelihood()), self.kernel.physics_scale.shape
+        for name in fitted:
+            away = self.PRIORS[name].deviation(name, tuple(shape), self.holders[name])
+            evidence = evidence - away.square().sum(-1) / 2
+        values = {name: getattr(self.holders[name], name) for name in self.learned}
+        return _Candidate(values, evidence)
+
+    def _solver(self) -> Solver:
+        """The runs' part of the matrix never changes, so it is not evaluated again."""
+        sensors, residual, observed, _, _ = self.readings
+        matrix = self._physics * self.kernel.physics_scale[..., None, None]
+        matrix = matrix + self.model._prior().terms[1].cross(sensors, sensors)
+        return factorise(matrix, self.model._noise(self.x).variances.to(residual), observed)
+
+    def log_likelihood(self) -> Tensor:
+        found = self._solver().log_prob(self.readings.residual)
+        return found.expand(broadcast(found.shape, self.readings.batch_shape))
+
+    @torch.no_grad()
+    def _error(self) -> Tensor:
+        return self._summed(self._solver().leave_one_out(self.readings.residual)[0])
+
+    def _summed(self, errors: Tensor) -> Tensor:
+        """The sum of their squares, free of units."""
+        return self.pooled((errors.square() / self.model._source.scale_at(self.x)).nansum(-1))

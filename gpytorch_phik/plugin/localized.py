@@ -1,0 +1,126 @@
+"""The runs' covariance, mended by what held-out runs say about it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._tensors import brief, compact
+from ..ensemble import Ensemble, source_of
+from ..gp.basins import regions
+from ..gp.covariance import Covariance
+from ..gp.folds import needed_nugget
+from ..gp.learning import learn, obstacle
+from ..gp.localized import Localized, Settings
+from ..gp.terms import SameVariable
+from ..io.inputs import as_inputs
+from .empirical import EmpiricalEnsembleKernel
+from .hyperparameter import Hyperparameter
+
+
+class LocalizedEnsembleKernel(EmpiricalEnsembleKernel):
+    """k = S (a + b T(x, x')) + smaller terms, for the runs' covariance S and a taper T.
+
+    Use it with tens of runs, whose covariance is mostly noise at long range. `fit` learns the
+    taper and the weights from the runs alone; until then it is S. It keeps the values on which all
+    runs agree, and gives up their other constraints. Its hyperparameters have `requires_grad` off,
+    since a few readings know far less about them. Arguments as for EmpiricalEnsembleKernel.
+    """
+
+    weights = Hyperparameter()
+    taper_length = Hyperparameter()
+    smooth_length = Hyperparameter()
+    sharpened_ratio = Hyperparameter()
+    rough_ratio = Hyperparameter()
+    sharpness = Hyperparameter()
+    separation = Hyperparameter()
+
+    def __init__(
+        self,
+        ensemble: Ensemble,
+        *,
+        batch_shape: Sequence[int] = (),
+        active_dims: Sequence[int] | None = None,
+    ) -> None:
+        super().__init__(ensemble, batch_shape=batch_shape, active_dims=active_dims)
+        for name, value in Settings.initial(source_of(ensemble))._asdict().items():
+            value = value.to(ensemble.device, ensemble.dtype)
+            getattr(type(self), name).register(
+                self, value.expand((*self.batch_shape, *value.shape))
+            )
+            getattr(self, f"raw_{name}").requires_grad_(False)
+        self.fitted, self._basins = False, torch.zeros(0, dtype=torch.long, device="cpu")
+
+    def fit(self, train_x: Any = None) -> "LocalizedEnsembleKernel":
+        """Learn from held-out members. Returns the kernel.
+
+        It needs no seed, takes a few seconds whatever the number of nodes, and the ensemble
+        remembers the result.
+
+        Args:
+            train_x: The sensors (..., N, d), as the kernel takes them. The nugget is raised to what
+                they need, and with over 128 of them the members are also judged at their spacing.
+        """
+        source, count = source_of(self.ensemble), 0
+        if train_x is not None:
+            if self.active_dims is not None:
+                train_x = self._columns(torch.as_tensor(train_x))
+            x = compact(as_inputs(source, train_x, "train_x"), 2)
+            source, count = self.anchor(x), x.shape[-2]
+        if reason := obstacle(source):
+            raise ValueError(f"fit() learns by holding out members, and {reason}.")
+        with torch.no_grad():
+            settings, basins = learn(source, count)
+            for name, value in settings._asdict().items():
+                setattr(self, name, value)
+            self.fitted, self._basins = True, basins.cpu()
+            if count:
+                weights = self.weights
+                weights[..., -1] += needed_nugget(self._covariance(), x, self.batch_shape)[
+                    ..., None
+                ]
+                self.weights = weights
+        return self
+
+    def get_extra_state(self) -> Tensor:
+        """Whether it is fitted, followed by the basin of each sampled node if there are several."""
+        return torch.cat([self._basins.new_tensor([self.fitted]), self._basins])
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.fitted, self._basins = bool(state[0]), state[1:].cpu().long()
+
+    def _load_from_state_dict(self, state_dict: dict, prefix: str, *args: Any) -> None:
+        # The state of an EmpiricalEnsembleKernel, as in a HybridGP of 0.1.0, means S alone.
+        if (
+            f"{prefix}ensemble_fingerprint" in state_dict
+            and f"{prefix}_extra_state" not in state_dict
+        ):
+            own = self.state_dict(prefix=prefix)
+            state_dict.update({k: v for k, v in own.items() if k.startswith(f"{prefix}raw_")})
+            state_dict[f"{prefix}_extra_state"] = self._basins.new_zeros(1)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _covariance(self) -> Covariance:
+        if not self.fitted:
+            return super()._covariance()
+        settings = Settings(*(getattr(self, name) for name in Settings._fields))
+        return Localized(source_of(self.ensemble), settings, self._regions())
+
+    def _regions(self) -> SameVariable:
+        return regions(source_of(self.ensemble), self._basins.to(self.device))
+
+    def summary(self) -> str:
+        """What was learned, with the lengths in the coordinates' units."""
+        if not self.fitted:
+            return "taper=unfitted"
+        weights, variables = self.weights, source_of(self.ensemble).layout.variables
+        if (weights[..., 1:3] < 1e-10).all():
+            return "taper=off"
+        extent = max((variable.frame.extent for variable in variables), key=len)
+        lengths = (self.taper_length * extent).unbind(-1)
+        share = weights[..., 1:3].sum(-1) / weights[..., :3].sum(-1)
+        return f"taper=({', '.join(map(brief, lengths))}), tapered_share={brief(share)}"
+
+    def extra_repr(self) -> str:
+        return f"{self.summary()}, {self.ensemble!r}"
