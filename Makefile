@@ -30,6 +30,7 @@ bench: .venv/installed-dev
 accuracy: .venv/installed-dev
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/selection_accuracy.py
+	$(BIN)/python benchmarks/few_runs.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

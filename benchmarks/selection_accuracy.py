@@ -4,6 +4,7 @@ Run from the repository's root: python benchmarks/selection_accuracy.py [--layou
 """
 
 import argparse
+import itertools
 import sys
 import warnings
 from pathlib import Path
@@ -66,16 +67,18 @@ def record_errors(name: str) -> dict[str, float]:
         }
 
     ensemble = Ensemble.from_grid(record.members.values, record.axes, latitude=0, longitude=1)
-    for criterion in CRITERIA:
-        x = select_sensors(ensemble, SENSORS, criterion).numpy()
-        index = np.abs(record.nodes[record.valid] - x[:, None]).sum(-1).argmin(-1)
+    errors["Mean alone"], points = error(mean), record.nodes[record.valid]
+    priors = {PhIKGP: ensemble, HybridGP: HybridGP(None, None, ensemble).fit()}
+    for kind, criterion in itertools.product(priors, CRITERIA):
+        x = select_sensors(priors[kind], SENSORS, criterion).numpy()
+        index = np.abs(points - x[:, None]).sum(-1).argmin(-1)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PhIKWarning)  # a warming record drifts from its past
-            model = PhIKGP(x, truths[:, index], ensemble, batch_shape=[len(truths)])
-            prediction = model.fit().calibrate().predict(record.nodes[record.valid])
+            model = kind(x, truths[:, index], ensemble, batch_shape=[len(truths)]).fit()
+            prediction = (model.calibrate() if kind is PhIKGP else model).predict(points)
         inside = np.abs(prediction.mean.numpy() - truths) < 1.96 * prediction.stddev.numpy()
-        coverage = np.delete(inside, index, axis=1).mean()
-        errors[f"PhIKGP, {criterion} (covers {coverage:.0%})"] = error(prediction.mean.numpy())
+        label = f"{kind.__name__}, {criterion} (covers {np.delete(inside, index, 1).mean():.0%})"
+        errors[label] = error(prediction.mean.numpy())
     return errors
 
 
@@ -91,7 +94,7 @@ def main() -> None:
         rival = min(value for label, value in errors.items() if label.startswith("PySensors"))
         print(f"{name}, {SENSORS} sensors: rms error, and its ratio to the better of PySensors")
         for label, value in errors.items():
-            print(f"  {label:42} {value:.3f} K  {value / rival:.3f}")
+            print(f"  {label:44} {value:.3f} K  {value / rival:.3f}")
     print(f"Branin, median relative error over {layouts} layouts")
     for kind in (PhIKGP, HybridGP):
         first, last = np.median(branin_errors(kind, layouts), axis=0)

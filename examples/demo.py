@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gpytorch_phik import Ensemble, PhIKGP, plots
+from gpytorch_phik import Ensemble, HybridGP, plots
 from solvers import records
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -22,8 +22,8 @@ ensemble = Ensemble.from_xarray(record.members, member_dim="time")
 truth = record.truths[-1]
 
 sensors, unobserved = np.split(np.random.default_rng(0).permutation(record.valid), [30])
-model = PhIKGP(ensemble.nodes[sensors], truth.values.ravel()[sensors], ensemble)
-prediction = model.fit().calibrate().predict()
+model = HybridGP(ensemble.nodes[sensors], truth.values.ravel()[sensors], ensemble)
+prediction = model.fit().predict()
 
 error, prior_error, stddev = (
     field.ravel()[unobserved]

@@ -4,6 +4,7 @@ import gpytorch
 import numpy as np
 import torch
 from scipy.interpolate import RegularGridInterpolator
+from scipy.spatial.distance import cdist
 
 from gpytorch_phik import EmpiricalEnsembleKernel, Ensemble, EnsembleMean
 
@@ -36,6 +37,23 @@ def default_correction(distance):
     r = distance / 0.15
     rough = np.sqrt(3) * r / 0.3
     return (np.exp(-(r**2) / 2) + (1 + rough) * np.exp(-rough)) / 2
+
+
+def localized(kernel, runs, u, v):
+    """The localized kernel of one variable, from the runs' covariance at unit positions `u`."""
+    w, own = numpy(kernel.weights)[0], {n[4:]: numpy(p.exp()) for n, p in kernel.named_parameters()}
+    far, near = (cdist(u / own[name], u / own[name]) for name in ("taper_length", "smooth_length"))
+
+    def matern52(r):
+        return (1 + 5**0.5 * r + 5 * r**2 / 3) * np.exp(-(5**0.5) * r)
+
+    s, rough = np.sqrt(np.diag(runs)), 3**0.5 * near / own["rough_ratio"]
+    sharp = np.exp(-own["sharpness"] * (1 - (runs / np.outer(s, s)) ** 2))
+    taper = w[0] + w[1] * matern52(far) + w[2] * matern52(far / own["sharpened_ratio"]) * sharp
+    nugget, fade = np.exp(-((cdist(u, u) / 1e-4) ** 2) / 2), s / np.sqrt(s**2 + 1e-6 * v)
+    shaped = w[3] * matern52(near) + w[4] * (1 + rough) * np.exp(-rough) + w[5] * nugget
+    flat = w[6] * matern52(near) + w[7] + w[8] * nugget
+    return runs * taper + np.outer(s, s) * shaped + v * np.outer(fade, fade) * flat
 
 
 def smooth_runs(members, axes, rng, modes=40):
