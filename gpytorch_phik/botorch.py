@@ -11,6 +11,8 @@ from ._extras import require
 from ._tensors import as_tensor, broadcast, work_dtype
 from .ensemble import Ensemble, source_of, wrap
 from .errors import warn
+from .gp.learning import obstacle
+from .gp.readings import used_sensors
 from .gp.regulariser import DEFAULT_NOISE
 from .io.inputs import as_inputs, row_labels
 from .io.reading_labels import labels_of, matched
@@ -60,7 +62,7 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
             runs' span, and a search can stall at a peak that the truth does not have.
         input_transform, outcome_transform: Must be None, because the prior has units.
         options: The keyword options of HybridGP, or of PhIKGP. `batch_shape` is by default that
-            of the data, so that each entry has its own hyperparameters, and `localization` is None.
+            of the data, so that each entry has its own hyperparameters.
     """
 
     _num_outputs = 1
@@ -92,7 +94,6 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
         y = _column(train_Y, "train_Y", x, rows)
         noise = _variances(train_Yvar, "train_Yvar", x, rows)
         options.setdefault("batch_shape", broadcast(x.shape[:-2], y.shape[:-1]))
-        options = {"localization": None, **options} if hybrid else options
         super().__init__(x, y, ensemble, noise, **options)  # type: ignore[arg-type, call-arg]
         self._own_batch = tuple(options["batch_shape"])
         if not hybrid and noise is None:  # a few readings alone would drive the noise to zero
@@ -207,10 +208,11 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
         each would see its held-out reading.
         """
         kernel = getattr(self.covar_module, "kernel", None)
-        if isinstance(kernel, LocalizedEnsembleKernel) and not kernel.fitted:
+        unfitted = isinstance(kernel, LocalizedEnsembleKernel) and not kernel.fitted
+        if unfitted and not obstacle(source_of(self.ensemble)):
 
             def learn_first(mll: Any, **options: Any) -> Any:
-                kernel.fit(self.train_inputs[0])
+                self.covar_module.kernel.fit(used_sensors(self.train_inputs[0], self.train_targets))
                 return fit_gpytorch_mll(mll, **options)
 
             return learn_first

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._tensors import spread_of
 from ..sources import Source
@@ -26,6 +27,9 @@ _DRAWS, _NODES, _STEPS = 32, 64, 40
 _OFF = math.exp(LOWEST_RAW)
 _PLAIN = ("raw", "shaped nugget", "nugget")
 _FLOOR = 1e-10  # of the mean variance, added to the diagonal
+# Beside the tapers, a larger nugget. Without it, exact relations among the nodes, as between two
+# variables, would decide the search, and rounding errors would steer it.
+_LEAST_NUGGET = 1e-6
 _WORTH = 0.01  # the least gain in log density for each node that earns further terms their place
 
 
@@ -69,9 +73,7 @@ def _learn(source: Source, crowd: int) -> Learned:
     parts = (
         torch.stack(part).reshape((*batch, *part[0].shape)) for part in zip(*found, strict=True)
     )
-    settings = Settings(*parts)
-    settings.weights[..., -1] += _FLOOR
-    return Learned(settings, basins)
+    return Learned(Settings(*parts), basins)
 
 
 class _Draws:
@@ -100,27 +102,32 @@ class _Draws:
     def best(self, start: Settings) -> Settings:
         """The simplest that does about as well as any: S and a nugget, all but the tapers, all."""
         only = torch.tensor([name in _PLAIN for name in WEIGHTS], device="cpu")
-        plain = self._fitted(start._replace(weights=start.weights.where(only, _OFF)), only)
-        full = self._fitted(start, torch.ones_like(only))
+        plain = self._fitted(start._replace(weights=start.weights.where(only, _OFF)), only, _FLOOR)
+        full = self._fitted(start, torch.ones_like(only), _LEAST_NUGGET)
         weights = full.weights.clone()
         weights[:, 0], weights[:, 1:3] = weights[:, :3].sum(-1), _OFF
         options = [plain, full._replace(weights=weights), full]
         losses = [float(self._loss(option)) / self._held.shape[-2] for option in options]
-        return next(
+        best = next(
             o for o, loss in zip(options, losses, strict=True) if loss < min(losses) + _WORTH
         )
+        # Where the members span the field, the t distribution says nothing sound about the size.
+        size = plain.weights[:, 0].mean() if best is plain else 1.0
+        return best._replace(weights=(best.weights / size).clamp_min(_OFF))
 
-    def _fitted(self, start: Settings, free: Tensor) -> Settings:
-        """With the weights that are not `free` as they start."""
-        origin = [part.log() for part in start]
-        raw = [part.clone().requires_grad_() for part in origin]
+    def _fitted(self, start: Settings, free: Tensor, nugget: float) -> Settings:
+        """With the weights that are not `free` as they start, and at least this `nugget`."""
+        raw = [torch.zeros_like(part, requires_grad=True) for part in start]
+        least = pad(start.weights.new_tensor([nugget]), (len(WEIGHTS) - 1, 0))
 
         def settings() -> Settings:
-            return Settings(raw[0].exp().where(free, start.weights), *(p.exp() for p in raw[1:]))
+            # A weight may vanish, but the rest stay within a few hundred times their start.
+            factors = [(raw[0] * free).exp(), *((6 * (part / 6).tanh()).exp() for part in raw[1:])]
+            weights, *rest = (a * b for a, b in zip(start, factors, strict=True))
+            return Settings(weights + least, *rest)
 
         def loss() -> Tensor:
-            # A weight may vanish, but a length that hardly matters must not drift.
-            weights, *rest = ((a - b).square().sum() for a, b in zip(raw, origin, strict=True))
+            weights, *rest = (part.square().sum() for part in raw)
             return self._loss(settings()) + 1e-3 * weights + 1e-2 * sum(rest)
 
         minimise(loss, raw, [lambda: None], _STEPS, False, tolerance=1e-6)

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._tensors import broadcast
 from ..gp.conditioning import factorise
 from ..gp.optimise import LOWEST_RAW
+from ..gp.readings import used_sensors
 from ..gp.solvers import Solver
 from .hybrid_fit import Fit, Values
 
@@ -47,11 +48,10 @@ class EarnedFit(Fit):
     ]
 
     def run(self) -> bool:
-        absent = self.model.train_targets.isnan()
-        used = ~absent.expand(broadcast(absent.shape, (1, 1))).flatten(0, -2).all(0)
-        self.kernel.kernel.fit(self.x[..., used, :])
+        sensors = used_sensors(self.x, self.model.train_targets)
+        self.kernel.kernel.fit(sensors)
         self.free = {name: p for name, p in self.free.items() if ".kernel.raw_" not in name}
-        if not used.any():
+        if not sensors.numel():
             self.start(self.NONE)
         return super().run()
 
