@@ -11,8 +11,6 @@ from ._extras import require
 from ._tensors import as_tensor, broadcast, work_dtype
 from .ensemble import Ensemble, source_of, wrap
 from .errors import warn
-from .gp.learning import obstacle
-from .gp.readings import used_sensors
 from .gp.regulariser import DEFAULT_NOISE
 from .io.inputs import as_inputs, row_labels
 from .io.reading_labels import labels_of, matched
@@ -20,7 +18,6 @@ from .labels import Labels
 from .models import HybridGP, PhIKGP
 from .models.base import EnsembleGP
 from .models.fitting import WeakPrior, frozen
-from .plugin import LocalizedEnsembleKernel
 from .plugin.distribution import FieldNormal
 from .plugin.operators import WithNugget
 
@@ -203,19 +200,9 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
     def custom_fit(self) -> Callable[..., Any]:
         """BoTorch's hook, present only where its own optimiser would go wrong.
 
-        That knows nothing of `localization="auto"`, and fails with nothing to learn. And it would
-        train a network behind the ensemble, which all folds of a cross-validation share, so that
-        each would see its held-out reading.
+        That fails with nothing to learn. And it would train a network behind the ensemble, which
+        all folds of a cross-validation share, so that each would see its held-out reading.
         """
-        kernel = getattr(self.covar_module, "kernel", None)
-        unfitted = isinstance(kernel, LocalizedEnsembleKernel) and not kernel.fitted
-        if unfitted and not obstacle(source_of(self.ensemble)):
-
-            def learn_first(mll: Any, **options: Any) -> Any:
-                self.covar_module.kernel.fit(used_sensors(self.train_inputs[0], self.train_targets))
-                return fit_gpytorch_mll(mll, **options)
-
-            return learn_first
         if not (self.train_targets.numel() and any(p.requires_grad for p in self.parameters())):
             return lambda mll, **options: mll.eval()
         if any(

@@ -16,13 +16,14 @@ from scipy.spatial import ConvexHull, Delaunay
 from scipy.spatial.distance import cdist, pdist
 from torch.autograd import forward_ad
 
-from dense import UserGP, condition, default_correction, numpy, smooth_runs
+from dense import UserGP, condition, default_correction, localized, numpy, smooth_runs
 from gpytorch_phik import (
     EmpiricalEnsembleKernel,
     Ensemble,
     EnsembleLikelihood,
     HybridGP,
     HybridKernel,
+    LocalizedEnsembleKernel,
     MultilevelEnsemble,
     PhIKGP,
 )
@@ -181,6 +182,20 @@ def own_hybrid(*args):
     return own(*args, wrap=HybridKernel)
 
 
+STARTING = {"weights": [0.3, 0.5, 0.3, 0.05, 0.02, 1e-3, 0.05, 0.02, 1e-3], "separation": 0.3}
+STARTING |= {"taper_length": 0.3, "smooth_length": 0.15, "sharpness": 1.4}
+STARTING |= {"sharpened_ratio": 1.0, "rough_ratio": 0.3}
+
+
+def own_localized(*args):
+    def with_every_term(plain):
+        kernel = LocalizedEnsembleKernel(plain.ensemble)
+        kernel.fitted = True
+        return kernel
+
+    return own(*args, wrap=with_every_term)
+
+
 def fitted(*args):
     return PhIKGP(*args).fit()
 
@@ -215,8 +230,8 @@ def posterior(model, test):
     return numpy(output.mean), numpy(output.covariance_matrix), numpy(diagonal)
 
 
-def correction(kind, reference, x, offset):
-    """v (0.1 k_c(u, u') + offset) within each variable, where v is its variance over the nodes."""
+def described(kind, reference, x):
+    """Unit positions u, the variable's variance v over its nodes, and which pairs share that."""
     nodes, u, variable = GRID.reshape(-1, 2), x[:, :2], np.zeros(len(x))
     if kind in (mesh, points, function, spherical, layered):
         nodes = CLOUD
@@ -232,14 +247,14 @@ def correction(kind, reference, x, offset):
     if kind is stack:
         everywhere, variable = [np.c_[nodes, np.zeros(35)], np.c_[CLOUD, np.ones(35)]], x[:, 2]
     v = np.array([np.diag(reference(part)[1]).mean() for part in everywhere])[variable.astype(int)]
-    return v * (0.1 * default_correction(cdist(u, u)) + offset) * (variable == variable[:, None])
+    return u, v, variable == variable[:, None]
 
 
 def device_for(kind):
     return "cuda" if torch.cuda.is_available() and kind is not lazy else "cpu"
 
 
-@pytest.mark.parametrize("make", [PhIKGP, own, HybridGP, own_hybrid])
+@pytest.mark.parametrize("make", [PhIKGP, own, HybridGP, own_hybrid, own_localized])
 @pytest.mark.parametrize("kind", KINDS)
 @settings(max_examples=5, deadline=None, derandomize=True, database=None)
 @given(
@@ -255,8 +270,13 @@ def test_the_posterior_is_the_dense_one_and_a_valid_covariance(
     ensemble, reference = kind(runs, 1.0)
     model, both = make(x, y, ensemble.to(device_for(kind)), noise), np.vstack([x, test])
     mean, prior = reference(both)
+    u, v, same = described(kind, reference, both)
     if make in (HybridGP, own_hybrid):
-        prior = prior + correction(kind, reference, both, offset=0.03 * (make is HybridGP))
+        prior = prior + same * v * (
+            0.1 * default_correction(cdist(u, u)) + 0.03 * (make is HybridGP)
+        )
+    if make is own_localized:
+        prior = localized(STARTING, prior, u, v, same)
     expected, size = condition(mean, prior, y, noise), prior.max()
     mean, covariance, variance = posterior(model, test)
     assert_allclose(mean, expected[0], rtol=1e-6, atol=1e-8)
@@ -274,7 +294,7 @@ def compatible(kind, make):
 PAIRS = [
     (kind, make)
     for kind in KINDS
-    for make in (fitted, calibrated, HybridGP, own, own_hybrid)
+    for make in (fitted, calibrated, HybridGP, own, own_hybrid, own_localized)
     if compatible(kind, make)
 ]
 
@@ -309,7 +329,7 @@ def test_order_and_units_do_not_change_a_hybrid_fit(kind):
 
 
 @pytest.mark.parametrize("sensors", [3, 10])
-@pytest.mark.parametrize("make", [PhIKGP, own, HybridGP])
+@pytest.mark.parametrize("make", [PhIKGP, own, HybridGP, own_localized])
 @pytest.mark.parametrize("kind", KINDS)
 def test_gradients_reach_sensors_readings_and_test_points(kind, make, sensors):
     runs, x, y, test = case(kind, 1, sensors=sensors)
@@ -326,7 +346,7 @@ def test_gradients_reach_sensors_readings_and_test_points(kind, make, sensors):
         assert torch.autograd.gradgradcheck(predict, inputs, fast_mode=True)
 
 
-@pytest.mark.parametrize(("kind", "make"), [p for p in PAIRS if p[1] not in (own, own_hybrid)])
+@pytest.mark.parametrize(("kind", "make"), [p for p in PAIRS if "own" not in p[1].__name__])
 def test_the_whole_field_equals_the_prediction_at_its_nodes(kind, make):
     runs, x, y, _ = case(kind, 2)
     model = make(x, y, kind(runs, 1.0)[0], None)
@@ -338,7 +358,7 @@ def test_the_whole_field_equals_the_prediction_at_its_nodes(kind, make):
     assert all(text in repr(model) + repr(whole) for text in ("sensors=5", "members=8", "shape="))
 
 
-@pytest.mark.parametrize("make", [calibrated, own, HybridGP])
+@pytest.mark.parametrize("make", [calibrated, own, HybridGP, own_localized])
 @pytest.mark.parametrize("kind", KINDS)
 def test_forward_mode_and_torch_func_agree_with_reverse_mode(kind, make):
     runs, x, y, test = case(kind, 3)

@@ -30,6 +30,7 @@ _FLOOR = 1e-10  # of the mean variance, added to the diagonal
 # Beside the tapers, a larger nugget. Without it, exact relations among the nodes, as between two
 # variables, would decide the search, and rounding errors would steer it.
 _LEAST_NUGGET = 1e-6
+_WIDEST = 1.5  # a prior variance, over that of the runs, beyond which there is a penalty
 _WORTH = 0.01  # the least gain in log density for each node that earns further terms their place
 
 
@@ -128,7 +129,10 @@ class _Draws:
 
         def loss() -> Tensor:
             weights, *rest = (part.square().sum() for part in raw)
-            return self._loss(settings()) + 1e-3 * weights + 1e-2 * sum(rest)
+            own = settings()
+            # The draws say little about the largest scales, where the prior must not balloon.
+            excess = (own.weights.sum(-1) / _WIDEST).log().clamp_min(0).square().sum()
+            return self._loss(own) + 4 * excess + 1e-3 * weights + 1e-2 * sum(rest)
 
         minimise(loss, raw, [lambda: None], _STEPS, False, tolerance=1e-6)
         return Settings(*(part.detach() for part in settings()))

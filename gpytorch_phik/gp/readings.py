@@ -55,8 +55,3 @@ def observed_readings(y: Tensor) -> Tensor:
         return observed[(0,) * (y.dim() - 1)]
     rows = observed.reshape(-1, y.shape[-1])
     return rows[0] if (rows == rows[0]).all() else observed
-
-
-def used_sensors(x: Tensor, y: Tensor) -> Tensor:
-    """The positions (..., n, d) of the sensors that have a reading anywhere in the batch."""
-    return x[..., ~torch.atleast_2d(y).isnan().flatten(0, -2).all(0), :]

@@ -9,7 +9,6 @@ from torch import Tensor
 from .._tensors import broadcast
 from ..gp.conditioning import factorise
 from ..gp.optimise import LOWEST_RAW
-from ..gp.readings import used_sensors
 from ..gp.solvers import Solver
 from .hybrid_fit import Fit, Values
 
@@ -48,10 +47,9 @@ class EarnedFit(Fit):
     ]
 
     def run(self) -> bool:
-        sensors = used_sensors(self.x, self.model.train_targets)
-        self.kernel.kernel.fit(sensors)
-        self.free = {name: p for name, p in self.free.items() if ".kernel.raw_" not in name}
-        if not sensors.numel():
+        used = ~torch.atleast_2d(self.model.train_targets).isnan().flatten(0, -2).all(0)
+        self.kernel.kernel.fit(self.x[..., used, :])
+        if not used.any():
             self.start(self.NONE)
         return super().run()
 

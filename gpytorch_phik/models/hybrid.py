@@ -26,7 +26,6 @@ from .earned_fit import EarnedFit
 from .hybrid_fit import Fit, Subject
 from .readings import as_data, as_noise
 from .saved_correction import encode_correction, restore_correction
-from .saving import decode_hyperparameters, hyperparameter_records
 
 
 class Decomposition(NamedTuple):
@@ -110,7 +109,7 @@ class HybridGP(EnsembleGP):
 
         The rest maximises the marginal likelihood times weak priors, and its variances are widened
         alike if the leave-one-out errors ask for it. The result depends on the data alone, not on
-        earlier fits or on any random seed. One of the rest with `requires_grad` off keeps its
+        earlier fits or on any random seed. A parameter with `requires_grad` off keeps its
         value, and so does a network behind the ensemble. The model is left in eval mode.
 
         Args:
@@ -171,9 +170,8 @@ class HybridGP(EnsembleGP):
             fields["correction"] = encode_correction(correction, self._source)
             kept += correction.parameters()
         if learned := self._localized:
-            fields["learned"] = hyperparameter_records(dict.fromkeys(Settings._fields, learned))
+            fields["learned"] = {name: getattr(learned, name) for name in Settings._fields}
             fields["learned"]["state"] = learned.get_extra_state()
-            kept += learned.parameters()
         return fields, kept
 
     def _restore(self, name: str, data: dict[str, Any]) -> None:
@@ -181,9 +179,12 @@ class HybridGP(EnsembleGP):
             restore_correction(self.covar_module.correction, data["correction"], name)
         if (record := data.get("learned")) is not None:
             with decoding(name):
-                batch_shape = record["hyperparameters"]["sharpness"]["value"].shape
-                kernel = LocalizedEnsembleKernel(self.ensemble, batch_shape=batch_shape)
-                decode_hyperparameters(dict.fromkeys(Settings._fields, kernel), record)
+                kernel = LocalizedEnsembleKernel(
+                    self.ensemble, batch_shape=record["sharpness"].shape
+                )
+                for field in Settings._fields:
+                    own = getattr(kernel, field)
+                    own.copy_(torch.from_numpy(record[field]).view(own.shape))
                 kernel.set_extra_state(torch.from_numpy(record["state"]))
             self.covar_module.kernel = kernel
 

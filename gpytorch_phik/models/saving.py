@@ -74,21 +74,17 @@ def encode_hyperparameters(
     model: Module, holders: Mapping[str, Module], others: list[Tensor]
 ) -> dict[str, Any]:
     """The field for the named hyperparameters. Only the parameters `others` may be left."""
-    raws = [getattr(module, f"raw_{name}") for name, module in holders.items()]
-    kept = {id(parameter) for parameter in (*raws, *others)}
+    raws = {name: getattr(module, f"raw_{name}") for name, module in holders.items()}
+    kept = {id(parameter) for parameter in (*raws.values(), *others)}
     if lost := [name for name, p in model.named_parameters() if id(p) not in kept]:
         raise TypeError(
             f"The model has parameters that a {type(model).__name__} is not built with "
             f"({listing(lost)}), so it cannot be saved whole. Use ensemble.save and state_dict()."
         )
-    return hyperparameter_records(holders)
-
-
-def hyperparameter_records(holders: Mapping[str, Module]) -> dict[str, Any]:
-    records = {}
-    for name, module in holders.items():
-        raw = getattr(module, f"raw_{name}")
-        records[name] = {"value": getattr(module, name), "raw": raw, "learned": raw.requires_grad}
+    records = {
+        name: {"value": getattr(holders[name], name), "raw": raw, "learned": raw.requires_grad}
+        for name, raw in raws.items()
+    }
     return {"hyperparameters": records}
 
 

@@ -108,7 +108,8 @@ class EnsembleKernelBase(Kernel):
         other = copy_on_same_ensemble(self, self.ensemble)
         picks = torch.arange(shape.numel(), device=self.device).view(shape)[index]
         other.batch_shape = picks.shape
-        for name, parameter in self.named_parameters(recurse=False):
+        buffers = [(n, b) for n, b in self.named_buffers(recurse=False) if n != "active_dims"]
+        for name, parameter in (*self.named_parameters(recurse=False), *buffers):
             rest = parameter.shape[len(self._batch_shape) :]
             spread = parameter.detach().expand((*shape, *rest)).reshape(-1, *rest)
             getattr(other, name).data = spread[picks].clone()

@@ -16,7 +16,6 @@ from ..gp.localized import Localized, Settings
 from ..gp.terms import SameVariable
 from ..io.inputs import as_inputs
 from .empirical import EmpiricalEnsembleKernel
-from .hyperparameter import Hyperparameter
 
 
 class LocalizedEnsembleKernel(EmpiricalEnsembleKernel):
@@ -24,17 +23,13 @@ class LocalizedEnsembleKernel(EmpiricalEnsembleKernel):
 
     Use it with tens of runs, whose covariance is mostly noise at long range. `fit` learns the
     taper and the weights from the runs alone; until then it is S. It keeps the values on which all
-    runs agree, and gives up their other constraints. Its hyperparameters have `requires_grad` off,
-    since a few readings know far less about them. Arguments as for EmpiricalEnsembleKernel.
+    runs agree, and gives up their other constraints. What it learns is in buffers, out of an
+    optimiser's reach, since a few readings know far less. Arguments as for
+    EmpiricalEnsembleKernel.
     """
 
-    weights = Hyperparameter()
-    taper_length = Hyperparameter()
-    smooth_length = Hyperparameter()
-    sharpened_ratio = Hyperparameter()
-    rough_ratio = Hyperparameter()
-    sharpness = Hyperparameter()
-    separation = Hyperparameter()
+    weights: Tensor
+    taper_length: Tensor
 
     def __init__(
         self,
@@ -46,10 +41,7 @@ class LocalizedEnsembleKernel(EmpiricalEnsembleKernel):
         super().__init__(ensemble, batch_shape=batch_shape, active_dims=active_dims)
         for name, value in Settings.initial(source_of(ensemble))._asdict().items():
             value = value.to(ensemble.device, ensemble.dtype)
-            getattr(type(self), name).register(
-                self, value.expand((*self.batch_shape, *value.shape))
-            )
-            getattr(self, f"raw_{name}").requires_grad_(False)
+            self.register_buffer(name, value.expand((*self.batch_shape, *value.shape)).clone())
         self.fitted, self._basins = False, torch.zeros(0, dtype=torch.long, device="cpu")
 
     def fit(self, train_x: Any = None) -> "LocalizedEnsembleKernel":
@@ -70,17 +62,15 @@ class LocalizedEnsembleKernel(EmpiricalEnsembleKernel):
             source, count = self.anchor(x), x.shape[-2]
         if reason := obstacle(source):
             raise ValueError(f"fit() learns by holding out members, and {reason}.")
-        with torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad():
             settings, basins = learn(source, count)
             for name, value in settings._asdict().items():
-                setattr(self, name, value)
+                old = getattr(self, name)
+                setattr(self, name, value.to(old).expand(old.shape).clone())
             self.fitted, self._basins = True, basins.cpu()
             if count:
-                weights = self.weights
-                weights[..., -1] += needed_nugget(self._covariance(), x, self.batch_shape)[
-                    ..., None
-                ]
-                self.weights = weights
+                nugget = needed_nugget(self._covariance(), x, self.batch_shape)
+                self.weights[..., -1] += nugget.unsqueeze(-1)
         return self
 
     def get_extra_state(self) -> Tensor:
@@ -96,10 +86,13 @@ class LocalizedEnsembleKernel(EmpiricalEnsembleKernel):
             f"{prefix}ensemble_fingerprint" in state_dict
             and f"{prefix}_extra_state" not in state_dict
         ):
-            own = self.state_dict(prefix=prefix)
-            state_dict.update({k: v for k, v in own.items() if k.startswith(f"{prefix}raw_")})
+            state_dict.update({prefix + name: getattr(self, name) for name in Settings._fields})
             state_dict[f"{prefix}_extra_state"] = self._basins.new_zeros(1)
         super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _prepare(self, x: Tensor) -> None:
+        if self.fitted:
+            self.anchor(x)
 
     def _covariance(self) -> Covariance:
         if not self.fitted:

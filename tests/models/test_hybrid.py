@@ -142,8 +142,10 @@ def test_a_shaped_correction_keeps_fixed_boundary_values():
     problem = biased(sensors=15)
     problem.values[:, 0] = 0.1
     ensemble = Ensemble.from_grid(problem.values, problem.axes)
-    shaped, plain = (HybridGP(problem.x, problem.y, ensemble, shaped=on) for on in (True, False))
-    assert (shaped.fit().predict().mean[0] == 0.1).all()
+    for localization in ("auto", None):
+        shaped = HybridGP(problem.x, problem.y, ensemble, shaped=True, localization=localization)
+        assert (shaped.fit().predict().mean[0] == 0.1).all()
+    plain = HybridGP(problem.x, problem.y, ensemble, localization=None)
     assert (plain.fit().predict().mean[0] - 0.1).abs().max() > 0.1
 
 

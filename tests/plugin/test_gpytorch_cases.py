@@ -13,6 +13,7 @@ from gpytorch_phik import (
     Ensemble,
     EnsembleMean,
     HybridKernel,
+    LocalizedEnsembleKernel,
     MLMCKernel,
     MultilevelEnsemble,
 )
@@ -60,6 +61,13 @@ class TestMLMC(WithoutLengthscales, unittest.TestCase):
     def create_kernel_no_ard(self, **kwargs):
         fine, coarse = Ensemble.from_function(waves), Ensemble.from_function(damped_waves)
         return MLMCKernel(MultilevelEnsemble(coarse, [(fine, coarse)]), **kwargs)
+
+
+class TestLocalized(WithoutLengthscales, unittest.TestCase):
+    def create_kernel_no_ard(self, **kwargs):
+        kernel = LocalizedEnsembleKernel(Ensemble.from_function(waves), **kwargs)
+        kernel.fitted = True  # with every term at its starting size
+        return kernel
 
 
 class TestHybrid(KernelCases, unittest.TestCase):

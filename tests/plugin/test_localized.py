@@ -53,10 +53,14 @@ def rms(model, truths):
 def test_a_users_exact_gp_gives_the_dense_posterior_and_likelihood(device, sensors):
     problem = Problem(sensors=sensors, device=device)
     kernel = LocalizedEnsembleKernel(problem.ensemble)
-    kernel.set_extra_state(torch.tensor([1]))  # fitted, with every term at its starting size
+    kernel.fitted, kernel.taper_length, kernel.sharpened_ratio = (
+        True,
+        *map(problem.tensor, ([0.2, 0.5], 2.0)),
+    )
+    settings = {name: numpy(value).squeeze() for name, value in kernel.named_buffers()}
     both = np.vstack([problem.x, problem.test])
     mean, runs = problem.prior(both)
-    prior = localized(kernel, runs, both, problem.values.var(0, ddof=1).mean())
+    prior = localized(settings, runs, both, problem.values.var(0, ddof=1).mean())
     x, y = problem.tensor(problem.x), problem.tensor(problem.y)
     likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(torch.full_like(y, 1e-4))
     model = UserGP(x, y, likelihood, problem.ensemble, kernel)
@@ -217,3 +221,9 @@ def test_the_state_of_a_plain_kernel_undoes_the_learning():
     learned, plain = (UserGP(x, y, EnsembleLikelihood(ENSEMBLE), ENSEMBLE, k) for k in kernels)
     learned.load_state_dict(plain.state_dict())
     assert_close(learned.eval()(NODES).mean, plain.eval()(NODES).mean)
+
+
+def test_it_adds_no_parameter_to_a_hybrid():
+    models = (HybridGP([0.5], [0.0], ENSEMBLE, localization=how) for how in ("auto", None))
+    new, released = ([name for name, _ in model.named_parameters()] for model in models)
+    assert new == released
