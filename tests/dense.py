@@ -53,7 +53,7 @@ def localized(own, runs, u, v, same=True):
     taper = w[0] + taper / np.where(same, 1, 1 + own["separation"])
     nugget, fade = np.exp(-((cdist(u, u) / 1e-4) ** 2) / 2), s / np.sqrt(s**2 + 1e-6 * v)
     shaped = w[3] * matern52(near) + w[4] * (1 + rough) * np.exp(-rough) + w[5] * nugget
-    flat = w[6] * matern52(near) + w[7] + w[8] * nugget
+    flat = w[6] * matern52(near / own["flat_ratio"]) + w[7] + w[8] * nugget
     return runs * taper + same * (np.outer(s, s) * shaped + v * np.outer(fade, fade) * flat)
 
 

@@ -183,8 +183,8 @@ def own_hybrid(*args):
 
 
 STARTING = {"weights": [0.3, 0.5, 0.3, 0.05, 0.02, 1e-3, 0.05, 0.02, 1e-3], "separation": 0.3}
-STARTING |= {"taper_length": 0.3, "smooth_length": 0.15, "sharpness": 1.4}
-STARTING |= {"sharpened_ratio": 1.0, "rough_ratio": 0.3}
+STARTING |= {"taper_length": 0.3, "smooth_length": 0.45, "sharpness": 1.4}
+STARTING |= {"sharpened_ratio": 1.0, "rough_ratio": 0.15, "flat_ratio": 0.5}
 
 
 def own_localized(*args):

@@ -23,7 +23,7 @@ from .localized import WEIGHTS, Localized, Pairs, Points, Settings
 from .optimise import LOWEST_RAW, minimise
 
 _DEGREES = 6.0  # of the t distribution
-_DRAWS, _NODES, _STEPS = 32, 64, 40
+_DRAWS, _NODES, _STEPS = 32, 64, 150
 _OFF = math.exp(LOWEST_RAW)
 _PLAIN = ("raw", "shaped nugget", "nugget")
 _FLOOR = 1e-10  # of the mean variance, added to the diagonal
@@ -132,9 +132,9 @@ class _Draws:
             own = settings()
             # The draws say little about the largest scales, where the prior must not balloon.
             excess = (own.weights.sum(-1) / _WIDEST).log().clamp_min(0).square().sum()
-            return self._loss(own) + 4 * excess + 1e-3 * weights + 1e-2 * sum(rest)
+            return self._loss(own) + 4 * excess + 1e-2 * (weights + sum(rest))
 
-        minimise(loss, raw, [lambda: None], _STEPS, False, tolerance=1e-6)
+        minimise(loss, raw, [lambda: None], _STEPS, False, tolerance=1e-13)
         return Settings(*(part.detach() for part in settings()))
 
     def _loss(self, settings: Settings) -> Tensor:

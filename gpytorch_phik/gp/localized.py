@@ -29,15 +29,19 @@ class Settings(NamedTuple):
     smooth_length: Tensor  # (..., d)
     sharpened_ratio: Tensor  # (...): that term's taper length, over the other
     rough_ratio: Tensor  # (...): the rough term's length, over the smooth one
+    flat_ratio: Tensor  # (...): the same for the term in v
     sharpness: Tensor  # (...), 1 / tau
     separation: Tensor  # (...): the tapers between variables are 1 / (1 + separation) of their own
 
     @classmethod
     def initial(cls, source: Source) -> "Settings":
-        """Where learning starts, on the CPU and without a batch."""
+        """Where learning starts, on the CPU and without a batch.
+
+        The smooth and the rough term start far apart. From close by, both end at short range.
+        """
         axes = max(source.layout.embed_axes) + 1
         weights = [list(WEIGHTS.values())] * len(source.layout.variables)
-        values = weights, [0.3] * axes, [0.15] * axes, 1.0, 0.3, 1.4, 0.3
+        values = weights, [0.3] * axes, [0.45] * axes, 1.0, 0.15, 0.5, 1.4, 0.3
         return cls(*(torch.tensor(v, dtype=torch.float64, device="cpu") for v in values))
 
 
@@ -108,7 +112,8 @@ class Pairs(NamedTuple):
         taper = weight[0] + between * (weight[1] * _matern52(far) + weight[2] * sharpened)
         smooth, rough = _matern52(near), _matern32(near / rough_ratio)
         shaped = weight[3] * smooth + weight[4] * rough + weight[5] * self.same_place
-        flat = weight[6] * smooth + weight[7] + weight[8] * self.same_place
+        stationary = _matern52(near / settings.flat_ratio[..., None, None])
+        flat = weight[6] * stationary + weight[7] + weight[8] * self.same_place
         local = self.spreads * shaped + self.varies * flat
         return self.covariance * taper + self.same_region * local
 

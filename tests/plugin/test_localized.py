@@ -57,6 +57,7 @@ def test_a_users_exact_gp_gives_the_dense_posterior_and_likelihood(device, senso
         True,
         *map(problem.tensor, ([0.2, 0.5], 2.0)),
     )
+    kernel.flat_ratio *= 3
     settings = {name: numpy(value).squeeze() for name, value in kernel.named_buffers()}
     both = np.vstack([problem.x, problem.test])
     mean, runs = problem.prior(both)
