@@ -23,7 +23,7 @@ from .localized import WEIGHTS, Localized, Pairs, Points, Settings
 from .optimise import LOWEST_RAW, minimise
 
 _DEGREES = 6.0  # of the t distribution
-_DRAWS, _NODES, _STEPS = 32, 64, 150
+_DRAWS, _NODES, _STEPS = 32, 64, 300
 _OFF = math.exp(LOWEST_RAW)
 _PLAIN = ("raw", "shaped nugget", "nugget")
 _FLOOR = 1e-10  # of the mean variance, added to the diagonal
@@ -121,18 +121,22 @@ class _Draws:
         raw = [torch.zeros_like(part, requires_grad=True) for part in start]
         least = pad(start.weights.new_tensor([nugget]), (len(WEIGHTS) - 1, 0))
 
+        def logs() -> Tensor:
+            """Of the weights' factors. Related variables tolerate only small steps apart."""
+            return raw[0].mean(0).lerp(raw[0], 0.1)
+
         def settings() -> Settings:
             # A weight may vanish, but the rest stay within a few hundred times their start.
-            factors = [(raw[0] * free).exp(), *((6 * (part / 6).tanh()).exp() for part in raw[1:])]
+            factors = [(logs() * free).exp(), *((6 * (part / 6).tanh()).exp() for part in raw[1:])]
             weights, *rest = (a * b for a, b in zip(start, factors, strict=True))
             return Settings(weights + least, *rest)
 
         def loss() -> Tensor:
-            weights, *rest = (part.square().sum() for part in raw)
+            pull = sum(part.square().sum() for part in (logs(), *raw[1:]))
             own = settings()
             # The draws say little about the largest scales, where the prior must not balloon.
             excess = (own.weights.sum(-1) / _WIDEST).log().clamp_min(0).square().sum()
-            return self._loss(own) + 4 * excess + 1e-2 * (weights + sum(rest))
+            return self._loss(own) + 4 * excess + 1e-2 * pull
 
         minimise(loss, raw, [lambda: None], _STEPS, False, tolerance=1e-13)
         return Settings(*(part.detach() for part in settings()))
