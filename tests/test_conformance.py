@@ -325,7 +325,8 @@ def test_order_and_units_change_nothing(kind, make, seed, sensors, field, length
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_order_and_units_do_not_change_a_hybrid_fit(kind):
-    assert_invariant(kind, fitted_hybrid, 0, 12, 1e-9, 1e9, 1e-5)
+    # The stack's variables are exact copies at unrelated places, so what it learns is ill-defined.
+    assert_invariant(kind, fitted_hybrid, 0, 12, 1e-9, 1e9, 2e-3 if kind is stack else 1e-5)
 
 
 @pytest.mark.parametrize("sensors", [3, 10])

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from .._derivatives import plain
+from .._derivatives import outside_transforms, plain
 from .._tensors import readable
 from ..sources import Probe, Source, Variable
 from ..sources.base import SAMPLE_NODES
@@ -114,7 +114,9 @@ def _basins(distance: np.ndarray, alike: np.ndarray) -> np.ndarray:
 def _places(source: Source, x: Tensor) -> np.ndarray:
     """Unit coordinates, with the variables far apart."""
     places = source.layout.coordinates(x, Variable.unit_embedding)
-    return plain(places + 10 * source.layout.variable(x).unsqueeze(-1)).cpu().numpy()
+    values = plain(places + 10 * source.layout.variable(x).unsqueeze(-1))
+    with outside_transforms():
+        return values.cpu().numpy()
 
 
 def _directions(at: Probe) -> Tensor:

@@ -23,7 +23,7 @@ from .localized import WEIGHTS, Localized, Pairs, Points, Settings
 from .optimise import LOWEST_RAW, minimise
 
 _DEGREES = 6.0  # of the t distribution
-_DRAWS, _NODES, _STEPS = 32, 64, 300
+_DRAWS, _NODES, _STEPS = 32, 64, 120
 _OFF = math.exp(LOWEST_RAW)
 _PLAIN = ("raw", "shaped nugget", "nugget")
 _FLOOR = 1e-10  # of the mean variance, added to the diagonal
@@ -169,7 +169,7 @@ def _choose_nodes(points: Points, count: int, crowd: int) -> Tensor:
     For a `crowd` of sensors, every other round of draws takes patches at their spacing.
     """
     nodes = np.flatnonzero(points.spread[:, 0].numpy() > 1e-6)
-    if len(nodes) <= 1.5 * _NODES:
+    if len(nodes) <= 2 * _NODES:
         return torch.as_tensor(np.tile(nodes, (count, 1)), device="cpu")
     rng, place, chosen = np.random.default_rng(0), points.place.numpy(), []
     for draw in range(count * -(-_DRAWS // count)):

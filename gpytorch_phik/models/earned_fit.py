@@ -40,7 +40,7 @@ class EarnedFit(Fit):
     NONE: ClassVar[Values] = dict.fromkeys(
         ("correction_scale", "offset_scale", "rho_scale", "relative_noise"), math.exp(LOWEST_RAW)
     )
-    STARTS: ClassVar[list[Values]] = [
+    GRID: ClassVar[list[Values]] = [
         {"correction_scale": size, "rho_scale": size, "length": length, "roughness": roughness}
         for size in (1e-3, 0.1, 10.0, 1e3, 1e5)
         for length, roughness in ((0.15, 1.0), (0.4, 1.0), (0.4, 1e-4), (1.0, 1e-4))
@@ -60,7 +60,7 @@ class EarnedFit(Fit):
             scale = self.kernel.physics_scale[..., None, None]
             self._physics = self.model._prior().terms[0].cross(sensors, sensors) / scale
         plain, plain_error = self._without_correction(), self._error()
-        corrected, error = self._with_correction(), self._error()
+        corrected, error = self._with_correction(plain), self._error()
         # The second fit has seen the readings that it leaves out. Where the runs alone all but
         # explain them, that is worth more than a correction is, so it must halve the error.
         explained = plain_error < _EXPLAINED**2 * self._summed(residual)
@@ -75,15 +75,19 @@ class EarnedFit(Fit):
             self.maximise(list(map(self.raw, names)), [self.NONE])
         return self._candidate(names)
 
-    def _with_correction(self) -> _Candidate:
-        """Each entry of a batch is searched from the start that suits it best."""
+    def _with_correction(self, plain: _Candidate) -> _Candidate:
+        """Each entry of a batch is searched from the point of a grid that suits it best.
+
+        Where that already beats `plain`, a large, smooth error is tried as well.
+        """
         self.start({})
         best = self._candidate(self.learned)
-        for values in self.STARTS:
+        for values in self.GRID:
             self.assign(values)
             own = self._candidate(self.learned)
             best = own.where(own.evidence > best.evidence, best)
-        self.maximise(list(self.free.values()), [best.values])
+        further = self.starts()[1:] if (best.evidence > plain.evidence).any() else []
+        self.maximise(list(self.free.values()), [best.values, *further])
         return self._candidate(self.learned)
 
     @torch.no_grad()

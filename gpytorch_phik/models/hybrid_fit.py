@@ -84,10 +84,12 @@ class Fit:
                 parameter.copy_(self.initial[name])
         self.assign(values)
 
+    def starts(self) -> list[Values]:
+        """Many readings leave one optimum."""
+        return self.STARTS if self.x.shape[-2] <= 300 else self.STARTS[:1]
+
     def search(self) -> None:
-        # Many readings leave one optimum.
-        starts = self.STARTS if self.x.shape[-2] <= 300 else self.STARTS[:1]
-        self.maximise(list(self.free.values()), starts)
+        self.maximise(list(self.free.values()), self.starts())
 
     def log_likelihood(self) -> Tensor:
         noise = self.model._noise(self.x)

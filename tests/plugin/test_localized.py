@@ -209,6 +209,8 @@ def test_a_correction_stays_in_its_basin_also_after_saving(tmp_path):
         assert_close(again.predict().mean, model.predict().mean, equal_nan=True, rtol=0, atol=0)
     shores = torch.tensor([[0.47, 0.52], [0.53, 0.52]], dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(lambda x: model(x).mean, shores)
+    forward, backward = (f(lambda x: model(x).mean) for f in (torch.func.jacfwd, torch.func.jacrev))
+    assert_close(forward(shores.detach()), backward(shores.detach()))
 
 
 def test_land_alone_makes_no_basins():
