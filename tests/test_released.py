@@ -1,9 +1,10 @@
-"""What 0.1.0 wrote predicts as it did. If this fails, mend the code and never the files."""
+"""What was once written predicts as it did. If this fails, mend the code and never the files."""
 
 import pytest
 import torch
 from torch.testing import assert_close
 
+import format_2
 import released_geometries as geometries
 from gpytorch_phik import PhIKGP
 from released import CASES, STATES, predicted
@@ -45,3 +46,13 @@ def test_a_released_state_brings_back_its_geometry_and_a_new_one_keeps_todays(fi
     for model in (new, old):
         copy.load_state_dict(model.state_dict())
         assert_close(predicted(copy, test), predicted(model, test))
+
+
+@pytest.mark.filterwarnings("ignore:nan='drop'")
+@pytest.mark.parametrize("name", format_2.CASES)
+def test_files_and_states_of_format_2_predict_as_they_did(name):
+    state, expected = torch.load(format_2.EXPECTED, weights_only=True)[name]
+    built = format_2.CASES[name]()
+    built.load_state_dict(state)
+    for model in (built, type(built).load(STATES.with_name(f"v2_{name}.phik"))):
+        assert_close(predicted(model, {"test": geometries.X[8:]}), expected, rtol=1e-7, atol=1e-10)

@@ -30,6 +30,7 @@ _FLOOR = 1e-10  # of the mean variance, added to the diagonal
 # Beside the tapers, a larger nugget. Without it, exact relations among the nodes, as between two
 # variables, would decide the search, and rounding errors would steer it.
 _LEAST_NUGGET = 1e-6
+_LEAST_SPREAD = 1e-6  # of a node that is learned from, relative to the typical one
 _WIDEST = 1.5  # a prior variance, over that of the runs, beyond which there is a penalty
 _WORTH = 0.01  # the least gain in log density for each node that earns further terms their place
 
@@ -69,8 +70,13 @@ def _learn(source: Source, crowd: int) -> Learned:
     for scenario in np.ndindex(tuple(batch)):
         own = points.map(partial(of, scenario))
         features = of(scenario, sample.features / unit)
-        with torch.enable_grad():
-            found.append(_Draws(source, own, features, crowd).best(start))
+        if (own.spread > _LEAST_SPREAD).any():
+            with torch.enable_grad():
+                found.append(_Draws(source, own, features, crowd).best(start))
+        else:  # the runs vary in so small a part that the sample misses it, so S stays as it is
+            weights = torch.full_like(start.weights, _OFF)
+            weights[:, 0] = 1.0
+            found.append(start._replace(weights=weights))
     parts = (
         torch.stack(part).reshape((*batch, *part[0].shape)) for part in zip(*found, strict=True)
     )
@@ -168,7 +174,7 @@ def _choose_nodes(points: Points, count: int, crowd: int) -> Tensor:
 
     For a `crowd` of sensors, every other round of draws takes patches at their spacing.
     """
-    nodes = np.flatnonzero(points.spread[:, 0].numpy() > 1e-6)
+    nodes = np.flatnonzero(points.spread[:, 0].numpy() > _LEAST_SPREAD)
     if len(nodes) <= 2 * _NODES:
         return torch.as_tensor(np.tile(nodes, (count, 1)), device="cpu")
     rng, place, chosen = np.random.default_rng(0), points.place.numpy(), []

@@ -8,6 +8,7 @@ import pytest
 import torch
 import xarray as xr
 from numpy.testing import assert_allclose
+from scipy.ndimage import gaussian_filter
 from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 from torch.testing import assert_close
@@ -164,6 +165,32 @@ def test_three_members_are_enough_and_otherwise_it_says_why_not():
         LocalizedEnsembleKernel(Ensemble.from_function(torch.sin)).fit()
     with pytest.raises(ValueError, match="'auto', a length or None"):
         HybridGP(x, y, ENSEMBLE, localization="Auto")
+
+
+def test_runs_that_vary_only_between_the_sampled_nodes_keep_their_covariance():
+    runs = np.zeros((5, 40_000))
+    runs[:, 7] = np.arange(5)
+    kernel = LocalizedEnsembleKernel(Ensemble.from_grid(runs, [np.arange(40_000)])).fit([7])
+    assert_allclose(matrix(kernel, torch.tensor([7.0])), 2.5)
+
+
+def test_many_sensors_are_judged_at_their_own_spacing():
+    rng = np.random.default_rng(0)
+    white = rng.normal(size=(30, 200, 200))
+    runs = gaussian_filter(white, (0, 3, 3)) + 4 * gaussian_filter(white, (0, 20, 20))
+    ensemble = Ensemble.from_grid(runs[:20], [np.linspace(0, 1, 200)] * 2)
+    nodes, truths = ensemble.nodes, torch.tensor(runs[20:]).flatten(1)
+    read, scored = np.split(rng.permutation(len(nodes))[:1400], [900])
+
+    def error(sensors):
+        kernel, exact = (
+            LocalizedEnsembleKernel(ensemble).fit(sensors),
+            EnsembleLikelihood(ensemble, 0),
+        )
+        model = UserGP(nodes[read], truths[:, read], exact, ensemble, kernel).eval()
+        return (model(nodes[scored]).mean - truths[:, scored]).std()
+
+    assert error(nodes[read]) < 0.97 * error(None)
 
 
 def test_a_correction_and_a_noise_come_in_when_the_readings_argue_for_them():
