@@ -187,7 +187,9 @@ def test_many_sensors_are_judged_at_their_own_spacing():
             LocalizedEnsembleKernel(ensemble).fit(sensors),
             EnsembleLikelihood(ensemble, 0),
         )
-        model = UserGP(nodes[read], truths[:, read], exact, ensemble, kernel).eval()
+        model = UserGP(
+            nodes[read].expand(10, -1, -1), truths[:, read], exact, ensemble, kernel
+        ).eval()
         return (model(nodes[scored]).mean - truths[:, scored]).std()
 
     assert error(nodes[read]) < 0.97 * error(None)
