@@ -22,7 +22,7 @@ from .folds import folds
 from .localized import WEIGHTS, Localized, Pairs, Points, Settings
 from .optimise import LOWEST_RAW, minimise
 
-_DEGREES = 6.0  # of the t distribution
+DEGREES = 6.0  # of the t distribution
 _DRAWS, _NODES, _STEPS = 32, 64, 120
 _OFF = math.exp(LOWEST_RAW)
 _PLAIN = ("raw", "shaped nugget", "nugget")
@@ -160,10 +160,10 @@ class _Draws:
             inverse = torch.cholesky_inverse(lower)
             solved = torch.cholesky_solve(self._held, lower)
             distance = (solved * self._held).sum(-2, keepdim=True)
-            value = (_DEGREES + count) / 2 * ((distance / _DEGREES).log1p() * self._weight).mean()
+            value = (DEGREES + count) / 2 * ((distance / DEGREES).log1p() * self._weight).mean()
             share = self._weight.mean(-1, keepdim=True)
             value += (lower.diagonal(dim1=-2, dim2=-1).log() * share[..., 0]).sum() / draws
-            weighted = solved * (_DEGREES + count) / (_DEGREES + distance) * self._weight / members
+            weighted = solved * (DEGREES + count) / (DEGREES + distance) * self._weight / members
             slope = (inverse * share - weighted @ solved.mT)[:, rows, columns] / draws
             slope[:, rows == columns] /= 2
         return value + ((entries - entries.detach()) * slope).sum()

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._tensors import broadcast
 from ..gp.conditioning import factorise
+from ..gp.learning import DEGREES
 from ..gp.optimise import LOWEST_RAW
 from ..gp.solvers import Solver
 from .hybrid_fit import Fit, Values
@@ -66,7 +67,18 @@ class EarnedFit(Fit):
         explained = plain_error < _EXPLAINED**2 * self._summed(residual)
         better = error < plain_error / (1 + 3 * explained)
         earned = better & (corrected.evidence > plain.evidence + _EVIDENCE)
-        self.assign(corrected.where(earned, plain).values)
+        self.assign(corrected.where(earned, self._cautious(plain)).values)
+
+    def _cautious(self, plain: _Candidate) -> _Candidate:
+        """With at least the scale that Student's t gives, as the members have shown.
+
+        Readings from where little happens say that the truth is tame, but not how tame elsewhere.
+        """
+        if (scale := plain.values.get("physics_scale")) is None:
+            return plain
+        count = self.pooled(self.readings.residual.isfinite().sum(-1).to(scale))
+        least = (DEGREES + count * scale) / (DEGREES - 2 + count)
+        return plain._replace(values=plain.values | {"physics_scale": scale.maximum(least)})
 
     def _without_correction(self) -> _Candidate:
         names = [name for name in self.learned if name == "physics_scale"]

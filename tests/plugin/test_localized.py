@@ -203,6 +203,11 @@ def test_a_correction_and_a_noise_come_in_when_the_readings_argue_for_them():
     assert 0.1 < HybridGP(np.repeat(x, 3), noisy, ENSEMBLE).fit().likelihood.noise.sqrt() < 0.4
 
 
+def test_a_few_readings_at_the_mean_do_not_make_the_error_bars_vanish():
+    model = HybridGP(LINE[[10, 40, 70]], RUNS.mean(0)[[10, 40, 70]], ENSEMBLE).fit()
+    assert 6 / 7 <= model.covar_module.physics_scale < 1
+
+
 def test_a_network_is_planned_under_the_learned_prior():
     covariance, expected = matrix(LocalizedEnsembleKernel(ENSEMBLE).fit()), []
     for _ in range(20):
