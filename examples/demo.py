@@ -1,4 +1,4 @@
-"""Reconstruct a month of sea-surface temperature from 30 sensors at random places.
+"""Reconstruct a month of sea-surface temperature from 30 sensors that are placed for the job.
 
 The ensemble is the earlier months of the same record: past states, not simulation runs. The data
 is the Met Office's OSTIA analysis from the iris-sample-data package, British Crown copyright, under
@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gpytorch_phik import Ensemble, HybridGP, plots
+from gpytorch_phik import Ensemble, HybridGP, plots, select_sensors
 from solvers import records
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -21,8 +21,12 @@ record = records.load("ostia")
 ensemble = Ensemble.from_xarray(record.members, member_dim="time")
 truth = record.truths[-1]
 
-sensors, unobserved = np.split(np.random.default_rng(0).permutation(record.valid), [30])
-model = HybridGP(ensemble.nodes[sensors], truth.values.ravel()[sensors], ensemble)
+prior = HybridGP(None, None, ensemble).fit()  # learned from the earlier months alone
+positions = select_sensors(prior, 30)
+sensors = (ensemble.nodes == positions[:, None]).all(-1).nonzero()[:, 1].numpy()
+unobserved = np.setdiff1d(record.valid, sensors)
+
+model = HybridGP(positions, truth.values.ravel()[sensors], ensemble)
 prediction = model.fit().predict()
 
 error, prior_error, stddev = (

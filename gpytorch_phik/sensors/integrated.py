@@ -9,11 +9,13 @@ from .._limits import SizeLimitError, blocks, check_size
 from ..gp.low_rank_posterior import LowRankPosterior
 from ..gp.posterior import Posterior
 from ..gp.updates import LowRankUpdates
+from ..sources import Probe
 from .criterion import Criterion, first_best
 from .request import Request
 
 _ACCURACY = 1e-9  # of the highest score, under updates
 QUADRATURE = 2048  # the most nodes over which a hybrid's variance is summed
+_KEPT_NUMBERS = 2**25
 _MOST_CANDIDATES = 2**17  # for that sum, which costs QUADRATURE covariances at each of them
 
 
@@ -86,15 +88,25 @@ class DenseIntegral(Criterion):
         self._region, self._weights = region.at(rows), weights / region.scale[rows]
         total = self._weights @ posterior.prior.diagonal(self._region)
         self._least = 1e-2 * self.resolution * total
+        self._open = request.open.nonzero()[:, 0]
+        self._kept: dict[int, Tensor] = {}  # the first blocks' covariances, which never change
+
+    def _cross(self, run: slice, at: Probe) -> Tensor:
+        cross = self._kept.get(run.start)
+        if cross is None:
+            cross = self.posterior.cross(self._region, at)
+            if run.stop * len(self._weights) <= _KEPT_NUMBERS:
+                self._kept[run.start] = cross
+        return cross
 
     def best(self, value: Tensor) -> int | None:
-        drop, rows = torch.zeros_like(value), value.nonzero()[:, 0]
+        drop, rows = torch.zeros_like(value), self._open
         known = self.updates.terms(self._region).mT
         for run in blocks(len(rows), max(len(self._weights), self.posterior.scratch())):
             index = rows[run]
             at = self.places.at(index)
             terms = self.updates.terms(at)
-            sums = self._weights @ (self.posterior.cross(self._region, at) - known @ terms).square()
+            sums = self._weights @ (self._cross(run, at) - known @ terms).square()
             left = self.variance[index] - terms.square().sum(0)
             drop[index] = sums * (left > self.negligible[index]) / (left.abs() + self.noise[index])
         return first_best(drop * (drop > self._least) * value)

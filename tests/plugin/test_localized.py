@@ -8,7 +8,6 @@ import pytest
 import torch
 import xarray as xr
 from numpy.testing import assert_allclose
-from scipy.ndimage import gaussian_filter
 from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 from torch.testing import assert_close
@@ -174,25 +173,20 @@ def test_runs_that_vary_only_between_the_sampled_nodes_keep_their_covariance():
     assert_allclose(matrix(kernel, torch.tensor([7.0])), 2.5)
 
 
-def test_many_sensors_are_judged_at_their_own_spacing():
-    rng = np.random.default_rng(0)
-    white = rng.normal(size=(30, 200, 200))
-    runs = gaussian_filter(white, (0, 3, 3)) + 4 * gaussian_filter(white, (0, 20, 20))
-    ensemble = Ensemble.from_grid(runs[:20], [np.linspace(0, 1, 200)] * 2)
-    nodes, truths = ensemble.nodes, torch.tensor(runs[20:]).flatten(1)
-    read, scored = np.split(rng.permutation(len(nodes))[:1400], [900])
+def test_many_sensors_are_judged_at_their_own_spacing(monkeypatch):
+    axis, spans, choose = np.linspace(0, 1, 900), [], learning._choose_nodes
 
-    def error(sensors):
-        kernel, exact = (
-            LocalizedEnsembleKernel(ensemble).fit(sensors),
-            EnsembleLikelihood(ensemble, 0),
-        )
-        model = UserGP(
-            nodes[read].expand(10, -1, -1), truths[:, read], exact, ensemble, kernel
-        ).eval()
-        return (model(nodes[scored]).mean - truths[:, scored]).std()
+    def noting_spans(points, *args):
+        nodes = choose(points, *args)
+        spans.append(np.ptp(numpy(points.place[nodes, 0]), axis=1))
+        return nodes[:3]
 
-    assert error(nodes[read]) < 0.97 * error(None)
+    monkeypatch.setattr(learning, "_choose_nodes", noting_spans)
+    ensemble = Ensemble.from_grid(np.random.default_rng(0).normal(size=(8, 900)).cumsum(1), [axis])
+    for sensors in (axis[:128], axis[:129], axis[:500]):
+        LocalizedEnsembleKernel(ensemble).fit(sensors)
+    few, many = spans  # the third fit is remembered
+    assert few.min() > 0.8 and np.mean(many < 0.2) == 0.5
 
 
 def test_a_correction_and_a_noise_come_in_when_the_readings_argue_for_them():
