@@ -149,6 +149,11 @@ def join(first: Tensor, second: Tensor, event_dims: int) -> Tensor:
     return torch.cat(parts, dim=-event_dims)
 
 
+def pooled(values: Tensor, shape: Sequence[int]) -> Tensor:
+    """`values` broadcast against `shape`, and summed over the entries that share one of its own."""
+    return values.expand(broadcast(values.shape, shape)).sum_to_size(shape)
+
+
 def spread_of(variance: Tensor) -> Tensor:
     """The square root, with a gradient of zero at zero, where sqrt's own would spread NaN."""
     positive = variance > 0

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._tensors import broadcast
+from .._tensors import pooled
 from ..sources import HeldProbe, Probe
 from .covariance import Covariance
 
@@ -60,9 +60,7 @@ def needed_nugget(prior: Covariance, x: Tensor, batch_shape: torch.Size) -> Tens
         shrunk = along / (values.clamp_min(0).unsqueeze(-2) + nuggets.unsqueeze(-1)).unsqueeze(-1)
         missed = cross.unsqueeze(-3) @ shrunk - (truth / unit).unsqueeze(-3)
         errors.append(missed.square().sum((-1, -2)))
-    total = torch.stack(errors).sum(0)
-    total = total.expand(*broadcast(total.shape[:-1], batch_shape), -1)
-    total = total.sum_to_size(*batch_shape, len(nuggets))
+    total = pooled(torch.stack(errors).sum(0), (*batch_shape, len(nuggets)))
     good = total <= 1.001 * total.amin(-1, keepdim=True)
     return nuggets.where(good, nuggets[-1]).amin(-1)
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._tensors import broadcast
+from .._tensors import pooled
 from .held_out import field_errors
 from .low_rank_posterior import LowRankPosterior
 
@@ -121,5 +121,4 @@ def _candidates(like: Tensor) -> tuple[Tensor, Tensor]:
 
 def _pooled(scores: Tensor, batch_shape: torch.Size) -> Tensor:
     """Scores (..., steps), summed over the entries that share an alpha."""
-    batch = broadcast(scores.shape[:-1], batch_shape)
-    return scores.expand(*batch, -1).sum_to_size(*batch_shape, scores.shape[-1])
+    return pooled(scores, (*batch_shape, scores.shape[-1]))

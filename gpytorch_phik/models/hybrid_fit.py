@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from .._tensors import broadcast
+from .._tensors import pooled
 from ..gp.conditioning import condition
 from ..gp.optimise import minimise
 from ..gp.readings import Readings
@@ -109,8 +109,7 @@ class Fit:
 
     def pooled(self, values: Tensor) -> Tensor:
         """Values (...), summed over the entries that share their hyperparameters."""
-        shape = self.kernel.physics_scale.shape
-        return values.expand(broadcast(values.shape, shape)).sum_to_size(shape)
+        return pooled(values, self.kernel.physics_scale.shape)
 
     @torch.no_grad()
     def calibrate(self) -> None:
