@@ -1,6 +1,7 @@
-"""Smooth random fields for the benchmarks."""
+"""Random fields for the benchmarks."""
 
 import numpy as np
+from scipy.fft import idctn
 
 
 def centres(shape: tuple[int, int]) -> list[np.ndarray]:
@@ -18,6 +19,23 @@ def smooth_runs(members: int, shape: tuple[int, int], seed: int = 0) -> np.ndarr
     weights = np.random.default_rng(seed).normal(size=(members, 32, 32)) * spectrum
     runs = first.T @ weights @ second
     runs += 10
+    return runs
+
+
+def rough_runs(
+    members: int, shape: tuple[int, int], seed: int = 0, smoothness: float = 1.0
+) -> np.ndarray:
+    """(members, *shape): every cosine mode, with Matern's spectrum and a mean variance of one.
+
+    The correlation falls to a half at about a tenth of the side.
+    """
+    first, second = (np.pi * np.arange(size) for size in shape)
+    spectrum = (smoothness * 150 + first[:, None] ** 2 + second**2) ** (-(smoothness + 1) / 2)
+    spectrum /= np.sqrt(np.mean(spectrum**2))
+    rng = np.random.default_rng(seed)
+    runs = np.empty((members, *shape))
+    for run in runs:
+        run[:] = 10 + idctn(rng.normal(size=shape) * spectrum, norm="ortho")
     return runs
 
 

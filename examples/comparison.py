@@ -109,7 +109,7 @@ class Comparison:
 
     def kriging(self, label: str, added: int, **options) -> None:
         """Score ordinary Kriging, refitted after each new sensor."""
-        for case in tqdm(self.cases, desc=label, unit="case", delay=1):
+        for case in tqdm(self.cases, desc=label, unit="case", delay=1, disable=None):
             sensors = list(case.sensors)
             for _ in range(added + 1):
                 x = self.nodes[sensors]
@@ -125,7 +125,7 @@ class Comparison:
         `calibrated` is a further label, for the first and the last model after `calibrate()`.
         """
         ensemble = self.ensemble if ensemble is None else ensemble
-        for case in tqdm(self.cases, desc=label, unit="case", delay=1):
+        for case in tqdm(self.cases, desc=label, unit="case", delay=1, disable=None):
 
             def measure(position, case=case):
                 return case.truth[np.square(self.nodes - position.numpy()).sum(1).argmin()]

@@ -88,7 +88,7 @@ def main(argv=None):
     candidates, mean = ensemble.nodes[reached], runs.mean(0).ravel()[reached]
 
     counts = {name: [] for name in METHODS}
-    for seed, field in enumerate(tqdm(truths, desc="Aquifers", delay=2)):
+    for seed, field in enumerate(tqdm(truths, desc="Aquifers", delay=2, disable=None)):
         truth = torch.as_tensor(MILLIGRAMS * field.ravel()[reached])
         rng = np.random.default_rng(seed)
         first = rng.choice(len(mean), FIRST, replace=False, p=mean**2 / (mean**2).sum()).tolist()

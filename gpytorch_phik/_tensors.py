@@ -1,5 +1,6 @@
 """Turning what users pass into tensors, and the precision to compute in."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, wraps
@@ -13,6 +14,7 @@ from torch.nn import Module
 from ._derivatives import tracked
 
 _Value = TypeVar("_Value")
+LOG2E = math.log2(math.e)
 
 
 def work_dtype(device: torch.device) -> torch.dtype:
@@ -169,17 +171,29 @@ def squared_distance(a: Tensor, b: Tensor) -> Tensor:
     return total
 
 
+def decay(exponent: Tensor) -> Tensor:
+    """2 to a power below zero, which is faster than exp. Far tails would be slow subnormals."""
+    return exponent.clamp_min(-140 if exponent.dtype == torch.float64 else -36).exp2_()
+
+
 def identical(first: Sequence[Tensor], second: Sequence[Tensor]) -> bool:
-    """Whether two lists of tensors agree in shape, dtype, device and every value, NaN included."""
+    """Whether two lists of tensors agree in shape, dtype, device and every value, NaN included.
 
-    def same(a: Tensor, b: Tensor) -> bool:
-        if (a.shape, a.dtype, a.device) != (b.shape, b.dtype, b.device):
-            return False
-        if a is b or not readable(a):
-            return True
-        return torch.equal(a, b) or bool(((a == b) | (a.isnan() & b.isnan())).all())
-
-    return len(first) == len(second) and all(map(same, first, second))
+    It waits for a device only once.
+    """
+    kinds = [[(t.shape, t.dtype, t.device) for t in side] for side in (first, second)]
+    if kinds[0] != kinds[1]:
+        return False
+    groups: dict[tuple[torch.device, torch.dtype], list[tuple[Tensor, Tensor]]] = {}
+    for a, b in zip(first, second, strict=True):
+        if a is not b and readable(a):
+            groups.setdefault((a.device, a.dtype), []).append((a, b))
+    same: dict[torch.device, Tensor | bool] = {}
+    with torch.no_grad():
+        for (device, _), pairs in groups.items():
+            a, b = (torch.cat([t.flatten() for t in side]) for side in zip(*pairs, strict=True))
+            same[device] = ((a == b) | (a.isnan() & b.isnan())).all() & same.get(device, True)
+    return all(same.values())
 
 
 def lasting(compute: Callable[[Any], _Value]) -> cached_property[_Value]:

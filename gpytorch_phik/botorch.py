@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, final
 
 import torch
+from gpytorch import settings
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
@@ -11,13 +12,16 @@ from ._extras import require
 from ._tensors import as_tensor, broadcast, work_dtype
 from .ensemble import Ensemble, source_of, wrap
 from .errors import warn
+from .gp.paths import Normal
+from .gp.random_features import Unsampleable
 from .gp.regulariser import DEFAULT_NOISE
 from .io.inputs import as_inputs, row_labels
 from .io.reading_labels import labels_of, matched
 from .labels import Labels
 from .models import HybridGP, PhIKGP
-from .models.base import EnsembleGP
+from .models.base import EnsembleGP, posterior_of
 from .models.fitting import WeakPrior, frozen
+from .plugin.deferred import diagonal_of
 from .plugin.distribution import FieldNormal
 from .plugin.operators import WithNugget
 
@@ -30,6 +34,8 @@ from botorch.models.model import FantasizeMixin  # noqa: E402
 from botorch.models.utils import fantasize as fantasizing  # noqa: E402
 from botorch.posteriors import Posterior  # noqa: E402
 from botorch.sampling import MCSampler  # noqa: E402
+from botorch.sampling.pathwise.paths import SamplePath  # noqa: E402
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths  # noqa: E402
 
 __all__ = ["EnsembleSingleTaskGP"]
 
@@ -59,7 +65,7 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
             runs' span, and a search can stall at a peak that the truth does not have.
         input_transform, outcome_transform: Must be None, because the prior has units.
         options: The keyword options of HybridGP, or of PhIKGP. `batch_shape` is by default that
-            of the data, so that each entry has its own hyperparameters.
+            of the data, so that each entry has its own hyperparameters, and `solver` is "exact".
     """
 
     _num_outputs = 1
@@ -91,6 +97,8 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
         y = _column(train_Y, "train_Y", x, rows)
         noise = _variances(train_Yvar, "train_Yvar", x, rows)
         options.setdefault("batch_shape", broadcast(x.shape[:-2], y.shape[:-1]))
+        if hybrid:
+            options.setdefault("solver", "exact")
         super().__init__(x, y, ensemble, noise, **options)  # type: ignore[arg-type, call-arg]
         self._own_batch = tuple(options["batch_shape"])
         if not hybrid and noise is None:  # a few readings alone would drive the noise to zero
@@ -136,13 +144,14 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
     def __call__(self, x: Any) -> FieldNormal:
         x = as_inputs(source_of(self.ensemble), x, "X")
         normal = super().__call__(x)
-        if self.training or x.shape[-2] < 2:
+        if self.training or settings.prior_mode.on() or x.shape[-2] < 2:
             return normal
         # BoTorch factorises parts of this covariance itself, and would add an absolute jitter.
+        operator = normal.lazy_covariance_matrix
         with torch.no_grad():
-            average = source_of(self.ensemble).scale_at(x)
-            nugget = _NUGGET * (self.covar_module(x, diag=True) + average)
-        covariance = WithNugget(normal.lazy_covariance_matrix, DiagLinearOperator(nugget))
+            at, prior = operator.probes[0], operator.covariance.prior
+            nugget = _NUGGET * (diagonal_of(prior, at, at) + prior.source.scale_at(x))
+        covariance = WithNugget(operator, DiagLinearOperator(nugget))
         return FieldNormal(normal.mean, covariance)
 
     def posterior(  # type: ignore[override]
@@ -215,10 +224,9 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
         return self.likelihood.noise.mean(-1, keepdim=True).unsqueeze(-1)
 
     def _warn_of_floors(self, transform: PosteriorTransform | None) -> None:
-        weight = float(
-            torch.as_tensor(getattr(transform, "weights", 1.0), device="cpu").abs().max()
-        )
-        spread = float(source_of(self.ensemble).scales().detach().max().sqrt())
+        source, weights = source_of(self.ensemble), getattr(transform, "weights", None)
+        weight = 1.0 if weights is None else float(weights.abs().max())
+        spread = source.remembered("spread", lambda: float(source.scales().detach().max().sqrt()))
         if spread * weight < _SMALL_SPREAD:
             warn(
                 f"The objective's spread is only {spread * weight:.1e}, and BoTorch's acquisition "
@@ -237,6 +245,43 @@ class _Plain(EnsembleSingleTaskGP, PhIKGP):  # type: ignore[misc]
 
 
 _Hybrid.__name__ = _Plain.__name__ = EnsembleSingleTaskGP.__name__  # for repr and messages
+
+
+class _Paths(SamplePath):
+    """Draws as functions of (..., n, d), whose batch broadcasts with (*sample_shape, *batch)."""
+
+    def __init__(self, model: EnsembleGP, sample_shape: torch.Size) -> None:
+        super().__init__()
+        with torch.no_grad():
+            posterior = posterior_of(model, warn=True)
+            self._source, self._batch = posterior.source, posterior.mean_shape
+            self._shape = torch.Size(sample_shape)
+            normal = Normal(self._batch, self._shape.numel(), self._source.device, None)
+            try:
+                self._paths = posterior.paths(normal)
+            except Unsampleable as error:
+                raise NotImplementedError(
+                    f"Sample paths need a kernel's spectrum, which is unknown for {error}. Use "
+                    "model.posterior(X).rsample(), or a correction of Matern and RBF kernels."
+                ) from None
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = as_inputs(self._source, x, "x")
+        numbers = torch.arange(self._shape.numel(), device=x.device)
+        numbers = numbers.view((*self._shape, *[1] * len(self._batch), 1, 1))
+        values = self._paths(self._source.at(x))  # every draw at every point
+        batch = broadcast(values.shape[:-2], numbers.shape[:-2])
+        own = values.expand(*batch, -1, -1).gather(-2, numbers.expand(*batch, 1, x.shape[-2]))
+        return own.squeeze(-2)
+
+    def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
+        """The model is not an ensemble in BoTorch's sense."""
+
+
+@DrawMatheronPaths.register(EnsembleGP)
+def _draw_paths(model: EnsembleGP, *, sample_shape: torch.Size, **samplers: Any) -> SamplePath:
+    """BoTorch's own `samplers` know only stationary kernels, so they go unused."""
+    return _Paths(model, sample_shape)
 
 
 def _allowed(name: str, value: Any) -> bool:

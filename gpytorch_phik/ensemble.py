@@ -29,8 +29,9 @@ _WRAPPERS: "weakref.WeakValueDictionary[int, Ensemble]" = weakref.WeakValueDicti
 class Ensemble:
     """M runs of a field as a prior: mu(x) = mean_m Y_m(x), phi_m(x) = (Y_m(x) - mu(x)) / sqrt(M-1).
 
-    The covariance is k(x, x') = phi(x) . phi(x'). Build one with a `from_...` method. It keeps its
-    own centred copy of the values, in their dtype and on their device, and never changes.
+    The covariance is k(x, x') = phi(x) . phi(x'). Build one with a `from_...` method. It keeps a
+    centred copy of the values unless told not to, in their dtype and on their device, and never
+    changes.
     Dimensions in front of the members make a batch: one prior per scenario.
     """
 
@@ -48,6 +49,7 @@ class Ensemble:
         nan: str = "raise",
         rank: int | None = None,
         variance: float | None = None,
+        copy: bool = True,
     ) -> "Ensemble":
         """Runs on a rectilinear grid, interpolated multilinearly.
 
@@ -62,9 +64,11 @@ class Ensemble:
             nan: For NaN in only some members: "raise", "mask" those nodes or "drop" those members.
             rank: Keep this many leading modes; see `truncate`.
             variance: Keep the fewest modes that hold this share of the variance.
+            copy: If False, keep `values` themselves, a memory map too, and centre them where
+                they are read. They must then stay unchanged.
         """
         grid = Grid(axes, periodic=periodic, longitude=longitude, latitude=latitude)
-        return _stored(values, grid, clamp, nan, rank, variance)
+        return _stored(values, grid, clamp, nan, rank, variance, copy)
 
     @staticmethod
     def from_mesh(
@@ -77,6 +81,7 @@ class Ensemble:
         nan: str = "raise",
         rank: int | None = None,
         variance: float | None = None,
+        copy: bool = True,
     ) -> "Ensemble":
         """Runs on a mesh, which may be non-convex and have holes. Options as in `from_grid`.
 
@@ -88,7 +93,7 @@ class Ensemble:
             cell_data: The values belong to the cells and are constant in each.
         """
         mesh = Mesh(nodes, cells, cell_data=cell_data)
-        return _stored(values, mesh, clamp, nan, rank, variance)
+        return _stored(values, mesh, clamp, nan, rank, variance, copy)
 
     @staticmethod
     def from_points(
@@ -100,6 +105,7 @@ class Ensemble:
         nan: str = "raise",
         rank: int | None = None,
         variance: float | None = None,
+        copy: bool = True,
     ) -> "Ensemble":
         """Runs on a point cloud. Options as in `from_grid`.
 
@@ -111,7 +117,7 @@ class Ensemble:
                 "nearest".
         """
         cloud = Points(points, method=method)
-        return _stored(values, cloud, clamp, nan, rank, variance)
+        return _stored(values, cloud, clamp, nan, rank, variance, copy)
 
     @staticmethod
     def from_function(fn: Callable[[Tensor], Tensor], *, points: Any = None) -> "Ensemble":
@@ -139,6 +145,7 @@ class Ensemble:
         nan: str = "raise",
         rank: int | None = None,
         variance: float | None = None,
+        copy: bool = True,
     ) -> "Ensemble":
         """Runs in a DataArray, or a stack from a Dataset. Options as in `from_grid`.
 
@@ -151,7 +158,7 @@ class Ensemble:
             member_dim: The dimension, or the dimensions, along which the members lie.
             periodic: The period of each periodic dimension other than longitude, by name.
         """
-        source = read_sources.from_xarray(data, member_dim, periodic, clamp, nan)
+        source = read_sources.from_xarray(data, member_dim, periodic, clamp, nan, copy)
         return _truncated(source, rank, variance)
 
     @staticmethod
@@ -409,10 +416,16 @@ def source_of(ensemble: object) -> Source:
 
 
 def _stored(
-    values: Any, domain: Domain, clamp: bool, nan: str, rank: int | None, variance: float | None
+    values: Any,
+    domain: Domain,
+    clamp: bool,
+    nan: str,
+    rank: int | None,
+    variance: float | None,
+    copy: bool,
 ) -> Ensemble:
     variable, runs = Variable(domain, clamp=clamp), runs_of(values, len(domain.shape))
-    return _truncated(Stored.of_runs(values, variable, nan, runs), rank, variance)
+    return _truncated(Stored.of_runs(values, variable, nan, runs, copy), rank, variance)
 
 
 def _truncated(source: Source, rank: int | None, variance: float | None) -> Ensemble:

@@ -38,7 +38,7 @@ def run_all(
         raise ValueError(f"Expected at least one run of {name!r}, got none; raise the count.")
     code = simulate.__qualname__ + "".join(map(_code, (simulate, *uses)))
     results = []
-    for arguments in tqdm(runs, desc=name, unit="run", delay=0.5):
+    for arguments in tqdm(runs, desc=name, unit="run", delay=0.5, disable=None):
         if folder is None:
             results.append(simulate(*arguments))
             continue

@@ -146,10 +146,11 @@ class Domain(ABC):
         flat = x.reshape(-1, self.dim).to(self.device, work_dtype(self.device))
         if not torch.is_grad_enabled():
             flat = flat.detach()
-        self._check_finite(flat, x.shape[:-1])
-        precision = np.maximum(self._eps, eps)
-        index, weight, inside = self._locate(self._geometry.wrap(flat), precision, clamp)
-        if not clamp and readable(inside) and not inside.all():
+        precision, finite = np.maximum(self._eps, eps), flat.detach().isfinite()
+        known = flat.where(finite, self._resident("low", self._geometry.bounds[0]))
+        index, weight, inside = self._locate(self._geometry.wrap(known), precision, clamp)
+        if readable(inside) and not (finite.all() & (inside.all() | clamp)):  # one wait for both
+            self._check_finite(flat, x.shape[:-1])
             raise self._outside(flat.detach(), x.shape[:-1], inside, precision)
         if readable(flat):
             self._caution(flat.detach())

@@ -126,23 +126,34 @@ class Grid(Domain):
 
     def _locate(self, x: Tensor, eps: np.ndarray, clamp: bool) -> tuple[Tensor, Tensor, Tensor]:
         slack = self._slack(eps).tolist()
-        index, weight, inside = self._along(0, x[:, 0], float(eps[0]), slack[0])
-        for j in range(1, self.dim):
-            nodes, shares, within = self._along(j, x[:, j], float(eps[j]), slack[j])
+        found = [self._along(j, x[:, j], float(eps[j]), slack[j]) for j in range(self.dim)]
+        snapped = [False] * self.dim
+        if not x.requires_grad and readable(x):
+            snapped = torch.stack([own[3].all() for own in found]).tolist()
+        index, weight, inside = x.new_zeros(1, 1, dtype=torch.long), x.new_ones(1, 1), found[0][2]
+        for j, (nodes, shares, within, _) in enumerate(found):
+            if snapped[j]:
+                nodes, shares = (
+                    nodes[-1:].where(shares[-1:] > 0.5, nodes[:1]),
+                    x.new_ones(1, len(x)),
+                )
             index = (index[:, None] * self.shape[j] + nodes).flatten(0, 1)
             weight = (weight[:, None] * shares).flatten(0, 1)
             inside = inside & within
         return index.T, weight.T, inside
 
-    def _along(self, j: int, x: Tensor, eps: float, slack: float) -> tuple[Tensor, Tensor, Tensor]:
-        """Nodes and weights along axis j at x (n,), clamped to the axis. As (k, n), for speed."""
+    def _along(self, j: int, x: Tensor, eps: float, slack: float) -> tuple[Tensor, ...]:
+        """Nodes and weights along axis j at x (n,), clamped to the axis. As (k, n), for speed.
+
+        Then follow which points are inside, and which are on a node.
+        """
         ticks = self._resident(("ticks", j), self._ticks[j])
         order = self._resident(("order", j), self._order[j])
         low, high = self._ticks[j][[0, -1]].tolist()
         value = x.detach().contiguous()
         inside = (value >= low - slack) & (value <= high + slack)
         if len(ticks) == 1:
-            return order.expand(1, len(x)).clone(), 1 + 0 * x[None], inside
+            return order.expand(1, len(x)), 1 + 0 * x[None], inside, inside
         if j in self._joined:  # the nearest node to a point beyond that cell is the last
             value = torch.where(inside, value, value.clamp(max=high - 1))
         value = value.clamp(low, high)
@@ -152,13 +163,11 @@ class Grid(Domain):
         share = (value - left) / width
         upper = share > 0.5
         on_node = is_rounding(value - torch.where(upper, right, left), value, width, eps, slack)
-        if not x.requires_grad and readable(x) and on_node.all():
-            return order.index_select(0, cell + upper)[None], x.new_ones(1, len(x)), inside
         share = torch.where(on_node, upper.to(share.dtype), share)
         if x.requires_grad:
             share = share + (x - x.detach()) * inside / width
         nodes = torch.stack([order.index_select(0, cell), order[1:].index_select(0, cell)])
-        return nodes, torch.stack([1 - share, share]), inside
+        return nodes, torch.stack([1 - share, share]), inside, on_node
 
 
 def _vectors(axes: Any) -> list[Any]:

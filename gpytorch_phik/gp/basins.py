@@ -18,6 +18,7 @@ from .._derivatives import outside_transforms, plain
 from .._tensors import readable
 from ..sources import Probe, Source, Variable
 from ..sources.base import SAMPLE_NODES
+from .covariance import Covariance
 from .terms import SameVariable
 
 _NEIGHBOURS = 8
@@ -40,6 +41,13 @@ class SameBasin(SameVariable):
 
         self.basins = basins
         self.tree, self.directions = source.remembered("sampled nodes", compute)
+
+    @property
+    def count(self) -> int:
+        return int(self.basins.max()) + 1
+
+    def entry(self, shape: torch.Size, index: tuple[int, ...], source: Source) -> Covariance:
+        return SameBasin(source, self.basins)
 
     def describe(self, at: Probe) -> Tensor:
         if not readable(at.x):

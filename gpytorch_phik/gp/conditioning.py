@@ -8,16 +8,22 @@ from torch import Tensor
 from .._tensors import broadcast, readable
 from .covariance import Covariance, LowRank
 from .dense_posterior import DensePosterior
+from .entries import Entries, Entry
+from .local_posterior import LocalPosterior
+from .local_solver import LocalSolver
 from .low_rank_posterior import Kriging
 from .posterior import Posterior
 from .readings import Readings
 from .solvers import DenseSolver, LowRankSolver, Solver, noise_floor
+
+_KEPT_NUMBERS = 2**27  # of the tiles' factors: 1 GiB
 
 
 class Factor(NamedTuple):
     """F (..., N, r), standing for the matrix F F'."""
 
     columns: Tensor
+    earlier: Solver | None = None  # a solver that may be for its first rows
 
 
 @overload
@@ -31,23 +37,54 @@ def factorise(covariance: Tensor, variances: Tensor, observed: Tensor) -> DenseS
 def factorise(covariance: Factor | Tensor, variances: Tensor, observed: Tensor) -> Solver:
     """The solver for a `covariance` (..., N, N) plus `variances` on its diagonal."""
     if isinstance(covariance, Factor):
-        return LowRankSolver(covariance.columns, variances, observed)
+        return LowRankSolver(covariance.columns, variances, observed, covariance.earlier)
     return DenseSolver(covariance, variances, observed)
 
 
-def condition(prior: Covariance, readings: Readings) -> Posterior:
-    """The posterior. If `prior` is one already, the readings are added to its own."""
+def condition(prior: Covariance, readings: Readings, earlier: Solver | None = None) -> Posterior:
+    """The posterior. If `prior` is one already, the readings are added to its own.
+
+    An `earlier` solver saves work if it proves to be for the first of the readings.
+    """
     if isinstance(prior, Posterior):
-        return prior.alike(condition(prior.prior, prior.readings.append(readings, prior.source)))
+        again = condition_locally if isinstance(prior, LocalPosterior) else condition
+        return prior.alike(
+            again(prior.prior, prior.readings.append(readings, prior.source), prior.solver)
+        )
     sensors, observed = readings.sensors, readings.observed
     if isinstance(prior, LowRank):
         noise = readings.noise.having(_floored(prior, readings))
-        solver = factorise(Factor(prior.factor(sensors)), noise.variances, observed)
+        solver = factorise(Factor(prior.factor(sensors), earlier), noise.variances, observed)
         return Kriging(prior, readings._replace(noise=noise), solver)
     batch = broadcast(prior.batch_shape, sensors.x.shape[:-2])
     DenseSolver.check_size((*batch, readings.size), 8, "Conditioning a hybrid prior")
     dense = factorise(prior.cross(sensors, sensors), readings.noise.variances, observed)
     return DensePosterior(prior, readings, dense)
+
+
+def condition_locally(
+    prior: Covariance, readings: Readings, earlier: Solver | None = None
+) -> Posterior:
+    """An approximation to the posterior, whose cost is linear in readings and points."""
+    sensors, _, observed, noise, _ = readings
+    if not readable(observed) or not observed.any():
+        return condition(prior, readings)
+    source = prior.source
+    shape = broadcast(
+        prior.batch_shape, sensors.shape[:-1], observed.shape[:-1], noise.variances.shape[:-1]
+    )
+
+    def solver(entry: Entry) -> LocalSolver:
+        own = source.scenarios(shape, entry.index) if source.batch_shape else source
+        return LocalSolver(
+            (prior.entry(shape, entry.index, own) if prior.batch_shape else prior).pruned(),
+            entry.probe(sensors).flat(),
+            entry.of(noise.variances).flatten(),
+            entry.of(observed).flatten(),
+            _KEPT_NUMBERS // shape.numel(),
+        )
+
+    return LocalPosterior(prior, readings, Entries(shape, solver))
 
 
 def _floored(prior: LowRank, readings: Readings) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._tensors import broadcast, identical, to_work
 from ..sources import Probe, Source
+from .random_features import NEGLIGIBLE, Features, Stream, Unsampleable, of_factor
 
 
 class Covariance(ABC):
@@ -43,6 +44,30 @@ class Covariance(ABC):
     def terms(self) -> tuple["Covariance", ...]:
         """What it is the sum of."""
         return (self,)
+
+    def low_rank_parts(self, at: Probe) -> list[Tensor]:
+        """Factors F (..., n, r), such that a covariance remains when each F F' is taken away."""
+        return []
+
+    def random_features(self, at: Probe, stream: Stream) -> Iterator[Features]:
+        """Features whose products add up, on average, to the covariance.
+
+        What it takes from the `stream` must not depend on the points.
+        """
+        raise Unsampleable(type(self).__name__)
+
+    def pruned(self) -> "Covariance":
+        """With zero for each term whose scale is negligible, for work that is approximate."""
+        other = copy.copy(self)
+        vars(other).update({name: part.pruned() for name, part in self._parts.items()})
+        return other
+
+    def entry(self, shape: torch.Size, index: tuple[int, ...], source: Source) -> "Covariance":
+        """One entry of the batch, once broadcast to `shape`. `source` is that entry's."""
+        other = copy.copy(self)
+        parts = {name: part.entry(shape, index, source) for name, part in self._parts.items()}
+        vars(other).update(parts, source=source)
+        return other
 
     def scaled(self, scale: Tensor) -> "Covariance":
         """The covariance times a factor (...) that is not negative."""
@@ -99,6 +124,12 @@ class LowRank(Covariance):
     def paired(self, a: Probe, b: Probe) -> Tensor:
         return (self.factor(a) * self.factor(b)).sum(-1)
 
+    def low_rank_parts(self, at: Probe) -> list[Tensor]:
+        return [self.factor(at)]
+
+    def random_features(self, at: Probe, stream: Stream) -> Iterator[Features]:
+        yield of_factor(self.factor(at), stream)
+
     def scaled(self, scale: Tensor) -> "LowRank":
         return ScaledLowRank(self, scale)
 
@@ -116,6 +147,19 @@ class Empirical(LowRank):
         return at.variance
 
 
+class Zero(Covariance):
+    """What `Covariance.pruned` leaves of a term."""
+
+    def cross(self, a: Probe, b: Probe) -> Tensor:
+        return a.mean.new_zeros(a.x.shape[-2], 1, dtype=b.dtype)
+
+    def paired(self, a: Probe, b: Probe) -> Tensor:
+        return a.mean.new_zeros(a.x.shape[-2])
+
+    def random_features(self, at: Probe, stream: Stream) -> Iterator[Features]:
+        return iter(())
+
+
 class Scaled(Covariance):
     """What `Covariance.scaled` gives."""
 
@@ -128,13 +172,27 @@ class Scaled(Covariance):
         return broadcast(self.base.batch_shape, self.scale.shape)
 
     def cross(self, a: Probe, b: Probe) -> Tensor:
-        return self.base.cross(a, b) * self.scale[..., None, None]
+        found = self.base.cross(a, b)
+        return found * self.scale.to(torch.promote_types(found.dtype, b.dtype))[..., None, None]
 
     def paired(self, a: Probe, b: Probe) -> Tensor:
         return self.base.paired(a, b) * self.scale[..., None]
 
     def diagonal(self, at: Probe) -> Tensor:
         return self.base.diagonal(at) * self.scale[..., None]
+
+    def low_rank_parts(self, at: Probe) -> list[Tensor]:
+        return [part * self.scale.sqrt()[..., None, None] for part in self.base.low_rank_parts(at)]
+
+    def random_features(self, at: Probe, stream: Stream) -> Iterator[Features]:
+        for features in self.base.random_features(at, stream):
+            yield features.scaled(self.scale.sqrt().unsqueeze(-1))
+
+    def pruned(self) -> Covariance:
+        return self if (self.scale > NEGLIGIBLE).any() else Zero(self.source)
+
+    def entry(self, shape: torch.Size, index: tuple[int, ...], source: Source) -> Covariance:
+        return self.base.entry(shape, index, source).scaled(self.scale.expand(shape)[index])
 
 
 class ScaledLowRank(Scaled, LowRank):
@@ -177,9 +235,21 @@ class Sum(_Combined):
     def _join(self, first: Tensor, second: Tensor) -> Tensor:
         return first + second
 
+    def low_rank_parts(self, at: Probe) -> list[Tensor]:
+        return [*self.first.low_rank_parts(at), *self.second.low_rank_parts(at)]
+
+    def random_features(self, at: Probe, stream: Stream) -> Iterator[Features]:
+        yield from self.first.random_features(at, stream)
+        yield from self.second.random_features(at, stream)
+
 
 class Product(_Combined):
     """first times second, entry by entry: a taper on a covariance, or its amplitude."""
 
     def _join(self, first: Tensor, second: Tensor) -> Tensor:
         return first * second
+
+    def random_features(self, at: Probe, stream: Stream) -> Iterator[Features]:
+        for first in self.first.random_features(at, stream):
+            for second in self.second.random_features(at, stream):
+                yield first.times(second, stream)

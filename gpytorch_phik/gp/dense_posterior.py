@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from .._limits import check_dense
-from .._tensors import empty, product
+from .._tensors import product, to_work
 from ..sources import Probe
-from .posterior import Normal, Posterior
-from .solvers import DenseSolver, apply, cholesky
-from .updates import DenseUpdates, Updates
+from .posterior import Posterior
+from .solvers import DenseSolver, apply
+
+_MOST_JOINT = 2048  # points that are sampled by the Cholesky factor of their covariance
 
 
 class DensePosterior(Posterior):
@@ -27,7 +27,7 @@ class DensePosterior(Posterior):
 
     def moments(self, at: Probe) -> tuple[Tensor, Tensor]:
         projection = self._project(at)
-        return apply(projection.mT, self.coefficients), self._variance(at, projection)
+        return to_work(apply(projection.mT, self.coefficients)), self._variance(at, projection)
 
     def diagonal(self, at: Probe) -> Tensor:
         return self._variance(at, self._project(at))
@@ -43,21 +43,5 @@ class DensePosterior(Posterior):
         slack = 100 * torch.finfo(prior.dtype).eps * prior.diagonal(dim1=-2, dim2=-1).detach()
         return prior - left.mT @ left + torch.diag_embed(slack)
 
-    def draw(self, x: Tensor | None, normal: Normal) -> Tensor:
-        source = self.source
-        count = sum(source.layout.sizes) if x is None else x.shape[-2]
-        check_dense((6, *self.batch_shape, count, count))
-        if x is not None:
-            return self._joint_draw(source.at(x), normal).to(source.result_dtype(x))
-        valid = ~source.mask().flatten()
-        samples = self._joint_draw(source.at(source.layout.nodes()[valid]), normal)
-        fields = empty((*samples.shape[:-1], count), source.dtype, source.device)
-        fields[..., valid] = samples.to(source.dtype)
-        return source.layout.unflatten(fields)
-
-    def _joint_draw(self, at: Probe, normal: Normal) -> Tensor:
-        mean, root = self.predict(at)[0], cholesky(self.cross(at, at))
-        return mean.unsqueeze(-2) + normal(at.x.shape[-2]) @ root.mT
-
-    def updates(self) -> Updates:
-        return DenseUpdates(self)
+    def _prefers_paths(self, count: int) -> bool:
+        return count > _MOST_JOINT

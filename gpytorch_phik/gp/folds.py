@@ -9,6 +9,7 @@ from torch import Tensor
 from .._tensors import pooled
 from ..sources import HeldProbe, Probe
 from .covariance import Covariance
+from .patches import Patches
 
 _FOLDS = 8
 _MOST_HELD_OUT = 16  # members of a fold that are scored
@@ -44,11 +45,17 @@ def needed_nugget(prior: Covariance, x: Tensor, batch_shape: torch.Size) -> Tens
     """The further nugget, relative to v, under which sensors `x` best reconstruct held-out members.
 
     On a skewed field the likelihood alone can choose too small a one. There is one for each entry
-    of `batch_shape`, in half decades, and other entries are pooled.
+    of `batch_shape`, in half decades, and other entries are pooled. Among many sensors, a quarter
+    of each of a few patches of neighbours is reconstructed from the rest.
     """
     source = prior.source
-    sensors = source.at(x[..., :: -(-x.shape[-2] // _SENSORS), :])
-    sample = source.remembered("nodes to reconstruct", lambda: source.sample(_NODES))
+    if x.shape[-2] <= _SENSORS:
+        sensors = source.at(x)
+        sample = source.remembered("nodes to reconstruct", lambda: source.sample(_NODES))
+    else:
+        x = Patches(source, x, x.new_zeros(x.shape[-2]), len(prior.batch_shape)).x[::2]
+        aside = torch.arange(x.shape[-2], device=x.device) % 4 == 1
+        sensors, sample = source.at(x[..., ~aside, :]), source.at(x[..., aside, :])
     own, unit = (source.scale_at(at.x).sqrt().unsqueeze(-1) for at in (sensors, sample))
     nuggets = 10 ** (torch.arange(-15, 1, dtype=own.dtype, device=own.device) / 2)
     nuggets[0] = 1e-13

@@ -17,6 +17,7 @@ from torch.nn.functional import pad
 from .._tensors import spread_of
 from ..sources import Source
 from ..sources.base import SAMPLE_NODES
+from ..sources.probe import joined
 from .basins import find_basins, regions
 from .folds import folds
 from .localized import WEIGHTS, Localized, Pairs, Points, Settings
@@ -54,13 +55,15 @@ def obstacle(source: Source) -> str | None:
 @torch.no_grad()
 def learn(source: Source, sensors: int) -> Learned:
     """What suits about so many sensors. The source remembers it."""
-    crowd = 0 if sensors <= 2 * _NODES else 512 if sensors <= SAMPLE_NODES else 4096
+    crowd = 0 if sensors <= 2 * _NODES else 4 ** math.ceil(math.log2(sensors) / 2)
     return source.remembered(f"learned for {crowd}", lambda: _learn(source, crowd))
 
 
 def _learn(source: Source, crowd: int) -> Learned:
     basins, start = find_basins(source), Settings.initial(source)
-    sample = source.sample(max(SAMPLE_NODES, crowd))
+    sample = source.sample(SAMPLE_NODES)
+    spread = sample.x.shape[-2]
+    sample = joined([sample, source.clusters(crowd)]) if crowd else sample
     points, unit = Localized(source, start, regions(source, basins)).points(sample)
     batch, found = source.batch_shape, []
 
@@ -70,9 +73,9 @@ def _learn(source: Source, crowd: int) -> Learned:
     for scenario in np.ndindex(tuple(batch)):
         own = points.map(partial(of, scenario))
         features = of(scenario, sample.features / unit)
-        if (own.spread > _LEAST_SPREAD).any():
+        if (own.spread[:spread] > _LEAST_SPREAD).any():
             with torch.enable_grad():
-                found.append(_Draws(source, own, features, crowd).best(start))
+                found.append(_Draws(source, own, features, spread).best(start))
         else:  # the runs vary in so small a part that the sample misses it, so S stays as it is
             weights = torch.full_like(start.weights, _OFF)
             weights[:, 0] = 1.0
@@ -86,9 +89,9 @@ def _learn(source: Source, crowd: int) -> Learned:
 class _Draws:
     """The draws of one scenario, of which only the lower triangles are kept."""
 
-    def __init__(self, source: Source, points: Points, features: Tensor, crowd: int) -> None:
+    def __init__(self, source: Source, points: Points, features: Tensor, spread: int) -> None:
         split = list(folds(features, source.levels))
-        nodes = _choose_nodes(points, len(split), crowd)
+        nodes = _choose_nodes(points, len(split), spread)
         kept, self._held = (
             torch.stack([split[draw % len(split)][side][own] for draw, own in enumerate(nodes)])
             for side in (0, 1)
@@ -97,6 +100,9 @@ class _Draws:
         self._weight = torch.stack([sizes[draw % len(split)] for draw in range(len(nodes))])
         self._weight /= self._weight.mean()
         rows, columns = self._triangle = torch.tril_indices(*[nodes.shape[-1]] * 2, device="cpu")
+        square = rows.new_empty(nodes.shape[-1], nodes.shape[-1])
+        square[rows, columns] = square[columns, rows] = torch.arange(len(rows), device="cpu")
+        self._square = square.flatten()  # each entry's place in the triangle
         points = points.map(lambda part: part[nodes])
         points = points._replace(spread=spread_of(kept.square().sum(-1, keepdim=True)))
         self._pairs = Pairs.of(
@@ -144,7 +150,7 @@ class _Draws:
             excess = (own.weights.sum(-1) / _WIDEST).log().clamp_min(0).square().sum()
             return self._loss(own) + 4 * excess + 1e-2 * pull
 
-        minimise(loss, raw, [lambda: None], _STEPS, False, tolerance=1e-13)
+        minimise(loss, raw, [lambda: None], _STEPS, tolerance=1e-13)
         return Settings(*(part.detach() for part in settings()))
 
     def _loss(self, settings: Settings) -> Tensor:
@@ -152,8 +158,7 @@ class _Draws:
         entries, (rows, columns) = self._pairs.combined(settings), self._triangle
         draws, count, members = self._held.shape
         with torch.no_grad():
-            matrix = entries.new_zeros(draws, count, count)
-            matrix[:, rows, columns] = matrix[:, columns, rows] = entries
+            matrix = entries.gather(1, self._square.expand(draws, -1)).view(draws, count, count)
             diagonal = matrix.diagonal(dim1=-2, dim2=-1)
             diagonal += _FLOOR * (1 + diagonal)
             lower = torch.linalg.cholesky(matrix)
@@ -164,23 +169,26 @@ class _Draws:
             share = self._weight.mean(-1, keepdim=True)
             value += (lower.diagonal(dim1=-2, dim2=-1).log() * share[..., 0]).sum() / draws
             weighted = solved * (DEGREES + count) / (DEGREES + distance) * self._weight / members
-            slope = (inverse * share - weighted @ solved.mT)[:, rows, columns] / draws
-            slope[:, rows == columns] /= 2
+            slope = torch.baddbmm(inverse * share, weighted, solved.mT, alpha=-1)
+            slope.diagonal(dim1=-2, dim2=-1).div_(2)
+            slope = slope.flatten(1).gather(1, (rows * count + columns).expand(draws, -1)) / draws
         return value + ((entries - entries.detach()) * slope).sum()
 
 
-def _choose_nodes(points: Points, count: int, crowd: int) -> Tensor:
+def _choose_nodes(points: Points, count: int, spread: int) -> Tensor:
     """The nodes of each draw, (draws, n), for `count` folds. None is one where all runs agree.
 
-    For a `crowd` of sensors, every other round of draws takes patches at their spacing.
+    The first `spread` points cover the field. Any others lie in clusters at the sensors' spacing,
+    from which every other round of draws takes a patch.
     """
-    nodes = np.flatnonzero(points.spread[:, 0].numpy() > _LEAST_SPREAD)
+    varies = np.flatnonzero(points.spread[:, 0].numpy() > _LEAST_SPREAD)
+    nodes, clustered = varies[varies < spread], varies[varies >= spread]
     if len(nodes) <= 2 * _NODES:
         return torch.as_tensor(np.tile(nodes, (count, 1)), device="cpu")
     rng, place, chosen = np.random.default_rng(0), points.place.numpy(), []
     for draw in range(count * -(-_DRAWS // count)):
-        patch = crowd > 0 and draw // count % 2 == 1
-        some = rng.permutation(nodes)[: crowd if patch else _NODES]
+        patch = len(clustered) >= _NODES and draw // count % 2 == 1
+        some = rng.permutation(clustered) if patch else rng.permutation(nodes)[:_NODES]
         distance = np.square(place[some] - place[some[0]]).sum(-1).round(12)
         chosen.append(some[np.argsort(distance, kind="stable")[:_NODES]])
     return torch.as_tensor(np.stack(chosen), device="cpu")

@@ -1,14 +1,16 @@
 """The runs' covariance S, tapered and blended with smooth terms. docs/method.md has the formula."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from .._tensors import broadcast, spread_of, to_work
+from .._tensors import LOG2E, broadcast, decay, spread_of, squared_distance, to_work
 from ..sources import Probe, Source, Variable
 from .covariance import Covariance
+from .random_features import NEGLIGIBLE, Features, Stream, groups, of_factor, sharpened, waves
 from .terms import SameVariable
 
 # The terms' starting weights. The first three multiply S, the next three s s', the rest v.
@@ -60,7 +62,7 @@ class Points(NamedTuple):
 class Pairs(NamedTuple):
     """All of the formula that no hyperparameter changes, in units of v.
 
-    Each part broadcasts to (..., n, n'), and the last three have a further dimension.
+    Each part broadcasts to (..., n, n'), and the last two have a further dimension.
     """
 
     covariance: Tensor  # S
@@ -69,58 +71,51 @@ class Pairs(NamedTuple):
     varies: Tensor  # 1, except where the runs agree at either point
     same_region: Tensor
     same_place: Tensor
-    squares: Tensor  # the squared distance along each input column
+    squares: list[Tensor]  # the squared distance along each input column
     first: Tensor  # the two points' variables, one-hot
     second: Tensor
 
     @classmethod
     def of(cls, covariance: Tensor, a: Points, b: Points, axes: tuple[int, ...]) -> "Pairs":
         """From S, and points (..., n, 1, k) and (..., 1, n', k), or any others that broadcast."""
-        spreads = (a.spread * b.spread)[..., 0]
-        correlation = covariance / spreads.clamp_min(1e-100)
-        steps = [(a.place[..., j] - b.place[..., j]).square() for j in range(len(axes))]
-        columns = [
-            [steps[j] for j in range(len(axes)) if axes[j] == axis] for axis in range(max(axes) + 1)
-        ]
-        squares = [sum(own[1:], own[0]) for own in columns]
-        fades = [p.spread * (p.spread.square() + _AGREEMENT).rsqrt() for p in (a, b)]
-        same = (a.region == b.region)[..., 0]
-        close = torch.exp((sum(steps[1:], steps[0]) * (-0.5 / _NUGGET_LENGTH**2)).clamp_min(-100))
+        first, second = a.spread[..., 0], b.spread[..., 0]
+        correlation = covariance * (1 / first.clamp_min(1e-30)) * (1 / second.clamp_min(1e-30))
+        runs = [slice(axes.index(j), axes.index(j) + axes.count(j)) for j in range(max(axes) + 1)]
+        squares = [squared_distance(a.place[..., run], b.place[..., run]) for run in runs]
         return cls(
             covariance,
-            1 - correlation.square(),
-            spreads,
-            (fades[0] * fades[1])[..., 0],
-            same,
-            close,
-            torch.stack(squares),
+            torch.addcmul(covariance.new_ones(()), correlation, correlation, value=-1),
+            first * second,
+            _fade(first) * _fade(second),
+            (a.region == b.region)[..., 0].to(covariance.dtype),
+            decay(sum(squares[1:], squares[0]) * (-0.5 * LOG2E / _NUGGET_LENGTH**2)),
+            squares,
             a.variable,
             b.variable,
         )
 
     def combined(self, settings: Settings) -> Tensor:
-        """k / v."""
+        """k / v. Most of a hybrid's time goes here, so the passes over the pairs are few."""
         weight, between = self._weights(settings)
-        sharpened_ratio, rough_ratio, sharpness = (
-            part[..., None, None]
-            for part in (settings.sharpened_ratio, settings.rough_ratio, settings.sharpness)
-        )
+        sharp, rough, flat, sharpness = (part[..., None, None] for part in settings[3:7])
         far, near = map(self._distance, (settings.taper_length, settings.smooth_length))
-        sharpened = _matern52(far / sharpened_ratio) * torch.exp(
-            (self.unexplained * -sharpness).clamp_min(-100)
-        )
-        taper = weight[0] + between * (weight[1] * _matern52(far) + weight[2] * sharpened)
-        smooth, rough = _matern52(near), _matern32(near / rough_ratio)
-        shaped = weight[3] * smooth + weight[4] * rough + weight[5] * self.same_place
-        stationary = _matern52(near / settings.flat_ratio[..., None, None])
-        flat = weight[6] * stationary + weight[7] + weight[8] * self.same_place
-        local = self.spreads * shaped + self.varies * flat
-        return self.covariance * taper + self.same_region * local
+        one, add = torch.ones_like(sharp), torch.addcmul
+        taper = far.add_matern52(weight[0], weight[1] * between, one)
+        damping = add(far.exponent(sharp), self.unexplained, sharpness * -LOG2E)
+        taper = add(taper, far.polynomial(weight[2] * between, sharp), decay(damping))
+        shaped = near.add_matern52(weight[5] * self.same_place, weight[3], one)
+        shaped = near.add_matern32(shaped, weight[4], rough)
+        level = near.add_matern52(add(weight[7], weight[8], self.same_place), weight[6], flat)
+        local = add(self.spreads * shaped, self.varies, level)
+        return add(self.covariance * taper, self.same_region, local)
 
-    def _distance(self, length: Tensor) -> Tensor:
-        scales = (5 / length.square())[..., None, None].unbind(-3)
-        parts = [square * scale for square, scale in zip(self.squares, scales, strict=True)]
-        return sum(parts[1:], parts[0]).clamp_min(1e-30).sqrt()
+    def _distance(self, length: Tensor) -> "_Distance":
+        first, *scales = (5 / length.square())[..., None, None].unbind(-3)
+        total = self.squares[0] * first
+        for square, scale in zip(self.squares[1:], scales, strict=True):
+            total = torch.addcmul(total, square, scale)
+        total = total.clamp_min(1e-30)
+        return _Distance(total * total.rsqrt())
 
     def _weights(self, settings: Settings) -> tuple[tuple[Tensor, ...], Tensor | float]:
         """Each term's weight, and the tapers' further factor between two variables."""
@@ -151,14 +146,14 @@ class Localized(Covariance):
 
     def cross(self, a: Probe, b: Probe) -> Tensor:
         first, unit = self.points(a)
-        first, features = first.map(lambda part: part.unsqueeze(-2)), a.features / unit
-        width = 4 * a.x.shape[-2] * self.batch_shape.numel()
+        features, width = a.features / unit, 4 * a.x.shape[-2] * self.batch_shape.numel()
 
         def block(at: Probe) -> Tensor:
-            second, other = self.points(at)
-            covariance = at.project(features) / other.mT
-            second = second.map(lambda part: part.unsqueeze(-3))
-            return self._combined(covariance, first, second) * (unit * other.mT)
+            (second, other), dtype = self.points(at), at.dtype
+            covariance = at.project(features) / other.mT.to(dtype)
+            own = first.map(lambda part: part.unsqueeze(-2).to(dtype))
+            second = second.map(lambda part: part.unsqueeze(-3).to(dtype))
+            return self._combined(covariance, own, second) * (unit.to(dtype) * other.mT.to(dtype))
 
         parts = [block(part) for part in b.split(width)]
         return parts[0] if len(parts) == 1 else torch.cat(parts, dim=-1)
@@ -170,8 +165,70 @@ class Localized(Covariance):
         units = unit * other
         return (self._combined(covariance.unsqueeze(-1) / units, first, second) * units)[..., 0]
 
+    def entry(self, shape: torch.Size, index: tuple[int, ...], source: Source) -> Covariance:
+        own = self.settings.sharpness.dim()
+        parts = (part.expand((*shape, *part.shape[own:]))[index] for part in self.settings)
+        regions = cast(SameVariable, self.regions.entry(shape, index, source))
+        return Localized(source, Settings(*parts), regions)
+
+    def _weight(self, term: int, at: Probe) -> Tensor:
+        return self.source.layout.by_variable(self.settings.weights[..., term], at.x)
+
+    def low_rank_parts(self, at: Probe) -> list[Tensor]:
+        return [at.features * self._weight(0, at).sqrt().unsqueeze(-1)]
+
+    def random_features(self, at: Probe, stream: Stream) -> Iterator[Features]:
+        own, (points, unit) = self.settings, self.points(at)
+        runs, unit = of_factor(at.features, stream), unit[..., 0]
+        spread, flat = points.spread[..., 0] * unit, _fade(points.spread)[..., 0] * unit
+        size = [self._weight(term, at).sqrt() for term in range(len(WEIGHTS))]
+        used = (own.weights > NEGLIGIBLE).reshape(-1, len(WEIGHTS)).any(0).tolist()
+        axes = list(self.source.layout.embed_axes)
+
+        def wave(length: Tensor, ratio: Tensor | None, smoothness: float) -> Features:
+            length = length if ratio is None else length * ratio.unsqueeze(-1)
+            return waves(points.place / length[..., None, axes], smoothness, stream)
+
+        def tapered(features: Features, ratio: Tensor | None) -> Features:
+            taper = wave(own.taper_length, ratio, 2.5).times(features, stream)
+            return taper.times(self._between(at, stream), stream)
+
+        def within(features: Features) -> Features:
+            return features.times(groups(points.region[..., 0], self.regions.count, stream), stream)
+
+        yield runs.scaled(size[0])
+        if used[1]:
+            yield tapered(runs.mixed(stream), None).scaled(size[1])
+        if used[2]:
+            sharp = sharpened(cast(Tensor, runs.columns), own.sharpness, stream)
+            yield tapered(sharp, own.sharpened_ratio).scaled(spread * size[2])
+        for term, amplitude, ratio, smoothness in (
+            (3, spread, None, 2.5),
+            (4, spread, own.rough_ratio, 1.5),
+            (6, flat, own.flat_ratio, 2.5),
+        ):
+            if used[term]:
+                yield within(wave(own.smooth_length, ratio, smoothness)).scaled(
+                    amplitude * size[term]
+                )
+        if used[7]:
+            yield within(Features(flat * size[7]))
+        if used[5] or used[8]:  # too short in range for their two amplitudes to differ
+            both = spread_of((spread * size[5]).square() + (flat * size[8]).square())
+            yield within(waves(points.place / _NUGGET_LENGTH, math.inf, stream)).scaled(both)
+
+    def _between(self, at: Probe, stream: Stream) -> Features:
+        """For the tapers' further factor between two variables."""
+        layout = self.source.layout
+        apart = groups(layout.variable(at.x), len(layout.variables), stream)
+        if apart.columns is None:
+            return apart
+        shared = (1 / (1 + self.settings.separation)).to(stream.dtype)[..., None, None]
+        return apart._replace(columns=shared.sqrt() + (1 - shared).sqrt() * apart.columns)
+
     def _combined(self, covariance: Tensor, a: Points, b: Points) -> Tensor:
-        return Pairs.of(covariance, a, b, self.source.layout.embed_axes).combined(self.settings)
+        settings = Settings(*(part.to(covariance.dtype) for part in self.settings))
+        return Pairs.of(covariance, a, b, self.source.layout.embed_axes).combined(settings)
 
     def points(self, at: Probe) -> tuple[Points, Tensor]:
         """The points of a probe, and sqrt(v) there, which broadcasts to (..., n, 1)."""
@@ -185,11 +242,26 @@ class Localized(Covariance):
         ), unit
 
 
-def _matern52(distance: Tensor) -> Tensor:
-    """Of sqrt(5) times the distance. The far tail would be slow subnormals."""
-    return (1 + distance * (1 + distance / 3)) * torch.exp(-distance.clamp_max(100))
+def _fade(spread: Tensor) -> Tensor:
+    return spread * (spread.square() + _AGREEMENT).rsqrt()
 
 
-def _matern32(distance: Tensor) -> Tensor:
-    distance = distance * 0.6**0.5
-    return (1 + distance) * torch.exp(-distance.clamp_max(100))
+class _Distance(NamedTuple):
+    """sqrt(5) times a distance in lengthscales, for Matern kernels of `ratio` times the length."""
+
+    value: Tensor
+
+    def exponent(self, ratio: Tensor) -> Tensor:
+        return self.value * (-LOG2E / ratio)
+
+    def polynomial(self, weight: Tensor, ratio: Tensor) -> Tensor:
+        slope = torch.addcmul(weight / ratio, self.value, weight / (3 * ratio.square()))
+        return torch.addcmul(weight, self.value, slope)
+
+    def add_matern52(self, total: Tensor, weight: Tensor, ratio: Tensor) -> Tensor:
+        return torch.addcmul(total, self.polynomial(weight, ratio), decay(self.exponent(ratio)))
+
+    def add_matern32(self, total: Tensor, weight: Tensor, ratio: Tensor) -> Tensor:
+        ratio = ratio / 0.6**0.5
+        line = torch.addcmul(weight, self.value, weight / ratio)
+        return torch.addcmul(total, line, decay(self.exponent(ratio)))

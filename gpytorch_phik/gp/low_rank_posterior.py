@@ -10,10 +10,12 @@ from typing import TypeVar
 import numpy as np
 from torch import Tensor
 
-from .._tensors import product
+from .._tensors import product, to_work
 from ..sources import Probe
 from .covariance import Empirical, LowRank
-from .posterior import Normal, Posterior
+from .paths import Normal
+from .posterior import Posterior
+from .rounding import Pass
 from .solvers import LowRankSolver
 from .updates import LowRankUpdates
 
@@ -60,9 +62,16 @@ class LowRankPosterior(Posterior, LowRank):
     def _moments(self, at: Probe, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         solver = self.solver
         formula = _formula(
-            product, coefficients, solver.basis, self.variance_parts, solver.subtractive
+            product,
+            coefficients.to(at.dtype),
+            solver.basis,
+            self.variance_parts,
+            solver.subtractive,
         )
-        return formula(partial(self.prior.combine, at), partial(self.prior.diagonal, at))
+        shift, variance = formula(
+            lambda rows: self.prior.combine(at, rows).to(at.dtype), partial(self.prior.diagonal, at)
+        )
+        return to_work(shift), to_work(variance)
 
     def in_numpy(self) -> Callable[..., np.ndarray] | None:
         if not isinstance(self.prior, Empirical):
@@ -79,14 +88,13 @@ class LowRankPosterior(Posterior, LowRank):
 
         return predict
 
-    def draw(self, x: Tensor | None, normal: Normal) -> Tensor:
+    def paths(self, normal: Normal) -> Callable[[Probe], Tensor]:
         root = self.root
         weights = product(normal(root.shape[-2]), root) + self.weights.unsqueeze(-2)
+        return lambda at: self.prior.combine(at, weights) + at.mean.unsqueeze(-2)
 
-        def fields(at: Probe) -> list[Tensor]:
-            return [self.prior.combine(at, weights) + at.mean.unsqueeze(-2)]
-
-        return self.source.evaluate(fields, x, self)[0]
+    def _sampling_pass(self, paths: Callable[[Probe], Tensor], count: int) -> Pass:
+        return lambda at: [paths(at)]
 
     def updates(self) -> LowRankUpdates:
         return LowRankUpdates(self.prior, self.root)

@@ -8,8 +8,8 @@ import scipy.optimize
 import torch
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
-from tqdm.auto import tqdm
 
+from .._progress import progress_bar
 from .._tensors import to_work
 
 LOWEST_RAW = -25.0  # a hyperparameter of 1e-11
@@ -20,7 +20,6 @@ def minimise(
     parameters: list[Tensor],
     starts: Iterable[Callable[[], None]],
     max_iter: int,
-    progress: bool,
     tolerance: float = 1e-12,
 ) -> None:
     """Run L-BFGS after each of `starts` has set the parameters, and keep the best point seen.
@@ -28,9 +27,6 @@ def minimise(
     The search runs in working precision. An interruption also leaves the best point so far.
     """
     dtypes, sizes = [p.dtype for p in parameters], [p.numel() for p in parameters]
-    bar = tqdm(
-        desc="Fitting", unit=" steps", delay=2.0, leave=False, disable=None if progress else True
-    )
 
     def flat(tensors: Iterable[Tensor]) -> np.ndarray:
         return torch.cat([t.detach().flatten() for t in tensors]).cpu().double().numpy()
@@ -66,7 +62,8 @@ def minimise(
         for parameter in parameters:
             parameter.data = to_work(parameter.data)
         # Otherwise SciPy's threads spin between steps, on the cores that torch needs.
-        with ThreadpoolController().select(internal_api="openblas").limit(limits=1):
+        openblas = ThreadpoolController().select(internal_api="openblas")
+        with openblas.limit(limits=1), progress_bar("Fitting", " steps") as bar:
             for start in starts:
                 start()
                 first = flat(parameters)
@@ -75,7 +72,6 @@ def minimise(
                 )
     finally:
         losses.clear()
-        bar.close()
         assign(best)
         for parameter, dtype in zip(parameters, dtypes, strict=True):
             parameter.data = parameter.data.to(dtype)

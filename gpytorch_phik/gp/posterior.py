@@ -8,14 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import broadcast
+from .._limits import check_size
+from .._tensors import broadcast, empty, readable
 from ..sources import Probe
+from ..sources.probe import joined
 from .covariance import Covariance
+from .paths import Normal, PriorPaths
+from .random_features import Unsampleable
 from .readings import Readings
-from .solvers import Solver
-from .updates import Updates
-
-Normal = Callable[[int], Tensor]  # standard normal numbers (..., samples, width), given the width
+from .rounding import FEWEST, Pass, agree, rounded_prediction, trial_nodes
+from .solvers import Solver, apply, cholesky
+from .updates import DenseUpdates, Updates
 
 
 class Posterior(Covariance):
@@ -36,13 +39,67 @@ class Posterior(Covariance):
     def moments(self, at: Probe) -> tuple[Tensor, Tensor]:
         """How far the mean moves from the prior's, and the variance: (..., n) each."""
 
-    @abstractmethod
+    def response(self, residual: Tensor, term: int | None = None) -> Callable[[Probe], Tensor]:
+        """How far any `residual` (..., N) moves the mean, or that one of the prior's `terms`."""
+        weights, part = self.solver.solve(residual), self.prior
+        part = part if term is None else part.terms[term]
+        return lambda at: apply(part.cross(self.readings.sensors, at).mT, weights)
+
+    def paths(self, normal: Normal) -> Callable[[Probe], Tensor]:
+        """Draws as a function that gives (..., samples, n)."""
+        prior, (sensors, residual, _, noise, _) = (
+            PriorPaths(self.prior, normal),
+            self.readings,
+        )
+        read = prior(sensors) + normal(self.readings.size) * noise.variances.sqrt().unsqueeze(-2)
+        update = self.response((residual.unsqueeze(-2) - read).movedim(-2, 0))
+        return lambda at: at.mean.unsqueeze(-2) + prior(at) + update(at).movedim(0, -2)
+
     def draw(self, x: Tensor | None, normal: Normal) -> Tensor:
         """Samples (..., samples, n) at inputs `x`, or without them in a member's shape."""
+        source = self.source
+        count = sum(source.layout.sizes) if x is None else x.shape[-2]
+        remedy = "Ask for fewer points."
+        if self._prefers_paths(count):
+            try:
+                paths = self._sampling_pass(self.paths(normal), count)
+            except Unsampleable as error:
+                remedy += f" Beyond that, sampling needs a kernel's spectrum, unknown for {error}."
+            else:
+                return source.evaluate(paths, x, self, normal.count)[0]
+        check_size(
+            (6, *self.batch_shape, count, count), f"Sampling {count:,} points jointly", remedy
+        )
+        if x is not None:
+            return self._joint_draw(source.at(x), normal).to(source.result_dtype(x))
+        valid = ~source.mask().flatten()
+        samples = self._joint_draw(source.at(source.layout.nodes()[valid]), normal)
+        fields = empty((*samples.shape[:-1], count), source.dtype, source.device)
+        fields[..., valid] = samples.to(source.dtype)
+        return source.layout.unflatten(fields)
 
-    @abstractmethod
+    def _joint_draw(self, at: Probe, normal: Normal) -> Tensor:
+        mean, root = self.predict(at)[0], cholesky(self.cross(at, at))
+        return mean.unsqueeze(-2) + normal(at.x.shape[-2]) @ root.mT
+
+    def _prefers_paths(self, count: int) -> bool:
+        """Whether to sample so many points by `paths`, and not by their covariance's factor."""
+        return True
+
+    def _sampling_pass(self, paths: Callable[[Probe], Tensor], count: int) -> Pass:
+        """In float32, if that errs by under 1% of the posterior's spread, at the sensors too."""
+        sensors = self.readings.sensors
+        if count < FEWEST or sensors.x.dim() > 2:
+            return lambda at: [paths(at)]
+        trial = joined([trial_nodes(self.source), sensors.block(slice(64))])
+        allowed = 1e-2 * self.diagonal(trial).sqrt().unsqueeze(-2)
+        if agree([paths(trial.rounded())], [paths(trial)], allowed):
+            return lambda at: [paths(at.rounded())]
+        return lambda at: [paths(at)]
+
     def updates(self) -> Updates:
         """The covariance, ready to take further sensors one at a time."""
+        return DenseUpdates(self)
 
     @abstractmethod
     def _rows(self) -> int:
@@ -62,6 +119,13 @@ class Posterior(Covariance):
         """The mean and the standard deviation, without a gradient."""
         shift, variance = self.moments(at)
         return shift.add_(at.mean), variance.sqrt()
+
+    def node_pass(self) -> Pass:
+        """`predict` for the whole field, in the runs' dtype where that is safe."""
+        source = self.source
+        single = source.dtype != self.coefficients.dtype and readable(self.coefficients)
+        worth = single and sum(source.layout.sizes) >= FEWEST
+        return rounded_prediction(self.predict, source) if worth else self.predict
 
     def in_numpy(self) -> Callable[..., np.ndarray] | None:
         """`predict` as a closure that needs no torch, if there is one; see `Predictor`."""

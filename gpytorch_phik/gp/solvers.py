@@ -4,12 +4,15 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._derivatives import tracked
 from .._limits import check_size
 from .._tensors import lasting, product, readable
 
 DENSE_FLOOR = 1e3  # the least noise beside a dense covariance, in its rounding errors
+_MOST_ADDED = 8  # readings, one at a time
+_Parts = tuple[Tensor, Tensor, Tensor]  # `plain`, `scaled` and log det(I + Z Z')
 
 
 def noise_floor(dtype: torch.dtype) -> float:
@@ -21,7 +24,8 @@ def noise_floor(dtype: torch.dtype) -> float:
 
 
 def apply(matrix: Tensor, vectors: Tensor) -> Tensor:
-    """`matrix` (..., k, N) times `vectors` (..., N)."""
+    """`matrix` (..., k, N) times `vectors` (..., N), in the matrix's precision."""
+    vectors = vectors.to(matrix.dtype)
     if matrix.dim() == 2:
         return vectors @ matrix.mT
     return product(matrix, vectors.unsqueeze(-1)).squeeze(-1)
@@ -103,10 +107,13 @@ class LowRankSolver(Solver):
         N >= M:  G = h S U'   B = h V'     and it is B'B
 
     So one of the two is `plain`, and the other `scaled` by S. Unlike Woodbury's formula and an
-    N x N Cholesky factor, this stays accurate down to zero noise.
+    N x N Cholesky factor, this stays accurate down to zero noise. Given an `earlier` solver for all
+    but the last few readings, it adds those to that one's parts in place of an SVD.
     """
 
-    def __init__(self, features: Tensor, noise: Tensor, observed: Tensor) -> None:
+    def __init__(
+        self, features: Tensor, noise: Tensor, observed: Tensor, earlier: Solver | None = None
+    ) -> None:
         count, rank = features.shape[-2:]
         floor = noise_floor(features.dtype) * features.detach().square().sum(-1)
         noise = torch.maximum(noise, floor)
@@ -115,13 +122,8 @@ class LowRankSolver(Solver):
         self.subtractive = count < rank
         self._white = white = features * self.weight.unsqueeze(-1)
 
-        left, values, right = torch.linalg.svd(white.detach(), full_matrices=False)
-        # Duplicate sensors leave a singular value of rounding's size, which must count as zero.
-        values = values * (values > 16 * torch.finfo(values.dtype).eps * values[..., :1])
-        shrink = (1 + values.square()).rsqrt().unsqueeze(-1)
-        plain, scaled = (left.mT, right) if self.subtractive else (right, left.mT)
-        plain, scaled = shrink * plain, (shrink * values.unsqueeze(-1)) * scaled
-        self._logdet = values.square().log1p().sum(-1)
+        found = earlier._extended(white.detach()) if isinstance(earlier, LowRankSolver) else None
+        self._parts = plain, scaled, self._logdet = found or _by_svd(white.detach())
         if tracked(white):
             # The SVD's own derivative breaks down at repeated or zero singular values, and ours
             # always has one. As a constant change of basis it leaves a matrix equal to I, whose
@@ -132,6 +134,25 @@ class LowRankSolver(Solver):
             plain, scaled = (_solve_lower(lower, part) for part in (plain, scaled))
             self._logdet = self._logdet + 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         self.gain, self.basis = (plain, scaled) if self.subtractive else (scaled, plain)
+
+    def _extended(self, white: Tensor) -> _Parts | None:
+        """The parts for `white`, if that is our own Z and a few rows that it takes well."""
+        own, (plain, scaled, logdet) = self._white.detach(), self._parts
+        count, (total, rank) = own.shape[-2], white.shape[-2:]
+        alike = own.shape[-1] == rank and (own.dtype, own.device) == (white.dtype, white.device)
+        near = 0 < count <= total <= count + _MOST_ADDED and self.subtractive == (total < rank)
+        if not (alike and near and readable(white) and _fits(own.shape[:-2], white.shape[:-2])):
+            return None
+        sound = (white[..., :count, :] == own).all()
+        plain, scaled = (part.expand(*white.shape[:-2], -1, -1) for part in (plain, scaled))
+        for row in white[..., count:, :].unbind(-2):
+            plain, scaled, size = (_one_more_row if self.subtractive else _one_more_term)(
+                plain, scaled, row
+            )
+            # Rounding must be small beside what is new in the reading, and beside what remains.
+            lost = row.square().sum(-1) / size if self.subtractive else size
+            logdet, sound = logdet + size.log(), sound & (lost < 1e8).all()
+        return (plain, scaled, logdet.expand(white.shape[:-2])) if sound else None
 
     def coefficients(self, residual: Tensor) -> Tensor:
         return apply(self.gain, self.weigh(residual))
@@ -171,6 +192,40 @@ class LowRankSolver(Solver):
         return torch.cat([identity - basis.mT @ basis, self.gain.mT @ basis], dim=-2)
 
 
+def _by_svd(white: Tensor) -> _Parts:
+    left, values, right = torch.linalg.svd(white, full_matrices=False)
+    # Duplicate sensors leave a singular value of rounding's size, which must count as zero.
+    values = values * (values > 16 * torch.finfo(values.dtype).eps * values[..., :1])
+    shrink = (1 + values.square()).rsqrt().unsqueeze(-1)
+    plain, scaled = (left.mT, right) if white.shape[-2] < white.shape[-1] else (right, left.mT)
+    return shrink * plain, (shrink * values.unsqueeze(-1)) * scaled, values.square().log1p().sum(-1)
+
+
+def _one_more_row(gain: Tensor, basis: Tensor, row: Tensor) -> _Parts:
+    """[G B] has orthonormal rows that span those of [I Z], so this is Gram and Schmidt's step."""
+    both, count = torch.cat([pad(gain, (0, 1)), basis], dim=-1), gain.shape[-1] + 1
+    new = pad(pad(row, (1, 0), value=1.0), (count - 1, 0))
+    for _ in range(2):
+        new = new - apply(both.mT, apply(both, new))
+    size = new.square().sum(-1)
+    both = torch.cat([both, (new * size.rsqrt().unsqueeze(-1)).unsqueeze(-2)], dim=-2)
+    return both[..., :count], both[..., count:], size
+
+
+def _one_more_term(basis: Tensor, gain: Tensor, row: Tensor) -> _Parts:
+    """Potter's square-root update of B'B, with G = B Z'."""
+    seen = apply(basis, row).unsqueeze(-1)
+    size = 1 + seen.square().sum(-2, keepdim=True)
+    step = seen / (size + size.sqrt())
+    basis, gain = (part - step * (seen.mT @ part) for part in (basis, gain))
+    return basis, torch.cat([gain, seen * size.rsqrt()], dim=-1), size[..., 0, 0]
+
+
+def _fits(shape: torch.Size, into: torch.Size) -> bool:
+    pairs = zip(shape[::-1], into[::-1], strict=False)
+    return len(shape) <= len(into) and all(own in (1, other) for own, other in pairs)
+
+
 class DenseSolver(Solver):
     """Any K (..., N, N), by a Cholesky factor of A scaled to a unit diagonal."""
 
@@ -191,12 +246,13 @@ class DenseSolver(Solver):
         check_size(
             (copies, *shape, shape[-1]),
             f"{what} on {shape[-1]:,} readings",
-            "Average or thin the readings, or use PhIKGP, whose cost is linear in their number.",
+            "Use HybridGP with solver='local', or PhIKGP: their cost is linear in that number.",
         )
 
     def whiten(self, columns: Tensor) -> Tensor:
         """L^-1 times `columns` (..., N, n)."""
-        return _solve_lower(self.lower, self.weight.unsqueeze(-1) * columns)
+        lower, weight = self.lower.to(columns.dtype), self.weight.to(columns.dtype)
+        return _solve_lower(lower, weight.unsqueeze(-1) * columns)
 
     def coefficients(self, residual: Tensor) -> Tensor:
         return _solve_lower(self.lower, self.weigh(residual).unsqueeze(-1)).squeeze(-1)
@@ -205,8 +261,12 @@ class DenseSolver(Solver):
         white = self.coefficients(residual).unsqueeze(-1)
         return self.weight * _solve_lower(self.lower, white, transpose=True).squeeze(-1)
 
+    def inverse_factor(self) -> Tensor:
+        """W (..., N, N), lower triangular, with W'W = A^-1."""
+        return _solve_lower(self.lower, torch.diag_embed(self.weight))
+
     def precision(self) -> Tensor:
-        return _solve_lower(self.lower, torch.diag_embed(self.weight)).square().sum(-2)
+        return self.inverse_factor().square().sum(-2)
 
 
 def _any(flags: Tensor) -> bool:

@@ -1,6 +1,8 @@
 """Small covariances, of which a hybrid is made by sums and products."""
 
+import math
 from abc import abstractmethod
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -8,6 +10,7 @@ from torch import Tensor
 from .._tensors import spread_of, squared_distance, work_dtype
 from ..sources import Probe, Source, Variable
 from .covariance import Covariance
+from .random_features import Features, Stream, groups, waves
 
 
 class Pointwise(Covariance):
@@ -17,9 +20,9 @@ class Pointwise(Covariance):
     def describe(self, at: Probe) -> Tensor:
         """Broadcastable to (..., n, k)."""
 
+    @abstractmethod
     def compare(self, u: Tensor, v: Tensor) -> Tensor:
-        """(...) from descriptions (..., k) that broadcast. By default k is one, and it is u v."""
-        return u[..., 0] * v[..., 0]
+        """(...) from descriptions (..., k) that broadcast."""
 
     def cross(self, a: Probe, b: Probe) -> Tensor:
         u, v = self._both(a, b)
@@ -31,6 +34,20 @@ class Pointwise(Covariance):
     def _both(self, a: Probe, b: Probe) -> tuple[Tensor, Tensor]:
         first = self.describe(a)
         return first, first if a is b else self.describe(b)
+
+
+class RankOne(Pointwise):
+    """u(a) u(b), for one number u that describes each point."""
+
+    def compare(self, u: Tensor, v: Tensor) -> Tensor:
+        return u[..., 0] * v[..., 0]
+
+    def cross(self, a: Probe, b: Probe) -> Tensor:
+        u, v = self._both(a, b)
+        return u.to(b.dtype) * v.to(b.dtype).mT
+
+    def random_features(self, at: Probe, stream: Stream) -> Iterator[Features]:
+        yield Features(self.describe(at)[..., 0])
 
 
 class Taper(Pointwise):
@@ -46,8 +63,12 @@ class Taper(Pointwise):
     def compare(self, u: Tensor, v: Tensor) -> Tensor:
         return torch.exp(-0.5 * squared_distance(u, v).clamp_max(400))
 
+    def random_features(self, at: Probe, stream: Stream) -> Iterator[Features]:
+        origin = self.describe(self.source.remembered("a node", lambda: self.source.sample(1)))[:1]
+        yield waves(self.describe(at) - origin, math.inf, stream)
 
-class Constant(Pointwise):
+
+class Constant(RankOne):
     """One everywhere: the covariance of an unknown offset."""
 
     def describe(self, at: Probe) -> Tensor:
@@ -63,22 +84,30 @@ class SameVariable(Pointwise):
     def compare(self, u: Tensor, v: Tensor) -> Tensor:
         return u[..., 0] == v[..., 0]
 
+    @property
+    def count(self) -> int:
+        """More than any number that describes a point."""
+        return len(self.source.layout.variables)
 
-class AverageSpread(Pointwise):
+    def random_features(self, at: Probe, stream: Stream) -> Iterator[Features]:
+        yield groups(self.describe(at)[..., 0], self.count, stream)
+
+
+class AverageSpread(RankOne):
     """sqrt(v(a) v(b)), where v is a variable's variance averaged over its nodes."""
 
     def describe(self, at: Probe) -> Tensor:
         return self.source.scale_at(at.x).sqrt().unsqueeze(-1)
 
 
-class LocalSpread(Pointwise):
+class LocalSpread(RankOne):
     """s(a) s(b), where s is the runs' standard deviation at the point."""
 
     def describe(self, at: Probe) -> Tensor:
         return spread_of(at.variance).unsqueeze(-1)
 
 
-class MeanPattern(Pointwise):
+class MeanPattern(RankOne):
     """m(a) m(b), where m is the runs' mean, centred and scaled to unit variance over the nodes."""
 
     def describe(self, at: Probe) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._tensors import work_dtype
-from ..sources.probe import HeldProbe, Probe
+from ..sources.probe import Probe, joined
 from .covariance import Covariance, LowRank
 from .solvers import DENSE_FLOOR, noise_floor
 
@@ -73,8 +73,7 @@ class DenseUpdates(Updates):
         self._lower = torch.nn.functional.pad(self._lower, (0, 1, 0, 1))
         self._lower[-1] = torch.cat([row, (left + noise).sqrt()])
         self._sensors.append(sensor)
-        names = ("x", "mean", "features")
-        self._all = HeldProbe(*(torch.cat([getattr(s, n) for s in self._sensors]) for n in names))
+        self._all = joined(self._sensors)
         self.count += 1
 
     def terms(self, at: Probe, start: int = 0) -> Tensor:

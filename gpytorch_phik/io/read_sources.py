@@ -24,13 +24,15 @@ def from_xarray(
     periodic: Mapping[str, float] | None,
     clamp: bool,
     nan: str,
+    copy: bool,
 ) -> Source:
     """See `Ensemble.from_xarray`."""
 
     def build(field: Field, runs: Runs) -> Source:
         variable = Variable(field.domain, clamp=clamp, labels=field.labels)
-        kind = Stored.of_runs if isinstance(field.values, np.ndarray) else DaskArray
-        return kind(field.values, variable, nan, runs)
+        if isinstance(field.values, np.ndarray):
+            return Stored.of_runs(field.values, variable, nan, runs, copy)
+        return DaskArray(field.values, variable, nan, runs)
 
     fields = read_fields(data, member_dim, periodic)
     first = fields if isinstance(fields, Field) else next(iter(fields.values()))

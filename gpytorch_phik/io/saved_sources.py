@@ -57,7 +57,7 @@ def _record(source: Source, domains: list[Domain]) -> dict[str, Any]:
     return {
         "kind": "sampled",
         "domain": domains.index(variable.nodal),
-        **source.statistics._asdict(),
+        **{name: getattr(source.statistics, name) for name in ("mean", "features", "variance")},
         "mask": variable.mask,
         "members": list(source.levels),
         "runs": [runs._asdict() for runs in source.runs],

@@ -13,7 +13,8 @@ PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsign
 
 def with_gaps(values: np.ndarray) -> np.ndarray:
     """The values with NaN for the default fill of floats."""
-    if values.dtype.kind == "f" and values.itemsize >= 4 and (values == NETCDF_FILL).any():
+    wide = values.dtype.kind == "f" and values.itemsize >= 4
+    if wide and any((row == NETCDF_FILL).any() for row in np.atleast_2d(values)):
         return np.where(values == NETCDF_FILL, np.nan, values)
     return values
 

@@ -22,6 +22,7 @@ from ..gp.conditioning import condition
 from ..gp.covariance import Covariance
 from ..gp.misfit import warn_of_unfitted
 from ..gp.noise import Noise
+from ..gp.paths import Normal
 from ..gp.posterior import Posterior
 from ..io.archive import decoding, read_archive, write_archive
 from ..io.estimate import Estimate
@@ -127,7 +128,7 @@ class EnsembleGP(ExactGP):
     ) -> Tensor:
         """`n` posterior samples at `x` or of the whole field, along a new first dimension.
 
-        For PhIKGP each costs O(PM). HybridGP must factorise the covariance between the points.
+        For PhIKGP each costs O(PM), and for HybridGP about as much as a prediction.
         A `seed`, or a whole number as `generator`, repeats the draw and leaves torch's own alone.
         """
         if not isinstance(n, numbers.Integral) or n < 1:
@@ -138,11 +139,7 @@ class EnsembleGP(ExactGP):
         with torch.no_grad():
             posterior = self._checked_posterior(x)
             batch = broadcast(posterior.mean_shape, () if x is None else x.shape[:-2])
-
-            def normal(width: int) -> Tensor:
-                shape = (*batch, n, width)
-                return torch.randn(shape, dtype=work_dtype(device), device=device, generator=stream)
-
+            normal = Normal(batch, n, device, stream)
             return posterior.draw(x, normal).movedim(len(batch), 0)
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
@@ -161,7 +158,7 @@ class EnsembleGP(ExactGP):
         if self.likelihood.fixed_noise is not None and not self.likelihood.by_variable:
             self.likelihood.fixed_noise = relaid(self.likelihood.fixed_noise, self._labels, labels)
         self._relabel(labels)
-        self._warned = False
+        self._warned, self._posteriors = False, self._posteriors.successor()
 
     def get_fantasy_model(self: _Model, inputs: Any, targets: Any, *, noise: Any = None) -> _Model:
         """A copy with further readings, the same hyperparameters and the same ensemble in memory.
@@ -184,6 +181,7 @@ class EnsembleGP(ExactGP):
             raise ValueError("The model has one noise for each sensor, so pass noise= as well.")
         other.train_inputs = (join(old_x, x, event_dims=2),)
         other.train_targets = join(old_y, y, event_dims=1)
+        other._posteriors = self._posteriors.successor()
         other._relabel(appended(self._labels, labels))
         return other
 
@@ -240,9 +238,6 @@ class EnsembleGP(ExactGP):
             if ((cast - x).abs() > 1e-6 * extent).any():
                 self.train_inputs = (x,)
         return self
-
-    def _clear_cache(self) -> None:
-        self._posteriors = PosteriorCache()
 
     def _prior(self) -> Covariance:
         """The covariance function of `covar_module`, if training sees just that and our mean."""

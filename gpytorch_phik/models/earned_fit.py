@@ -114,10 +114,10 @@ class EarnedFit(Fit):
 
     def _solver(self) -> Solver:
         """The runs' part of the matrix never changes, so it is not evaluated again."""
-        sensors, residual, observed, _, _ = self.readings
+        sensors, observed = self.readings.sensors, self.readings.observed
         matrix = self._physics * self.kernel.physics_scale[..., None, None]
         matrix = matrix + self.model._prior().terms[1].cross(sensors, sensors)
-        return factorise(matrix, self.model._noise(self.x).variances.to(residual), observed)
+        return factorise(matrix, self.noise().variances, observed)
 
     def log_likelihood(self) -> Tensor:
         found = self._solver().log_prob(self.readings.residual)
@@ -129,4 +129,6 @@ class EarnedFit(Fit):
 
     def _summed(self, errors: Tensor) -> Tensor:
         """The sum of their squares, free of units."""
-        return self.pooled((errors.square() / self.model._source.scale_at(self.x)).nansum(-1))
+        return self.pooled(
+            (errors.square() / self.model._source.scale_at(self.readings.sensors.x)).nansum(-1)
+        )

@@ -8,16 +8,19 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn import Module
 
+from .._progress import showing
 from .._tensors import brief, broadcast
 from ..ensemble import Ensemble, source_of, wrap
+from ..gp.conditioning import condition, condition_locally
 from ..gp.learning import obstacle
 from ..gp.localized import Settings
 from ..gp.misfit import warn_of_distance
 from ..gp.posterior import Posterior
-from ..gp.solvers import DenseSolver, apply
+from ..gp.solvers import DenseSolver
 from ..io.archive import decoding
 from ..io.inputs import as_inputs
 from ..plugin import EnsembleLikelihood, HybridKernel, LocalizedEnsembleKernel
+from ..plugin.cache import Conditioning
 from ..plugin.correction import SmoothAndRough
 from ..plugin.modules import as_batch, own_parameters
 from ..sources import Probe
@@ -26,6 +29,7 @@ from .earned_fit import EarnedFit
 from .hybrid_fit import Fit, Subject
 from .readings import as_data, as_noise
 from .saved_correction import encode_correction, restore_correction
+from .solver_choice import SOLVERS, check_solver, fits_on_patches, is_local
 
 
 class Decomposition(NamedTuple):
@@ -51,6 +55,8 @@ class HybridGP(EnsembleGP):
         correction, shaped: As for HybridKernel. `shaped` shapes the offset too.
         offset: Learn a constant added to the mean.
         rho: Learn a factor on the mean, as in the paper's rho mu(x).
+        solver: "exact" costs O(N^3 + P N^2). "local" blends tiles that are each conditioned on 128
+            readings, for O(N + P). "auto" turns to that where the exact one gets slow.
         batch_shape: One set of hyperparameters for each entry. By default a batch shares one.
     """
 
@@ -69,8 +75,10 @@ class HybridGP(EnsembleGP):
         shaped: bool = False,
         offset: bool = True,
         rho: bool = False,
+        solver: str = "auto",
         batch_shape: Sequence[int] = (),
     ) -> None:
+        check_solver(solver)
         source = source_of(ensemble)
         data = as_data(source, train_x, train_y)
         ensemble, noise = wrap(source.anchored(data.x)), as_noise(source, noise, data)
@@ -92,7 +100,7 @@ class HybridGP(EnsembleGP):
             batch_shape=batch_shape,
         )
         super().__init__(data, EnsembleLikelihood(ensemble, noise, batch_shape=batch_shape), kernel)
-        self._default_correction = correction is None
+        self._default_correction, self._solver = correction is None, solver
         for name, module in self._hyperparameters().items():
             Fit.PRIORS[name].register(module, name, torch.Size(batch_shape))
         self._initial = {
@@ -117,15 +125,37 @@ class HybridGP(EnsembleGP):
             progress: Show a progress bar once the fit has run for two seconds.
         """
         x = self.train_inputs[0].detach()
-        batch = broadcast(x.shape[:-2], self.covar_module.batch_shape)
-        DenseSolver.check_size((*batch, x.shape[-2]), 20, "Fitting a hybrid model")
+        if not (patches := fits_on_patches(self._solver, x.shape[-2])):
+            batch = broadcast(x.shape[:-2], self.covar_module.batch_shape)
+            DenseSolver.check_size((*batch, x.shape[-2]), 20, "Fitting a hybrid model")
         own = own_parameters(self, self.ensemble)
         initial = {name: self._initial.get(name, p.detach().clone()) for name, p in own.items()}
         kind = Fit if self._localized is None or obstacle(self._source) else EarnedFit
-        if kind(Subject(self, self._hyperparameters(), initial), max_iter, progress).run():
-            with torch.no_grad():
-                self._checked_posterior()
+        with showing(progress):
+            if kind(Subject(self, self._hyperparameters(), initial, patches), max_iter).run():
+                with torch.no_grad():
+                    self._checked_posterior()
         return self.eval()
+
+    @property
+    def _local(self) -> bool:
+        return is_local(self._solver, self._source, self.train_targets.shape[-1])
+
+    def _conditioning(self) -> Conditioning:
+        return condition_locally if self._local else condition
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor(SOLVERS.index(self._solver), device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """A solver that was asked for stays."""
+        self._solver = SOLVERS[int(state)] if self._solver == "auto" else self._solver
+
+    def _load_from_state_dict(self, state_dict: dict, prefix: str, *args: Any) -> None:
+        if f"{prefix}covar_module._extra_state" in state_dict:  # 0.1.0 knew one solver
+            exact = torch.tensor(SOLVERS.index("exact"), device="cpu")
+            state_dict.setdefault(f"{prefix}_extra_state", exact)
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     @property
     def _localized(self) -> LocalizedEnsembleKernel | None:
@@ -137,13 +167,11 @@ class HybridGP(EnsembleGP):
         x = None if x is None else as_inputs(self._source, x, "x")
         with torch.no_grad():
             posterior = self._checked_posterior(x)
-            sensors, source = posterior.readings.sensors, posterior.source
-            weights = posterior.solver.solve(posterior.readings.residual)
+            source, residual = posterior.source, posterior.readings.residual
+            terms = [posterior.response(residual, term) for term in range(2)]
 
             def parts(at: Probe) -> tuple[Tensor, ...]:
-                physics, correction = (
-                    apply(term.cross(sensors, at).mT, weights) for term in posterior.prior.terms
-                )
+                physics, correction = (moves(at) for moves in terms)
                 unit = source.scale_at(at.x)
                 return at.mean + physics, correction, physics**2 / unit, correction**2 / unit
 
@@ -162,6 +190,7 @@ class HybridGP(EnsembleGP):
             "shaped": kernel.shaped,
             "offset": kernel.has_offset,
             "rho": kernel.has_rho,
+            "solver": self._solver,
             "batch_shape": list(kernel.physics_scale.shape),
         }
         fields: dict[str, Any] = {"options": options, "correction": None, "learned": None}
@@ -175,6 +204,7 @@ class HybridGP(EnsembleGP):
         return fields, kept
 
     def _restore(self, name: str, data: dict[str, Any]) -> None:
+        self._solver = data["options"].get("solver", "exact")  # the only one in version 1
         if data.get("correction") is not None:
             restore_correction(self.covar_module.correction, data["correction"], name)
         if (record := data.get("learned")) is not None:
@@ -191,4 +221,5 @@ class HybridGP(EnsembleGP):
     def _describe(self) -> list[str]:
         names = [name for name in self._hyperparameters() if name.endswith("_scale")]
         facts = [f"{name}={brief(getattr(self.covar_module, name))}" for name in names]
+        facts.append(f"solver={'local' if self._local else 'exact'}")
         return facts + ([self._localized.summary()] if self._localized else [])

@@ -8,9 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from .._tensors import pooled
+from .._tensors import pooled, to_work
 from ..gp.conditioning import condition
+from ..gp.noise import Noise
 from ..gp.optimise import minimise
+from ..gp.patches import Patches
+from ..gp.posterior import Posterior
 from ..gp.readings import Readings
 from .base import EnsembleGP
 from .fitting import WeakPrior, frozen, log_prior
@@ -24,6 +27,7 @@ class Subject(NamedTuple):
     model: EnsembleGP
     holders: dict[str, Module]  # of our own hyperparameters, by name
     initial: dict[str, Tensor]  # the starting value of every parameter, by its path
+    on_patches: bool  # whether a few patches stand for all the readings
 
 
 class Fit:
@@ -49,9 +53,9 @@ class Fit:
         {"correction_scale": 1e3, "rho_scale": 1e3, "length": 1.0, "roughness": 1e-4},
     ]
 
-    def __init__(self, subject: Subject, max_iter: int, progress: bool) -> None:
-        self.model, self.holders, self.initial = subject
-        self.max_iter, self.progress = max_iter, progress
+    def __init__(self, subject: Subject, max_iter: int) -> None:
+        self.model, self.holders, self.initial, self.on_patches = subject
+        self.max_iter = max_iter
         self.kernel, self.x = self.model.covar_module, self.model.train_inputs[0].detach()
         everything = dict(self.model.named_parameters())
         self.free = {n: everything[n] for n in self.initial if everything[n].requires_grad}
@@ -63,7 +67,12 @@ class Fit:
         if not self.free or y.isnan().all():
             return False
         with torch.no_grad():
-            self.readings = Readings.of(model._source, self.x, y, model._noise(self.x))
+            x, self._among = self.x, lambda values: values
+            if self.on_patches:
+                batch = model._noise(x).variances.shape[:-1], self.kernel.batch_shape, y.shape[:-1]
+                patches = Patches(model._source, x, y, max(map(len, batch)))
+                x, y, self._among = patches.x, patches.y, patches.of
+            self.readings = Readings.of(model._source, x, y, self.noise())
         with torch.enable_grad(), frozen(model._source.networks()):
             self.search()
         self.calibrate()
@@ -91,10 +100,15 @@ class Fit:
     def search(self) -> None:
         self.maximise(list(self.free.values()), self.starts())
 
-    def log_likelihood(self) -> Tensor:
+    def noise(self) -> Noise:
         noise = self.model._noise(self.x)
-        noise = noise.having(noise.variances.to(self.readings.residual))
-        return condition(self.model._prior(), self.readings._replace(noise=noise)).log_prob()
+        return noise.having(self._among(to_work(noise.variances)))
+
+    def posterior(self) -> Posterior:
+        return condition(self.model._prior(), self.readings._replace(noise=self.noise()))
+
+    def log_likelihood(self) -> Tensor:
+        return self.posterior().log_prob()
 
     def maximise(self, free: list[Tensor], starts: list[Values]) -> None:
         # A correction without priors of its own is held loosely to its starting values.
@@ -105,7 +119,7 @@ class Fit:
             pull = sum((p - self.initial[name].to(p)).square().sum() for name, p in loose.items())
             return pull / (2 * 3**2) - self.log_likelihood().sum() - log_prior(self.model)
 
-        minimise(loss, free, [partial(self.start, s) for s in starts], self.max_iter, self.progress)
+        minimise(loss, free, [partial(self.start, s) for s in starts], self.max_iter)
 
     def pooled(self, values: Tensor) -> Tensor:
         """Values (...), summed over the entries that share their hyperparameters."""
@@ -121,7 +135,7 @@ class Fit:
         names = [name for name in self.holders if name.endswith(("_scale", "_noise"))]
         if not set(names) <= set(self.learned):
             return
-        error, variance = self.model._posterior().leave_one_out()
+        error, variance = self.posterior().leave_one_out()
         squares = error.square() / variance
         total, count = map(self.pooled, (squares.nansum(-1), squares.isfinite().sum(-1).to(error)))
         # The mean squared z-score, with two readings' worth of prior. The margin covers its

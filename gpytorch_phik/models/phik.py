@@ -16,6 +16,7 @@ from ..gp.noise import Learned, Noise, Ridge
 from ..gp.posterior import Posterior
 from ..gp.readings import Readings
 from ..gp.regulariser import Regulariser
+from ..gp.solvers import Solver
 from ..io.archive import decoding
 from ..plugin import EnsembleLikelihood
 from ..plugin.cache import Conditioning
@@ -134,8 +135,8 @@ class PhIKGP(EnsembleGP):
         return [] if self._calibration == UNCALIBRATED else ["calibrated"]
 
 
-def _calibrated(prior: Covariance, readings: Readings) -> Posterior:
-    return Calibrated(_low_rank(condition(prior, readings)))
+def _calibrated(prior: Covariance, readings: Readings, earlier: Solver | None) -> Posterior:
+    return Calibrated(_low_rank(condition(prior, readings, earlier)))
 
 
 def _low_rank(posterior: Posterior) -> LowRankPosterior:

@@ -13,8 +13,9 @@ from ..gp.covariance import Covariance
 from ..gp.noise import Noise
 from ..gp.posterior import Posterior
 from ..gp.readings import Readings
+from ..gp.solvers import LowRankSolver, Solver
 
-Conditioning = Callable[[Covariance, Readings], Posterior]
+Conditioning = Callable[[Covariance, Readings, Solver | None], Posterior]
 
 
 class PosteriorCache:
@@ -25,8 +26,14 @@ class PosteriorCache:
     sensors, the readings or a network need a derivative, it is made anew for each call.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, earlier: Solver | None = None) -> None:
+        self._earlier = earlier
         self._held: tuple[list[object], list[Tensor], Posterior] | None = None
+
+    def successor(self) -> "PosteriorCache":
+        """A cache for a model that has the same readings and a few more."""
+        solver = None if self._held is None else self._held[2].solver
+        return PosteriorCache(solver if isinstance(solver, LowRankSolver) else self._earlier)
 
     def get(
         self,
@@ -41,7 +48,7 @@ class PosteriorCache:
         tracked = settings.detach_test_caches.off() or x.requires_grad or y.requires_grad
         tracked = (tracked and torch.is_grad_enabled()) or prior.source.learning()
         if tracked or in_transform() or not readable(x):
-            return make(prior, Readings.of(prior.source, x, y, noise, mean))
+            return make(prior, Readings.of(prior.source, x, y, noise, mean), self._earlier)
         given = [x, y, noise.variances, *([] if mean is None else [mean])]
         plain, tensors = prior.ingredients()
         plain += [make, type(noise), [part.shape for part in given]]
@@ -54,7 +61,8 @@ class PosteriorCache:
                     copy.expand(part.shape) for part, copy in zip(given, tensors, strict=False)
                 )
                 readings = Readings.of(prior.source, x, y, noise.having(variances), *rest)
-                held = self._held = plain, tensors, make(prior.detached(), readings)
+                self._held = held = None  # frees its memory
+                held = self._held = plain, tensors, make(prior.detached(), readings, self._earlier)
         return held[2]
 
     def __reduce__(self) -> tuple:

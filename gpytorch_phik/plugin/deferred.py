@@ -94,7 +94,7 @@ class CovarianceOperator(Exact):
         return self._grad and any(part.requires_grad for part in parts)
 
     @cached_property
-    def _probes(self) -> tuple[Probe, Probe]:
+    def probes(self) -> tuple[Probe, Probe]:
         with torch.set_grad_enabled(self._grad):
             first = self.covariance.source.at(self.x1)
             warn_of_jitter(self.covariance, first)
@@ -108,7 +108,7 @@ class CovarianceOperator(Exact):
     def _precise(self) -> Tensor:
         check_dense((self._copies, *self.shape))
         with torch.set_grad_enabled(self._grad):
-            return self.covariance.cross(*self._probes).expand(self.shape)
+            return self.covariance.cross(*self.probes).expand(self.shape)
 
     def to_dense(self) -> Tensor:
         return self._precise().to(self.dtype).contiguous()
@@ -117,7 +117,7 @@ class CovarianceOperator(Exact):
         diagonal = self._known_diagonal
         if diagonal is None:
             with torch.set_grad_enabled(self._grad):
-                diagonal = diagonal_of(self.covariance, *self._probes)
+                diagonal = diagonal_of(self.covariance, *self.probes)
         return diagonal.to(self.dtype).expand(self.shape[:-1]).contiguous()
 
     def evaluate_kernel(self) -> LinearOperator:
@@ -169,7 +169,7 @@ class LowRankOperator(CovarianceOperator, Factored):
     @cached_property
     def _formed(self) -> LinearOperator:
         with torch.set_grad_enabled(self._grad):
-            a, b = self._probes
+            a, b = self.probes
             left = self._factor(a).to(self.dtype)
             right = left if a is b else self._factor(b).to(self.dtype)
             return FeatureOperator(left.expand(*self._batch, -1, -1), right.mT)
@@ -181,11 +181,11 @@ class LowRankOperator(CovarianceOperator, Factored):
 
     def features(self) -> Tensor:
         with torch.set_grad_enabled(self._grad):
-            a, b = self._probes
+            a, b = self.probes
             return self._factor(a) if a is b else (self._factor(a) + self._factor(b)) / 2
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
-        covariance, at = self.covariance, self._probes[0]
+        covariance, at = self.covariance, self.probes[0]
         width = covariance.factor(at.block(slice(0, 1))).shape[-1]
         shape = (*self._batch, num_samples, width)
         normal = torch.randn(shape, dtype=work_dtype(self.device), device=self.device)

@@ -41,10 +41,12 @@ def predictive(
     """The posterior mean (..., n) and covariance at `x`, given the prior `mean` there."""
     x = x.clone()  # the covariance reads it later, when the caller may have reused it
     means, variances = [], []
-    for at in posterior.source.at(x).split(posterior.scratch(x.shape[:-2])):
+    whole = posterior.source.at(x)
+    for at in whole.split(posterior.scratch(x.shape[:-2])):
         shift, variance = posterior.moments(at)
         means.append(shift if mean is not None else shift + at.mean)
         variances.append(variance)
     total = torch.cat(means, dim=-1) if mean is None else torch.cat(means, dim=-1) + mean
     covariance = as_operator(posterior, x, x, dtype, total.shape[:-1], torch.cat(variances, dim=-1))
+    covariance.probes = whole, whole
     return total.to(dtype), covariance

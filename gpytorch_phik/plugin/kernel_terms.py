@@ -1,17 +1,19 @@
 """GPyTorch kernels as terms of a covariance."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 import torch
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import AdditiveKernel, Kernel, MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.settings import lazily_evaluate_kernels
 from linear_operator import to_dense
 from torch import Tensor
 
-from .._tensors import broadcast, cast_state
+from .._tensors import broadcast, cast_state, to_work
 from ..ensemble import wrap
 from ..gp.covariance import Covariance
+from ..gp.random_features import Features, Stream, Unsampleable, waves
 from ..sources import Probe, Source, Variable
 from .correction import SmoothAndRough
 from .modules import copy_on_same_ensemble, own_parameters
@@ -45,6 +47,12 @@ class KernelTerm(Covariance):
                 if name != "training" and (values := list(_plain_values(value))):
                     yield from (type(module), name, *values)
 
+    def entry(self, shape: torch.Size, index: tuple[int, ...], source: Source) -> Covariance:
+        kernel = self.kernel
+        return type(self)(
+            source, kernel.expand_batch(shape)[index] if kernel.batch_shape else kernel
+        )
+
     def detached(self) -> Covariance:
         ensemble = wrap(self.source)
         kernel = copy_on_same_ensemble(self.kernel, ensemble)
@@ -63,17 +71,42 @@ class OnUnitCoordinates(KernelTerm):
             x, Variable.unit_embedding if ours else Variable.unit_box
         )
 
+    def random_features(self, at: Probe, stream: Stream) -> Iterator[Features]:
+        return _spectral(self.kernel, self.coordinates(at.x), stream)
+
     def _evaluate(self, a: Probe, b: Probe, diag: bool) -> Tensor:
         kernel, u = self.kernel, self.coordinates(a.x)
         v = u if a is b else self.coordinates(b.x)
         if diag or kernel.batch_shape:  # GPyTorch's kernels count on the inputs for their batch
             batch = broadcast(u.shape[:-2], v.shape[:-2], kernel.batch_shape)
             u, v = (part.expand(*batch, -1, -1) for part in (u, v))
-        state = {} if type(kernel) is SmoothAndRough else cast_state(kernel, u.device, u.dtype)
-        if not state:
+        if type(kernel) is SmoothAndRough:
+            return kernel.forward(u.to(b.dtype), v.to(b.dtype), diag=diag)
+        if not (state := cast_state(kernel, u.device, u.dtype)):
             return to_dense(kernel(u, v, diag=diag))
         with lazily_evaluate_kernels(False):
             return to_dense(torch.func.functional_call(kernel, state, (u, v), {"diag": diag}))
+
+
+def _spectral(kernel: Kernel, u: Tensor, stream: Stream) -> Iterator[Features]:
+    """Random features at `u`, for the kernels whose spectrum is known."""
+    kind = type(kernel)
+    if kernel.active_dims is not None:
+        u = u[..., kernel.active_dims]
+    if kind is SmoothAndRough:
+        u, share = u / kernel.length[..., kernel.axes], to_work(kernel.roughness)[..., 0]
+        yield waves(u, math.inf, stream).scaled((1 + share).rsqrt())
+        yield waves(u / kernel.rough_length, 1.5, stream).scaled((1 + 1 / share).rsqrt())
+    elif kind in (MaternKernel, RBFKernel):
+        yield waves(u / kernel.lengthscale, getattr(kernel, "nu", math.inf), stream)
+    elif kind is AdditiveKernel:
+        for part in kernel.kernels:
+            yield from _spectral(part, u, stream)
+    elif kind is ScaleKernel and kernel.base_kernel.active_dims is None:
+        for features in _spectral(kernel.base_kernel, u, stream):
+            yield features.scaled(to_work(kernel.outputscale).sqrt().unsqueeze(-1))
+    else:
+        raise Unsampleable(kind.__name__)
 
 
 def _plain_values(value: object) -> Iterator[object]:

@@ -167,7 +167,9 @@ class EnsembleStrategy(DefaultPredictionStrategy):
         parts = fantasy_parts(self._kernel)
         if parts is None:
             return None  # the new model then makes its own at its first prediction
-        return EnsembleStrategy(full_inputs, full_output, full_targets, parts[1], parts[0])
+        other = EnsembleStrategy(full_inputs, full_output, full_targets, parts[1], parts[0])
+        other._cache = self._cache.successor()
+        return other
 
     def _warn(self, posterior: Posterior, dtype: torch.dtype) -> None:
         """GPyTorch's floors are absolute, and we cannot lift them from inside a kernel."""

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
+from .._progress import progress_bar, showing
 from .._tensors import as_tensor
 from ..ensemble import source_of
 from ..models import HybridGP
@@ -109,13 +109,12 @@ class ActiveLearner:
         Args:
             budget: The most sensors in all, counting the model's first ones and missing readings.
             tolerance: Stop once the largest predicted standard deviation is at most this.
-            progress: Show a progress bar once the loop has run for a second.
+            progress: Show a progress bar once the loop has run for two seconds.
         """
         self._check_limits(budget, tolerance)
         self._finish_step()
         largest = self._stddevs()[0]
-        options = {"desc": "Measuring", "unit": " sensors", "delay": 1.0, "disable": not progress}
-        with tqdm(total=budget, initial=self._count, **options) as bar:
+        with showing(progress), progress_bar("Measuring", " sensors", budget, self._count) as bar:
             while budget is None or self._count < budget:
                 if tolerance is not None and largest <= tolerance:
                     break

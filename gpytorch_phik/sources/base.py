@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 from torch.nn import Module
 
@@ -22,6 +23,7 @@ from .runs import Runs
 _Value = TypeVar("_Value")
 _Self = TypeVar("_Self", bound="Source")
 SAMPLE_NODES = 1024  # enough to compare errors over the whole field to a few percent
+_CLUSTERS, _CLUSTER_NODES = 24, 128
 
 
 class Truncation(NamedTuple):
@@ -43,6 +45,9 @@ class Predictor(Protocol):
 
     def predict(self, at: Probe) -> tuple[Tensor, Tensor]:
         """The mean and the standard deviation, (..., n) each."""
+
+    def node_pass(self) -> Callable[[Probe], Sequence[Tensor]]:
+        """The same for blocks of nodes."""
 
     def in_numpy(self) -> Callable[..., np.ndarray] | None:
         """The same in NumPy alone, from mean, features, variance and nodes, if that is possible."""
@@ -163,19 +168,31 @@ class Source(ABC):
         return results if mask is None else [part.masked_fill_(mask, 0.0) for part in results]
 
     def evaluate(
-        self, fn: Callable[[Probe], Sequence[Tensor]], x: Tensor | None, sizes: Predictor
+        self,
+        fn: Callable[[Probe], Sequence[Tensor]],
+        x: Tensor | None,
+        sizes: Predictor,
+        rows: int = 0,
     ) -> list[Tensor]:
-        """`fn` at `x`, or over the whole field in a member's shape, in blocks that suit `sizes`."""
+        """`fn` at `x`, or over the whole field in a member's shape.
+
+        The blocks suit `sizes`, and so many `rows` of results for each of its means.
+        """
+        least = rows * math.prod(sizes.mean_shape)
         if x is None:
             size = sum(self.layout.sizes)
-            results = collect(self.node_blocks(sizes.node_scratch()), fn, size, self.dtype)
+            results = collect(
+                self.node_blocks(max(sizes.node_scratch(), least)), fn, size, self.dtype
+            )
             return [self.layout.unflatten(result) for result in results]
-        probes = self.at(x).split(sizes.scratch(x.shape[:-2]))
+        probes = self.at(x).split(max(sizes.scratch(x.shape[:-2]), least))
         return collect(probes, fn, x.shape[-2], self.result_dtype(x))
 
     def predict(self, predictor: Predictor, x: Tensor | None) -> tuple[Tensor, Tensor]:
         """The mean and the standard deviation at `x`, or over the whole field."""
-        mean, stddev = self.evaluate(predictor.predict, x, predictor)
+        mean, stddev = self.evaluate(
+            predictor.node_pass() if x is None else predictor.predict, x, predictor
+        )
         return mean, stddev.expand(mean.shape)
 
     @torch.no_grad()
@@ -230,6 +247,19 @@ class Source(ABC):
         if variable.domain is not None and readable(index):
             index = index[variable.valid()[index]]
         return self.at(variable.frame.nodes(index[:count]))
+
+    def clusters(self, crowd: int) -> Probe:
+        """The source at a few clusters of neighbours among so many random nodes."""
+        variable = self.layout.variables[0]
+        frame, rng = variable.frame, np.random.default_rng(0)
+        index = torch.arange(frame.size, device=self.device)
+        index = index if variable.domain is None else index[variable.valid()]
+        picks = rng.choice(len(index), min(crowd, len(index)), replace=False)
+        index = index[torch.as_tensor(picks, device=self.device)]
+        places = variable.unit_embedding(frame.nodes(index)).cpu().numpy()
+        near = KDTree(places).query(places[:_CLUSTERS], min(_CLUSTER_NODES, len(index)))[1]
+        index = index[torch.as_tensor(np.unique(near), device=self.device)]
+        return self.at(frame.nodes(index)) if variable.domain is None else self.at_nodes(index)
 
     def field_sample(self) -> Tensor:
         """Features (..., n, M) at nodes all over the field, in units of the spread."""

@@ -110,6 +110,10 @@ class DaskArray(Source):
             stencil = locate(domain, x, known, clamp)
         return StencilProbe(x, Stencil(local, stencil.weight), statistics)
 
+    def at_nodes(self, index: Tensor) -> Probe:
+        """A node may turn out to be masked, and then nothing varies there."""
+        return self._read(index.cpu().numpy())[0].probe(self.layout.nodes_at(index))
+
     def _under(self, stencil: Stencil) -> tuple[Tensor, Statistics, np.ndarray]:
         """The stencil's index into its own nodes, their statistics, and those that are masked."""
         index, weight = stencil
@@ -166,8 +170,8 @@ class DaskArray(Source):
     ) -> np.ndarray:
         with _KERNEL_LOCK, torch.no_grad():
             x = self.layout.nodes_at(torch.as_tensor(nodes, device=self.device))
-            held = (as_tensor(part, "data", self.device) for part in (mean, features.T, variance))
-            parts = map(predictor.predict, HeldProbe(x, *held).split(predictor.scratch()))
+            held = (as_tensor(part, "data", self.device) for part in (mean, features, variance))
+            parts = map(predictor.predict, Statistics(*held).probe(x).split(predictor.scratch()))
             both = [torch.stack(torch.broadcast_tensors(*part)) for part in parts]
         return torch.cat(both, dim=-1).cpu().numpy()
 

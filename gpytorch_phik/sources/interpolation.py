@@ -1,15 +1,16 @@
 """Reading stored nodes through a stencil."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from .._derivatives import in_transform, tracked
-from .._tensors import broadcast, product, readable, to_work
+from .._tensors import broadcast, product, readable
 from ..domains import Domain, Stencil
 from ..errors import OutOfDomainError
-from .probe import HeldProbe, Probe
+from .probe import Probe
 from .statistics import Statistics
 
 
@@ -36,15 +37,16 @@ def locate(domain: Domain, x: Tensor, mask: Tensor | None, clamp: bool) -> Stenc
     return Stencil(index, weight / weight.sum(-1, keepdim=True))
 
 
-def interpolate(table: Tensor, stencil: Stencil) -> Tensor:
-    """The rows of `table` (..., K, P) at the stencil's points, (..., K, n)."""
+def interpolate(
+    table: Tensor, stencil: Stencil, gather: Callable[[Tensor], Tensor] | None = None
+) -> Tensor:
+    """The rows of `table` (..., K, P) at the stencil's points, (..., K, n), read by `gather`."""
     index, weight = stencil
-    batch = broadcast(table.shape[:-2], index.shape[:-2])
-    table = table.expand(*batch, *table.shape[-2:])
-    shape = (*table.shape[:-1], index.shape[-2])
+    shape = (*broadcast(table.shape[:-2], index.shape[:-2]), table.shape[-2], index.shape[-2])
 
     def corner(k: int) -> Tensor:
-        return to_work(table.gather(-1, index[..., None, :, k].expand(shape)))
+        nodes = index[..., None, :, k].expand(shape)
+        return gather(nodes) if gather else table.expand(*shape[:-1], -1).gather(-1, nodes)
 
     add = Tensor.addcmul if in_transform() else Tensor.addcmul_  # vmap has no rule for the latter
     total = corner(0) * weight[..., None, :, 0]
@@ -67,7 +69,7 @@ class StencilProbe(Probe):
 
     @cached_property
     def features(self) -> Tensor:
-        return interpolate(self._stored.features, self._stencil).mT
+        return interpolate(self._stored.table, self._stencil, self._stored.gather).mT
 
     @cached_property
     def variance(self) -> Tensor:
@@ -107,9 +109,8 @@ class StencilProbe(Probe):
         nodes = index.new_empty(index.shape[-1], len(keys)).index_copy_(1, cell, index.T)
         if not torch.equal(nodes.gather(1, cell.expand(len(nodes), -1)), index.T):
             return None
-        table = self._stored.features
-        corners = table.gather(-1, nodes.flatten().expand(*table.shape[:-1], -1))
-        return to_work(corners).unflatten(-1, nodes.shape), cell
+        corners = self._stored.gather(nodes.flatten().expand(*self._stored.table.shape[:-1], -1))
+        return corners.unflatten(-1, nodes.shape), cell
 
     def of(self, stored: Statistics) -> Probe:
         """Other statistics on the same nodes, at the same points."""
@@ -120,6 +121,5 @@ class StencilProbe(Probe):
         index, weight = (part[..., rows, :] for part in self._stencil)
         on_nodes = index.dim() == 2 and index.shape[-1] == 1 and not tracked(weight)
         if on_nodes and len(index) and readable(index) and (index.diff(dim=0) == 1).all():
-            run = self._stored.select(slice(int(index[0]), int(index[-1]) + 1))
-            return HeldProbe(x, run.mean, run.features.mT, run.variance)
+            return self._stored.select(slice(int(index[0]), int(index[-1]) + 1)).probe(x)
         return StencilProbe(x, Stencil(index, weight), self._stored)

@@ -75,9 +75,14 @@ class Variable:
 
     def unit_embedding(self, x: Tensor) -> Tensor:
         """The same in units of the domain's extent."""
+        origin, extent = self._unit_frame
+        return (self.frame.embed(to_work(x)) - origin) / extent
+
+    @cached_property
+    def _unit_frame(self) -> tuple[Tensor, Tensor]:
         frame = self.frame
-        origin = frame.embed(frame.bounds[:1])
-        return (frame.embed(to_work(x)) - origin) / frame.extent[list(frame.embed_axes)]
+        with torch.inference_mode(False), outside_transforms():
+            return frame.embed(frame.bounds[:1]), frame.extent[list(frame.embed_axes)]
 
     def unit_box(self, x: Tensor) -> Tensor:
         """`x` with each column scaled to [0, 1]."""

@@ -45,6 +45,9 @@ class MultilevelProbe(Probe):
         base = self._base.project(self._gain[..., None, None] * weights[..., :split])
         return base + product(weights[..., split:], self._differences.mT)
 
+    def rounded(self) -> Probe:
+        return self
+
     def block(self, rows: slice) -> Probe:
         levels = [[(gain, probe.block(rows)) for gain, probe in terms] for terms in self._levels]
         return MultilevelProbe(self.x[..., rows, :], levels)

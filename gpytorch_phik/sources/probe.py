@@ -1,13 +1,14 @@
 """An ensemble as seen from a set of points."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from .._limits import blocks, check_size
+from .._progress import progress_bar
 from .._tensors import broadcast, empty, product
 
 
@@ -49,6 +50,36 @@ class Probe:
         """The same for a run of the points."""
         raise NotImplementedError
 
+    @property
+    def shape(self) -> torch.Size:
+        """(..., n), with the batch of both the positions and the runs."""
+        return broadcast(self.x.shape[:-1], self.mean.shape)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """That of `project`, and of the covariances with other points, at the least."""
+        return self.mean.dtype
+
+    def rounded(self) -> "Probe":
+        """The same points with the `dtype` float32, where that is faster."""
+        return HeldProbe(self._x, self.mean, self._at_hand, self.variance, torch.float32)
+
+    def flat(self) -> "Probe":
+        """All the points of a batch in one row, with each point's features side by side."""
+        x, features = (p.expand(*self.shape, -1).flatten(0, -2) for p in (self.x, self._at_hand))
+        mean, variance = (p.expand(self.shape).flatten() for p in (self.mean, self.variance))
+        return HeldProbe(x, mean, features.contiguous(), variance, self.dtype)
+
+    def take(self, rows: Tensor) -> "Probe":
+        """Some of the points. Rows (..., k) make a batch of a probe that has none."""
+        x, features = self.x[..., rows, :], self._at_hand[..., rows, :]
+        return HeldProbe(x, self.mean[..., rows], features, self.variance[..., rows], self.dtype)
+
+    @property
+    def _at_hand(self) -> Tensor:
+        """The features in whichever precision they are at hand."""
+        return self.features
+
     def split(self, numbers_each: int) -> Iterator["Probe"]:
         """Blocks small enough that `numbers_each` numbers a point stay in the cache."""
         return (self.block(rows) for rows in blocks(self.x.shape[-2], numbers_each))
@@ -63,16 +94,30 @@ class HeldProbe(Probe):
         mean: Tensor,
         features: Tensor,
         variance: Tensor | None = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(x)
         self.mean = mean
-        self._features = features
+        self._features, self._dtype = features, dtype or mean.dtype
         if variance is not None:
             self.variance = variance
 
     @cached_property
     def features(self) -> Tensor:
         return self._features.to(self.mean.dtype)
+
+    @property
+    def _at_hand(self) -> Tensor:
+        return self._features
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._dtype
+
+    def project(self, weights: Tensor) -> Tensor:
+        if self.dtype == self.mean.dtype:
+            return super().project(weights)
+        return product(weights.to(self.dtype), self._features.to(self.dtype).mT)
 
     def block(self, rows: slice) -> Probe:
         variance = self.__dict__.get("variance")
@@ -81,7 +126,14 @@ class HeldProbe(Probe):
             self.mean[..., rows],
             self._features[..., rows, :],
             None if variance is None else variance[..., rows],
+            self.dtype,
         )
+
+
+def joined(probes: Sequence[Probe]) -> Probe:
+    """The points of several probes, one after another."""
+    x, features = (torch.cat([getattr(at, n) for at in probes], dim=-2) for n in ("x", "features"))
+    return HeldProbe(x, torch.cat([at.mean for at in probes], dim=-1), features)
 
 
 def join_features(parts: list[Tensor]) -> Tensor:
@@ -96,14 +148,16 @@ def collect(
     """The tensors (..., n) that `fn` gives for each block, joined into tensors (..., size)."""
     results: list[Tensor] = []
     start = 0
-    for probe in probes:
-        parts = list(fn(probe))
-        if not results:
-            numbers = sum(math.prod(part.shape[:-1]) for part in parts)
-            check_size((numbers, size), "The prediction", "Predict for fewer cases at a time.")
-            results = [empty((*part.shape[:-1], size), dtype, part.device) for part in parts]
-        stop = start + parts[0].shape[-1]
-        for result, part in zip(results, parts, strict=True):
-            result[..., start:stop] = part
-        start = stop
+    with progress_bar("Evaluating", " points", size) as bar:
+        for probe in probes:
+            parts = list(fn(probe))
+            if not results:
+                numbers = sum(math.prod(part.shape[:-1]) for part in parts)
+                check_size((numbers, size), "The prediction", "Predict for fewer cases at a time.")
+                results = [empty((*part.shape[:-1], size), dtype, part.device) for part in parts]
+            stop = start + parts[0].shape[-1]
+            for result, part in zip(results, parts, strict=True):
+                result[..., start:stop] = part
+            bar.update(stop - start)
+            start = stop
     return results

@@ -10,7 +10,7 @@ from .base import Source
 from .by_index import from_indices
 from .composite import Composite, common_dtype, on_common_runs
 from .layout import Layout, choose
-from .probe import HeldProbe, Probe
+from .probe import HeldProbe, Probe, joined
 
 
 class Stack(Composite):
@@ -63,10 +63,16 @@ class Stack(Composite):
 
     def sample(self, count: int) -> Probe:
         """`count` nodes of each variable, one variable after another."""
-        own = [part.sample(count) for part in self.children]
-        x = torch.cat([self.layout.tag(at.x, index) for index, at in enumerate(own)])
-        mean, features = torch.cat([at.mean for at in own], -1), [at.features for at in own]
-        return HeldProbe(x, mean, torch.cat(features, dim=-2))
+        return self._one_after_another([part.sample(count) for part in self.children])
+
+    def clusters(self, crowd: int) -> Probe:
+        return self._one_after_another([part.clusters(crowd) for part in self.children])
+
+    def _one_after_another(self, own: list[Probe]) -> Probe:
+        tagged = [self.layout.tag(at.x, index) for index, at in enumerate(own)]
+        return joined(
+            [HeldProbe(x, at.mean, at.features) for x, at in zip(tagged, own, strict=True)]
+        )
 
     def field_sample(self) -> Tensor:
         samples = [part.field_sample() for part in self.children]
@@ -108,6 +114,18 @@ class _StackedProbe(Probe):
 
     def project(self, weights: Tensor) -> Tensor:
         return self._pick(lambda probe: probe.project(weights), -2)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._probes[0].dtype
+
+    def rounded(self) -> Probe:
+        return _StackedProbe(self._x, self._variable, [p.rounded() for p in self._probes])
+
+    def take(self, rows: Tensor) -> Probe:
+        if self._variable is not None:
+            return super().take(rows)
+        return _StackedProbe(self.x[..., rows, :], None, [self._probes[0].take(rows)])
 
     def block(self, rows: slice) -> Probe:
         variable = None if self._variable is None else self._variable[..., rows]

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch import Tensor
 from .._limits import blocks
 from .._tensors import as_tensor, empty, listing, readable, to_work, work_dtype
 from .outliers import warn_of_outliers
+from .probe import HeldProbe, Probe
 from .runs import Runs
 
 NAN_POLICIES = ("raise", "mask", "drop")
@@ -20,15 +22,34 @@ NO_VARIANCE = (
 )
 
 
-class Statistics(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Statistics:
     """What an ensemble stores. All three are zero at masked nodes.
 
     The mean stays in working precision, so a float32 field of 1e5 +- 1 keeps its anomalies.
     """
 
     mean: Tensor  # (..., P), working precision
-    features: Tensor  # (..., M, P), the dtype of the values
+    table: Tensor  # (..., M, P): the features, in the dtype of the values
     variance: Tensor  # (..., P), working precision
+
+    @property
+    def features(self) -> Tensor:
+        """At every node, (..., M, P)."""
+        return self.table
+
+    def gather(self, index: Tensor) -> Tensor:
+        """The features in working precision at the nodes `index` (..., M, n)."""
+        return to_work(self.table.expand(*index.shape[:-1], -1).gather(-1, index))
+
+    def probe(self, x: Tensor | Callable[[], Tensor]) -> Probe:
+        """At all its nodes, which lie at `x`."""
+        return HeldProbe(x, self.mean, self.table.mT, self.variance)
+
+    def blank(self, mask: Tensor) -> None:
+        """Zero the masked nodes, while the statistics are still being built."""
+        for part in (self.mean, self.table, self.variance):
+            part.masked_fill_(mask, 0.0)
 
     @classmethod
     def of(cls, mean: Tensor, features: Tensor) -> "Statistics":
@@ -45,19 +66,19 @@ class Statistics(NamedTuple):
         return cls(mean, features, variance)
 
     def map(self, fn: Callable[[Tensor], Tensor]) -> "Statistics":
-        return Statistics(*(fn(part) for part in self))
+        return type(self)(fn(self.mean), fn(self.table), fn(self.variance))
 
     def of_members(self, members: list[int]) -> "Statistics":
         """The statistics of some of the members, in that order."""
         index = torch.as_tensor(members, device=self.mean.device)
         features, before = self.features.index_select(-2, index), self.features.shape[-2]
         if len(members) == before:
-            return self._replace(features=features)
+            return Statistics(self.mean, features, self.variance)
         shift = features.mean(-2, keepdim=True)
         features.sub_(shift).mul_(math.sqrt((before - 1) / (len(members) - 1)))
         return Statistics.of(self.mean + math.sqrt(before - 1) * shift[..., 0, :], features)
 
-    def select(self, nodes: slice) -> "Statistics":
+    def select(self, nodes: slice | Tensor) -> "Statistics":
         return self.map(lambda part: part[..., nodes])
 
 
@@ -88,14 +109,21 @@ def check_members(shape: tuple[int, ...], field: tuple[int, ...]) -> None:
 
 
 def summarise(
-    values: Any, field: tuple[int, ...], nan: str, runs: Runs | None = None
+    values: Any,
+    field: tuple[int, ...],
+    nan: str,
+    runs: Runs | None = None,
+    keep: Callable[[Tensor], Statistics] | None = None,
 ) -> tuple[Statistics, Tensor | None, Runs]:
-    """The statistics of `values` (..., M, *field), the mask (P,) if any, and the runs kept."""
+    """The statistics of `values` (..., M, *field), the mask (P,) if any, and the runs kept.
+
+    `keep` takes the place of `centre`.
+    """
     check_nan_policy(nan)
     values = as_tensor(values, "values").detach()
     check_members(values.shape, field)
     values = values.flatten(-len(field))
-    stored, runs = centre(values), runs or Runs.every(values.shape[-2])
+    stored, runs = (keep or centre)(values), runs or Runs.every(values.shape[-2])
     if not readable(values):
         return stored, None, runs
     mask = ~stored.variance.isfinite().reshape(-1, values.shape[-1]).all(0)
@@ -110,11 +138,10 @@ def summarise(
                 )
             del stored
             whole = values[..., ~gappy, :].unflatten(-1, field)
-            return summarise(whole, field, "raise", runs.without(gappy.tolist()))
+            return summarise(whole, field, "raise", runs.without(gappy.tolist()), keep)
         if mask.all():
             raise ValueError(NO_FIELD)
-        for part in stored:
-            part.masked_fill_(mask, 0.0)
+        stored.blank(mask)
     if not (stored.variance.amax(-1) > 0).all():
         raise ValueError(NO_VARIANCE)
     warn_of_outliers(values, stored.variance, runs, field)

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._limits import blocks
 from .._tensors import work_dtype
 from .base import Source, Truncation
+from .borrowed import Borrowed
 from .interpolation import StencilProbe, locate
 from .layout import Layout, Variable
 from .probe import HeldProbe, Probe
@@ -29,16 +30,17 @@ class Stored(Source):
         truncation: Truncation | None = None,
     ) -> None:
         self.statistics, self.runs, self.truncation = statistics, runs, truncation
-        self.dtype, self.device = statistics.features.dtype, statistics.features.device
+        self.dtype, self.device = statistics.table.dtype, statistics.table.device
         self.batch_shape = statistics.mean.shape[:-1]
         self.layout = Layout([variable.to(self.device, self.dtype)])
 
     @classmethod
     def of_runs(
-        cls, values: Any, variable: Variable, nan: str, runs: Runs | None = None
+        cls, values: Any, variable: Variable, nan: str, runs: Runs | None = None, copy: bool = True
     ) -> "Stored":
-        """From raw members (..., M, *domain.shape), with `nan` as in `Ensemble.from_grid`."""
-        statistics, mask, runs = summarise(values, tuple(variable.nodal.shape), nan, runs)
+        """From raw members (..., M, *domain.shape), with options as in `Ensemble.from_grid`."""
+        keep = None if copy else Borrowed.of_values
+        statistics, mask, runs = summarise(values, tuple(variable.nodal.shape), nan, runs, keep)
         return cls(statistics, replace(variable, mask=mask), (runs,))
 
     @property
@@ -47,23 +49,22 @@ class Stored(Source):
 
     @property
     def rank(self) -> int:
-        return self.statistics.features.shape[-2]
+        return self.statistics.table.shape[-2]
 
     def at(self, x: Tensor, *, clamp: bool = False) -> StencilProbe:
         own = self.variable
         return StencilProbe(x, locate(own.nodal, x, own.mask, clamp or own.clamp), self.statistics)
 
     def at_nodes(self, index: Tensor) -> Probe:
-        mean, features, variance = self.statistics
-        columns = features.gather(-1, index.expand(*features.shape[:-1], -1))
+        own = self.statistics
+        columns = own.gather(index.expand(*own.table.shape[:-1], -1))
         x = partial(self.variable.nodal.nodes, index)
-        return HeldProbe(x, mean[..., index], columns.mT, variance[..., index])
+        return HeldProbe(x, own.mean[..., index], columns.mT, own.variance[..., index])
 
     def node_blocks(self, numbers_each: int) -> Iterator[Probe]:
         domain = self.variable.nodal
         for rows in blocks(domain.size, numbers_each):
-            run = self.statistics.select(rows)
-            yield HeldProbe(partial(domain.nodes, rows), run.mean, run.features.mT, run.variance)
+            yield self.statistics.select(rows).probe(partial(domain.nodes, rows))
 
     def node_scratch(self) -> int:
         in_place = self.dtype == work_dtype(self.device) and not self.batch_shape
@@ -76,11 +77,11 @@ class Stored(Source):
         return self.statistics.mean, self.statistics.variance
 
     def converted(self, device: torch.device, dtype: torch.dtype) -> Source:
-        (mean, features, variance), work = self.statistics, work_dtype(device)
-        mean, features = mean.to(device, work), features.to(device, dtype)
+        own, work = self.statistics, work_dtype(device)
+        mean, features = own.mean.to(device, work), own.features.to(device, dtype)
         if dtype != self.dtype:
             return self._with(Statistics.of(mean, features))
-        return self._with(Statistics(mean, features, variance.to(device, work)))
+        return self._with(Statistics(mean, features, own.variance.to(device, work)))
 
     def scenarios(self, batch_shape: torch.Size, index: tuple) -> Source:
         own = len(self.batch_shape)

@@ -1,0 +1,241 @@
+"""Cutting space into overlapping tiles, and choosing the readings that each tile listens to.
+
+A box is halved until its nearest readings reach well beyond it, so tiles are small where readings
+are dense and large in gaps. Besides those nearest readings, a tile takes a few from each of a
+series of ever thinner, evenly spread subsets. They show it the far side of a gap, the next track,
+and the large scales. All of this is on the host, and depends on positions alone.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from .._derivatives import outside_transforms, plain
+from ..sources import Source, Variable
+from ..sources.base import SAMPLE_NODES
+
+NEIGHBOURS = 128  # readings for each tile
+_NEAREST = 64  # of those, how many must reach beyond the tile
+_REACH = 1.3  # how far, in half diagonals from its centre
+_OVERLAP = 0.125  # of a tile's side, on either side of each face
+_THINNING, _THIN_SHARE = 5, 0.2  # between subsets; what each gives, relative to the nearest
+_DEEPEST = 60
+
+
+def places(source: Source, x: Tensor) -> Tensor:
+    """Coordinates (..., n, e) in which the runs' correlation falls about alike along each axis."""
+    unit = source.layout.coordinates(x, Variable.unit_embedding)
+    return unit * unit.new_tensor(source.remembered("stretch", lambda: _stretch(source)))
+
+
+def on_host(tensor: Tensor) -> np.ndarray:
+    values = plain(tensor)
+    with outside_transforms():
+        return values.cpu().numpy()
+
+
+def _stretch(source: Source) -> np.ndarray:
+    """The powers of two for the axes under which nearest nodes are best correlated."""
+    at, layout = source.sample(SAMPLE_NODES), source.layout
+    unit = on_host(layout.coordinates(at.x, Variable.unit_embedding))
+    apart = 1e4 * on_host(layout.variable(at.x).expand(len(unit)))
+    directions = on_host(torch.nn.functional.normalize(at.features, dim=-1, eps=1e-150))
+    axes = np.array(layout.embed_axes)
+    axes = axes if len(axes) == unit.shape[-1] else np.zeros(unit.shape[-1], dtype=int)
+
+    def score(powers: np.ndarray) -> float:
+        points = np.column_stack([unit * 2.0 ** powers[axes], apart])
+        near = KDTree(points).query(points, list(range(2, min(9, len(points)) + 1)))[1]
+        return float(
+            np.abs(np.einsum("...nm,...nkm->...nk", directions, directions[..., near, :])).mean()
+        )
+
+    powers = np.zeros(axes.max() + 1)
+    best = score(powers)
+    for step in np.eye(len(powers)) if len(powers) > 1 else ():
+        for sign in (1, -1):
+            while (
+                np.ptp(trial := powers + sign * step) <= 5 and (own := score(trial)) > best + 2e-3
+            ):
+                powers, best = trial, own
+    return 2.0 ** powers[axes]
+
+
+class _Level(NamedTuple):
+    """The boxes at one depth, which all have one shape."""
+
+    axis: int  # along which they are halved
+    side: float  # of a half
+    middle: np.ndarray  # (boxes,), along that axis
+    tile: np.ndarray  # (boxes,): the tile's number, or -1 for a box that is halved
+    child: np.ndarray  # (boxes,): the lower half's number at the next depth; the upper one follows
+
+
+class Tiles:
+    """The tiles for readings at `points` (N, e), of the given `variable`s (N,), within `bounds`.
+
+    `neighbours` (T, K) are each tile's readings, and `owner` (N,) is the tile that holds each. A
+    tile's neighbours include its own readings, and are in the order of their owners.
+    """
+
+    def __init__(self, points: np.ndarray, variable: np.ndarray, bounds: np.ndarray) -> None:
+        self.low, self.high = bounds
+        self._grow(np.unique(points, axis=0))
+        rows, tile = self.cover(points, overlap=0.0)
+        owner = np.empty(len(points), dtype=np.int64)
+        owner[rows] = tile
+        self.owner, centres = self._with_room(owner)
+        self.neighbours = self._choose(points, variable, centres)
+
+    def _grow(self, distinct: np.ndarray) -> None:
+        tree, centres = KDTree(distinct), (self.low + self.high)[None] / 2
+        size = np.maximum(self.high - self.low, 1e-9)
+        self._levels: list[_Level] = []
+        leaves, sizes, count = [], [], 0
+        while len(centres):
+            reach = _REACH * np.linalg.norm(size) / 2
+            crowded = np.isfinite(tree.query(centres, [_NEAREST], distance_upper_bound=reach)[0])
+            halved = crowded[:, 0] & (len(self._levels) < _DEEPEST) & (len(distinct) > NEIGHBOURS)
+            axis = int((size * (1 - 1e-6 * np.arange(len(size)))).argmax())
+            tile = np.where(halved, -1, count + np.cumsum(~halved) - 1)
+            child = 2 * np.cumsum(halved) - 2
+            self._levels.append(_Level(axis, size[axis] / 2, centres[:, axis], tile, child))
+            leaves.append(centres[~halved])
+            sizes.append(np.broadcast_to(size, leaves[-1].shape))
+            count += len(leaves[-1])
+            step = size * (np.arange(len(size)) == axis) / 4
+            centres = np.stack([centres[halved] - step, centres[halved] + step], 1)
+            centres, size = centres.reshape(-1, len(size)), size - 2 * step
+        self.centres, self.sizes = np.concatenate(leaves), np.concatenate(sizes)
+
+    def cover(self, points: np.ndarray, overlap: float = _OVERLAP) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs of a point and a tile that reaches it. Without overlap, there is one a point."""
+        columns = points.clip(self.low, self.high).T.copy()
+        rows, box, found = np.arange(len(points)), np.zeros(len(points), dtype=np.int64), []
+        for level in self._levels:
+            done = level.tile[box] >= 0
+            found.append((rows[done], level.tile[box[done]]))
+            rows, box = rows[~done], box[~done]
+            offset = columns[level.axis, rows] - level.middle[box]
+            lower, upper = offset < overlap * level.side, offset >= -overlap * level.side
+            rows = np.concatenate([rows[lower], rows[upper]])
+            box = np.concatenate([level.child[box[lower]], level.child[box[upper]] + 1])
+        rows, tile = map(np.concatenate, zip(*found, strict=True))
+        return rows, tile
+
+    def shares(self, points: Tensor) -> tuple[np.ndarray, np.ndarray, Tensor]:
+        """Pairs of a point and a tile, and the tile's share there: smooth, and one in sum."""
+        rows, tile = self.cover(on_host(points))
+        index = torch.as_tensor(rows, device=points.device)
+        own = points.clamp(points.new_tensor(self.low), points.new_tensor(self.high))[index]
+        away = (own - own.new_tensor(self.centres[tile])).abs() / own.new_tensor(self.sizes[tile])
+        inside = ((0.5 + _OVERLAP - away) / (2 * _OVERLAP)).clamp(0, 1)
+        weight = (inside.square() * (3 - 2 * inside)).prod(-1)
+        total = weight.new_zeros(len(points)).index_add(0, index, weight)
+        used = np.flatnonzero(on_host(weight) > 0)
+        return (
+            rows[used],
+            tile[used],
+            (weight / total[index])[torch.as_tensor(used, device=own.device)],
+        )
+
+    def _with_room(self, owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Readings that repeat a position can overfill a tile, and go to further ones there."""
+        room = NEIGHBOURS if len(owner) <= NEIGHBOURS else _NEAREST
+        count = len(self.centres)
+        keys = owner + count * (_ranks(owner) // room)
+        numbers = np.union1d(np.arange(count), keys)
+        return np.searchsorted(numbers, keys), self.centres[numbers % count]
+
+    def _choose(self, points: np.ndarray, variable: np.ndarray, centres: np.ndarray) -> np.ndarray:
+        """Each variable has its turn, so that one that is densely read does not hide the rest."""
+        kinds = [np.flatnonzero(variable == kind) for kind in np.unique(variable)]
+        width = min(round(NEIGHBOURS * min(len(kinds), 4) ** 0.5), len(points))
+        offers, turns = [], []
+        for own in kinds:
+            subset, share = own[self._coarse_first(points[own])], 1.0
+            while True:
+                count = min(int(width * share), len(subset))
+                near = KDTree(points[subset]).query(centres, list(range(1, count + 1)))[1]
+                offers.append(subset[near])
+                turns.append((np.arange(count) + 1) / share)
+                if count == len(subset):
+                    break
+                subset, share = subset[: -(-len(subset) // _THINNING)], _THIN_SHARE
+        offered = np.concatenate(offers, 1)[:, np.argsort(np.concatenate(turns), kind="stable")]
+        first = np.repeat(offered[:, :1], np.bincount(self.owner).max(), 1)
+        own = np.arange(len(points))
+        first[self.owner, _ranks(self.owner)] = own
+        chosen = _first_distinct(np.concatenate([first, offered], 1), width)
+        order = np.argsort(self.owner[chosen] * len(points) + chosen, axis=1)
+        return np.take_along_axis(chosen, order, 1)
+
+    def _coarse_first(self, points: np.ndarray) -> np.ndarray:
+        """An order of which any first few are spread evenly: one a cell, in ever smaller cells."""
+        order = np.random.default_rng(0).permutation(len(points))
+        size = np.maximum(self.high - self.low, 1e-9)
+        rest, cell = (points[order] - self.low) / size, np.zeros(len(points), dtype=np.int64)
+        depth = np.full(len(points), _DEEPEST)
+        for step in range(_DEEPEST):
+            axis = int((size * (1 - 1e-6 * np.arange(len(size)))).argmax())
+            upper = rest[:, axis] >= 0.5
+            cell, rest[:, axis], size[axis] = (
+                2 * cell + upper,
+                2 * rest[:, axis] - upper,
+                size[axis] / 2,
+            )
+            first = np.unique(cell, return_index=True)[1]
+            depth[first] = np.minimum(depth[first], step)
+            if len(first) * _THINNING > len(points):
+                break
+        return order[np.argsort(depth, kind="stable")]
+
+
+def in_gaps(sensors: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """Which of the `nodes` lie deep in the largest gaps between many `sensors`."""
+    if len(sensors) <= NEIGHBOURS:
+        return np.zeros(0, dtype=np.int64)
+    tree = KDTree(sensors)
+    spacing = np.median(tree.query(sensors[:: len(sensors) // NEIGHBOURS], [5])[0])
+    distance = tree.query(nodes)[0]
+    return np.flatnonzero(distance > max(2.5 * spacing, distance.max() / 8))
+
+
+def _ranks(keys: np.ndarray) -> np.ndarray:
+    """For each entry, how many earlier ones are equal to it."""
+    order, ranks = np.argsort(keys, kind="stable"), np.empty_like(keys)
+    ranks[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
+    return ranks
+
+
+def _first_distinct(rows: np.ndarray, count: int) -> np.ndarray:
+    order = np.argsort(rows, axis=1, kind="stable")
+    again = np.diff(np.take_along_axis(rows, order, 1), axis=1, prepend=-1) == 0
+    first = np.sort(np.where(again, rows.shape[1], order), axis=1)[:, :count]
+    return np.take_along_axis(rows, first, 1)
+
+
+def batches(
+    tile: np.ndarray, numbers: int, least: int
+) -> "list[tuple[np.ndarray, np.ndarray, np.ndarray]]":
+    """Entries of `tile` in rectangles of about so many `numbers`, each row within one tile.
+
+    Each gives its tiles (G,), entries (G, n), and which of those are not padding. A row counts as
+    at least `least` wide.
+    """
+    order = np.argsort(tile, kind="stable")
+    starts = np.flatnonzero(_ranks(tile[order]) % numbers == 0)
+    counts = np.diff(starts, append=len(tile))
+    longest = np.argsort(-counts, kind="stable")
+    found, done = [], 0
+    while done < len(starts):
+        width = counts[longest[done]]
+        own = longest[done : done + max(numbers // max(width, least), 1)]
+        real = np.arange(width) < counts[own, None]
+        entries = order[starts[own, None] + np.arange(width) * real]
+        found.append((tile[entries[:, 0]], entries, real))
+        done += len(own)
+    return found
