@@ -22,10 +22,16 @@ test-oldest:
 	.venv-oldest/bin/pytest -q -k "not botorch"
 
 # NumPy gets its fastest kernels, whatever the environment asks for.
+# With DEVICE=cuda, it checks and times that device against the CPU instead.
 bench: .venv/installed-dev
+ifdef DEVICE
+	$(BIN)/python benchmarks/device.py $(DEVICE)
+else
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/larger_than_memory.py
+	$(BIN)/python benchmarks/many_readings.py
+endif
 
 accuracy: .venv/installed-dev
 	$(BIN)/python benchmarks/accuracy.py

@@ -20,6 +20,7 @@ CASES = {
     "ten times N": ((256, 128), 500, 300),
     "P = 10^6, M = 100, N = 30": ((1000, 1000), 100, 30),
     "P = 10^6, M = 100, N = 300": ((1000, 1000), 100, 300),
+    "P = 10^6, M = 100, copy=False": ((1000, 1000), 100, 30, False),
 }
 
 
@@ -27,12 +28,12 @@ def resident(field):
     return 1024 * int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
-def measure(model, shape, members, count):
+def measure(model, shape, members, count, copy=True):
     warnings.simplefilter("ignore", gpytorch_phik.PhIKWarning)
 
     def work(runs, x, y):
         start = time.perf_counter()
-        ensemble = gpytorch_phik.Ensemble.from_grid(runs, centres(runs.shape[1:]))
+        ensemble = gpytorch_phik.Ensemble.from_grid(runs, centres(runs.shape[1:]), copy=copy)
         getattr(gpytorch_phik, model)(x, y, ensemble).predict()
         return time.perf_counter() - start
 

@@ -15,7 +15,7 @@ from pysensors.basis import SVD
 from scipy.spatial import Delaunay
 
 import rivals
-from fields import centres, sensors, smooth_runs
+from fields import centres, rough_runs, sensors, smooth_runs
 from gpytorch_phik import (
     EmpiricalEnsembleKernel,
     Ensemble,
@@ -83,10 +83,17 @@ def whole_field():
         modules = EnsembleMean(ensemble), EmpiricalEnsembleKernel(ensemble)
         return rivals.PlainGP(x_, y_, NOISE, *modules).moments(nodes)
 
-    def pysensors():
-        flat = runs.reshape(500, -1)
-        return SSPOR(SVD(n_basis_modes=30, random_state=0), n_sensors=30).fit(flat, quiet=True)
+    def borrowed():
+        return predict(x, y, Ensemble.from_grid(runs, AXES, copy=False))
 
+    single = Ensemble.from_grid(runs.astype(np.float32), AXES)
+
+    def closely(ours, theirs):
+        for a, b in zip(ours, theirs, strict=True):
+            np.testing.assert_allclose(a, b, atol=1e-3 * float(ensemble.variance().mean().sqrt()))
+
+    yield "Raw arrays, copy=False / NumPy", 2, borrowed, numpy, same
+    yield "Built in float32 / in float64", 1.4, lambda: predict(x, y, single), built, closely
     yield "Raw arrays / NumPy", 1.5, raw, numpy, same
     yield "Raw arrays / smoother", 3, raw, lambda: rivals.smoother(runs, index, y, NOISE), roughly
     yield "Built ensemble / NumPy", 2.5, built, numpy, same
@@ -105,13 +112,20 @@ def whole_field():
         lambda: [torch.stack([predict(x, each, ensemble)[0] for each in many])],
         same,
     )
-    yield (
-        "Selecting 30 sensors / PySensors",
-        4,
-        lambda: select_sensors(Ensemble.from_grid(runs, AXES), 30),
-        pysensors,
-        None,
-    )
+
+
+def selection():
+    for name, target, make in (("smooth", 6, smooth_runs), ("rough", 4, rough_runs)):
+        runs = make(500, SHAPE)
+
+        def ours(runs=runs):
+            return select_sensors(Ensemble.from_grid(runs, AXES), 30)
+
+        def pysensors(runs=runs):
+            flat = runs.reshape(500, -1)
+            return SSPOR(SVD(n_basis_modes=30, random_state=0), n_sensors=30).fit(flat, quiet=True)
+
+        yield f"Selecting 30 sensors, {name} / PySensors", target, ours, pysensors, None
 
 
 def many_sensors():
@@ -166,7 +180,7 @@ def triangles():
 
 def main(words):
     print(f"{'Ours / theirs':43}{'ours':>10}{'theirs':>12}{'ratio':>8}{'target':>8}")
-    for group in (whole_field, many_sensors, multilevel, triangles):
+    for group in (whole_field, selection, many_sensors, multilevel, triangles):
         for name, target, ours, theirs, check in group():
             if words and not any(word.lower() in name.lower() for word in words):
                 continue

@@ -8,6 +8,7 @@ from contextvars import ContextVar
 from tqdm.auto import tqdm
 
 _WANTED = ContextVar("progress", default=True)
+_DELAY = 2.0  # seconds
 
 
 @contextmanager
@@ -25,5 +26,8 @@ def progress_bar(what: str, unit: str, total: int | None = None, start: int = 0)
     """A bar, once the work has run for two seconds. The steps inside it show none of their own."""
     watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
     options = {"desc": what, "unit": unit, "total": total, "initial": start, "leave": False}
-    with tqdm(**options, delay=2.0, disable=not (watched and _WANTED.get())) as bar, showing(False):
+    with (
+        tqdm(**options, delay=_DELAY, disable=not (watched and _WANTED.get())) as bar,
+        showing(False),
+    ):
         yield bar

@@ -1,6 +1,5 @@
 """Turning what users pass into tensors, and the precision to compute in."""
 
-import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, wraps
@@ -14,7 +13,6 @@ from torch.nn import Module
 from ._derivatives import tracked
 
 _Value = TypeVar("_Value")
-LOG2E = math.log2(math.e)
 
 
 def work_dtype(device: torch.device) -> torch.dtype:
@@ -169,11 +167,6 @@ def squared_distance(a: Tensor, b: Tensor) -> Tensor:
         step = a[..., column] - b[..., column]
         total = torch.addcmul(total, step, step)
     return total
-
-
-def decay(exponent: Tensor) -> Tensor:
-    """2 to a power below zero, which is faster than exp. Far tails would be slow subnormals."""
-    return exponent.clamp_min(-140 if exponent.dtype == torch.float64 else -36).exp2_()
 
 
 def identical(first: Sequence[Tensor], second: Sequence[Tensor]) -> bool:

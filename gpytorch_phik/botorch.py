@@ -269,7 +269,12 @@ class _Paths(SamplePath):
         x = as_inputs(self._source, x, "x")
         numbers = torch.arange(self._shape.numel(), device=x.device)
         numbers = numbers.view((*self._shape, *[1] * len(self._batch), 1, 1))
-        values = self._paths(self._source.at(x))  # every draw at every point
+        # Every draw at every point, with the dimensions that the model lacks as further points.
+        x = x[(None,) * (len(self._batch) + 2 - x.dim())]
+        extra = x.shape[: x.dim() - 2 - len(self._batch)]
+        rows = x.reshape(-1, *x.shape[len(extra) :]).movedim(0, -3).flatten(-3, -2)
+        values = self._paths(self._source.at(rows)).unflatten(-1, (-1, x.shape[-2])).movedim(-2, 0)
+        values = values.reshape(*extra, *values.shape[1:])
         batch = broadcast(values.shape[:-2], numbers.shape[:-2])
         own = values.expand(*batch, -1, -1).gather(-2, numbers.expand(*batch, 1, x.shape[-2]))
         return own.squeeze(-2)

@@ -452,3 +452,29 @@ def test_fitting_leaves_a_network_alone_since_folds_would_share_it(bo):
     bo.fit_gpytorch_mll(gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model))
     assert torch.equal(net.weight, before) and net.weight.requires_grad
     assert model.covar_module.physics_scale != start
+
+
+@pytest.mark.parametrize("hybrid", [True, False])
+def test_matheron_paths_have_the_posterior_and_serve_thompson_sampling(bo, hybrid):
+    from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
+    from botorch.optim import optimize_acqf
+    from botorch.sampling.pathwise import draw_matheron_paths
+
+    from gpytorch_phik.botorch import EnsembleSingleTaskGP
+
+    p = Problem(points=6)
+    model = EnsembleSingleTaskGP(p.x, p.y[:, None], p.ensemble, 1e-3, hybrid=hybrid)
+    test = torch.tensor(p.test)
+    draws, exact = draw_matheron_paths(model, torch.Size([4000]))(test), model.posterior(test).mvn
+    size = float(exact.variance.detach().max())
+    assert (draws.mean(0) - exact.mean).abs().max() < 0.06 * size**0.5
+    assert (draws.T.cov() - exact.covariance_matrix).abs().max() < 0.08 * size
+    paths = draw_matheron_paths(model, torch.Size([2, 3]))
+    assert paths(test).shape == (2, 3, 6)
+    torch.testing.assert_close(
+        paths(test.view(2, 3, 1, 2)).flatten(), paths(test).view(6, 6).diag()
+    )
+    assert torch.autograd.gradcheck(paths, test.requires_grad_(), fast_mode=True)
+    sampling, bounds = PathwiseThompsonSampling(model), torch.tensor([[0, 0], [1, 1]]).double()
+    best, value = optimize_acqf(sampling, bounds, 2, 2, 32, options={"maxiter": 20})
+    assert best.shape == (2, 2) and value >= sampling(test.view(3, 2, 2)).max()

@@ -93,6 +93,11 @@ def function(runs, unit):
     return ensemble, lambda x: moments(numpy(members(torch.as_tensor(unit * x))))
 
 
+def borrowed(runs, unit):
+    ensemble = Ensemble.from_grid(runs, [unit * axis for axis in AXES], copy=False)
+    return ensemble, lambda x: moments(on_grid(runs, x))
+
+
 def labelled(runs, unit, chunks=None):
     coords = {"a": unit * AXES[0], "b": unit * AXES[1]}
     array = xr.DataArray(runs, coords, ("run", "a", "b")).transpose("a", "run", "b")
@@ -169,7 +174,7 @@ def stack(runs, unit):
 
 
 KINDS = [grid, mesh, points, function, labelled, lazy, curvilinear, truncated, multilevel, stack]
-KINDS += [polygons, spherical, layered]
+KINDS += [polygons, spherical, layered, borrowed]
 
 
 def own(x, y, ensemble, noise, wrap=lambda kernel: kernel):
@@ -202,6 +207,10 @@ def fitted(*args):
 
 def calibrated(*args):
     return fitted(*args).calibrate()
+
+
+def local(*args):
+    return HybridGP(*args, solver="local")
 
 
 def fitted_hybrid(*args):
@@ -254,7 +263,7 @@ def device_for(kind):
     return "cuda" if torch.cuda.is_available() and kind is not lazy else "cpu"
 
 
-@pytest.mark.parametrize("make", [PhIKGP, own, HybridGP, own_hybrid, own_localized])
+@pytest.mark.parametrize("make", [PhIKGP, own, HybridGP, local, own_hybrid, own_localized])
 @pytest.mark.parametrize("kind", KINDS)
 @settings(max_examples=5, deadline=None, derandomize=True, database=None)
 @given(
@@ -271,9 +280,9 @@ def test_the_posterior_is_the_dense_one_and_a_valid_covariance(
     model, both = make(x, y, ensemble.to(device_for(kind)), noise), np.vstack([x, test])
     mean, prior = reference(both)
     u, v, same = described(kind, reference, both)
-    if make in (HybridGP, own_hybrid):
+    if make in (HybridGP, local, own_hybrid):
         prior = prior + same * v * (
-            0.1 * default_correction(cdist(u, u)) + 0.03 * (make is HybridGP)
+            0.1 * default_correction(cdist(u, u)) + 0.03 * (make is not own_hybrid)
         )
     if make is own_localized:
         prior = localized(STARTING, prior, u, v, same)

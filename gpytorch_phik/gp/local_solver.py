@@ -21,7 +21,7 @@ from ..sources.base import SAMPLE_NODES
 from .covariance import Covariance
 from .far_field import FarField
 from .solvers import DENSE_FLOOR, DenseSolver, LowRankSolver, Solver, apply
-from .tiles import Tiles, batches, in_gaps, on_host, places
+from .tiles import Places, Tiles, batches, in_gaps, on_host
 
 _ENTRIES = 2**18  # of the covariances that are evaluated at once, which then stay in the cache
 _REMEDY = "Average or thin the readings, or ask for fewer points at a time."
@@ -46,13 +46,15 @@ class LocalSolver(Solver):
         self, prior: Covariance, sensors: Probe, noise: Tensor, observed: Tensor, budget: int
     ) -> None:
         source, self._prior, self.observed = prior.source, prior, observed
-        self._used = observed.nonzero()[:, 0]
+        # Without any reading, the first sensor stands in, and has no weight.
+        self._used = observed.nonzero()[:, 0] if observed.any() else observed.new_zeros(1).long()
         self._sensors = sensors = sensors.take(self._used)
         floor = DENSE_FLOOR * torch.finfo(noise.dtype).eps * prior.diagonal(sensors).detach()
         self._noise = torch.maximum(noise.expand(observed.shape)[self._used], floor)
-        points = on_host(places(source, sensors.x))
+        self._places = Places(source)
+        points = on_host(self._places(sensors.x))
         sample = source.sample(SAMPLE_NODES)
-        nodes = on_host(places(source, sample.x))
+        nodes = on_host(self._places(sample.x))
         every = np.concatenate([points, nodes])
         variable = on_host(source.layout.variable(sensors.x).expand(len(points)))
         self._tiles = Tiles(points, variable, np.stack([every.min(0), every.max(0)]))
@@ -110,11 +112,14 @@ class LocalSolver(Solver):
             near = self._neighbours[self._index(np.array(missing))]
             at, factor = self._sensors.take(near), self._factor[near]
             rest = self._prior.cross(at, at) - factor @ factor.mT
-            solver = DenseSolver(rest, self._noise[near], torch.ones_like(near, dtype=torch.bool))
+            solver = DenseSolver(rest, self._noise[near], self.observed[self._used[near]])
             found.update(zip(missing, solver.inverse_factor().unbind(), strict=True))
         return torch.stack([found[tile] for tile in tiles.tolist()])
 
     # At the sensors
+
+    def _in_use(self, values: Tensor) -> Tensor:
+        return values.where(self.observed, 0.0)[..., self._used]
 
     def _spread(self, values: Tensor) -> Tensor:
         """Values of the readings in use, with zeros for the missing ones."""
@@ -128,7 +133,7 @@ class LocalSolver(Solver):
         return torch.cat(parts, dim=-1)
 
     def _white(self, residual: Tensor) -> Tensor:
-        return self._times(self._whitening, residual[..., self._used])
+        return self._times(self._whitening, self._in_use(residual))
 
     def coefficients(self, residual: Tensor) -> Tensor:
         """The posterior mean of the weights on F."""
@@ -152,7 +157,7 @@ class LocalSolver(Solver):
 
     def solve(self, residual: Tensor) -> Tensor:
         rows, loading, _ = self._precisions
-        found = self._times(rows, residual[..., self._used])
+        found = self._times(rows, self._in_use(residual))
         return self._spread(found - apply(loading, self.coefficients(residual)))
 
     def precision(self) -> Tensor:
@@ -165,7 +170,7 @@ class LocalSolver(Solver):
     # At other points, whose batch is flattened
 
     def _visits(self, at: Probe) -> Iterator[_Visit]:
-        rows, tile, share = self._tiles.shares(places(self._prior.source, at.x))
+        rows, tile, share = self._tiles.shares(self._places(at.x))
         for tiles, pairs, real in batches(tile, _ENTRIES // self.width, self.width // 4):
             near, own = self._neighbours[self._index(tiles)], share[self._index(pairs)]
             yield _Visit(tiles, near, self._index(rows[pairs]), own * self._index(real))
@@ -175,7 +180,7 @@ class LocalSolver(Solver):
     ) -> Tensor:
         """How far a `residual` with these `weights` on F moves the mean, or that term of it."""
         term = None if number is None else self._prior.terms[number]
-        flat, residual = at.flat(), residual[..., self._used]
+        flat, residual = at.flat(), self._in_use(residual)
         factor, parts = self._far.factor(flat, term), []
         for tiles, near, rows, share in self._visits(flat):
             inverse, seen = self._inverse(tiles), self._factor[near]
@@ -188,7 +193,7 @@ class LocalSolver(Solver):
 
     def moments(self, at: Probe, residual: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """`moves`, and the variance. Blending the tiles' variances errs on the wide side."""
-        flat, residual = at.flat(), residual[..., self._used]
+        flat, residual = at.flat(), self._in_use(residual)
         factor, root, moves, variances = self._far.factor(flat), self._weights.root, [], []
         for tiles, near, rows, share in self._visits(flat):
             inverse, own = self._inverse(tiles), factor[rows]

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._tensors import broadcast, compact
 from ..sources import Source
 from .readings import observed_readings
-from .tiles import on_host, places
+from .tiles import Places, on_host
 
 SIZE, _MOST = 64, 16  # readings in a patch, and patches
 
@@ -42,7 +42,7 @@ class Patches:
         x, observed = compact(x, 2), observed_readings(y)
         shape = broadcast(x.shape[:-2], observed.shape[:-1], (1,) * dims)
         known = source.at_sensors(x, observed).x
-        points = on_host(places(source, known).expand(*shape, -1, -1))
+        points = on_host(Places(source)(known).expand(*shape, -1, -1))
         seen = on_host(observed.expand(*shape, -1))
         rows = np.full((_MOST, *shape, SIZE), -1)
         for index in np.ndindex(tuple(shape)):

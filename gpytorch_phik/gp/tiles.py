@@ -25,10 +25,18 @@ _THINNING, _THIN_SHARE = 5, 0.2  # between subsets; what each gives, relative to
 _DEEPEST = 60
 
 
-def places(source: Source, x: Tensor) -> Tensor:
-    """Coordinates (..., n, e) in which the runs' correlation falls about alike along each axis."""
-    unit = source.layout.coordinates(x, Variable.unit_embedding)
-    return unit * unit.new_tensor(source.remembered("stretch", lambda: _stretch(source)))
+class Places:
+    """Coordinates in which the runs' correlation falls about alike along each axis."""
+
+    def __init__(self, source: Source) -> None:
+        self._layout, self._stretch = (
+            source.layout,
+            source.remembered("stretch", lambda: _stretch(source)),
+        )
+
+    def __call__(self, x: Tensor) -> Tensor:
+        unit = self._layout.coordinates(x, Variable.unit_embedding)
+        return unit * unit.new_tensor(self._stretch)
 
 
 def on_host(tensor: Tensor) -> np.ndarray:

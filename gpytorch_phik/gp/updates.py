@@ -36,20 +36,32 @@ class Updates(ABC):
 class LowRankUpdates(Updates):
     """In the members' space: v(x) = w . phi(x), and the weights' covariance is R'R.
 
-    R takes Potter's square-root update, which stays semi-definite down to zero noise.
+    R takes Potter's square-root update, which stays semi-definite down to zero noise. Writing to
+    all of R would take most of a step's time, so a few updates are kept beside it.
     """
 
     def __init__(self, prior: LowRank, root: Tensor) -> None:
-        self.prior = prior
-        self.root = root.clone(memory_format=torch.contiguous_format)
-        self.weights = self.root[:0].clone()
+        self.prior, self._root = prior, root.contiguous()
+        self.weights = self._right = root[:0]
+        self._left = root.mT[:0]
+
+    @property
+    def root(self) -> Tensor:
+        if len(self._left):
+            self._root = torch.addmm(self._root, self._left.mT, self._right, alpha=-1)
+            self._left, self._right = self._left[:0], self._right[:0]
+        return self._root
 
     def add(self, sensor: Probe, noise: Tensor) -> None:
-        seen = self.root @ self.prior.factor(sensor)[0]
+        root = self._root if len(self._left) < 32 else self.root
+        features = self.prior.factor(sensor)[0].contiguous()
+        seen = root @ features - (self._right @ features) @ self._left
         spread = (seen @ seen + noise).sqrt()
-        weights = (seen @ self.root) / spread
-        self.root.addr_(seen / (spread + noise.sqrt()), weights, alpha=-1)
-        self.weights = torch.cat([self.weights, weights[None]])
+        weights = (seen @ root - (self._left @ seen) @ self._right) / spread
+        self._left = torch.cat([self._left, (seen / (spread + noise.sqrt()))[None]])
+        self._right, self.weights = (
+            torch.cat([old, weights[None]]) for old in (self._right, self.weights)
+        )
         self.count += 1
 
     def terms(self, at: Probe, start: int = 0) -> Tensor:

@@ -10,7 +10,7 @@ from .request import Request
 from .sketch import Sketch
 
 _SKETCH_FROM = 10  # sensors; a sketch costs about as much as this many passes over the field
-_ROUNDS = (1, 32, 128, 512, 1024)  # how many leading places are read singly, before whole blocks
+_ROUNDS = (1, 32, 128)  # how many leading places are read singly, before whole blocks
 
 
 class LargestVariance(Criterion):
@@ -34,7 +34,8 @@ class LargestVariance(Criterion):
     def add(self, index: int) -> None:
         super().add(index)
         if self._sketch is not None and isinstance(self.updates, LowRankUpdates):
-            self._bounds -= self._sketch.least_drop(self.updates.weights[-1])
+            last, total = self._sketch.least_drops(self.updates.weights)
+            self._bounds = torch.minimum(self._bounds - last, self._first - total)
 
     def best(self, value: Tensor) -> int | None:
         value = value * self._interest

@@ -5,11 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._limits import blocks
 from .._tensors import empty, product, readable, to_work, work_dtype
+from ..errors import warn
 from .probe import Probe
 from .statistics import Statistics, centre
 
@@ -25,7 +27,7 @@ class Borrowed(Statistics):
         """As `centre`, in one sweep that writes nothing of the values' size."""
         if not readable(values):
             return centre(values)
-        few = _moments(values[..., :: -(-values.shape[-1] // 64)], centred=True)
+        few = _moments(values[..., _few(values)], centred=True)
         centred = bool(_far_from_zero(*few).double().mean() > 0.2)
         mean, variance = _moments(values, centred)
         if not centred:
@@ -49,9 +51,42 @@ class Borrowed(Statistics):
     def probe(self, x: Tensor | Callable[[], Tensor]) -> Probe:
         return _BorrowedProbe(x, self, self.mean.dtype)
 
+    def check_unchanged(self) -> None:
+        few = self.select(_few(self.table))
+        mean, variance = _moments(few.table, centred=True)
+        size = few.variance.sqrt()
+        moved = torch.maximum((mean - few.mean).abs(), (variance.sqrt() - size).abs())
+        if (~(moved <= 1e-4 * size + 1e-6 * few.mean.abs()) & (size > 0)).any():
+            raise RuntimeError(
+                "The ensemble was built with copy=False, and its array has changed since. Build "
+                "it again, and leave out copy=False if the array is to be reused."
+            )
+
     def blank(self, mask: Tensor) -> None:
         self.mean.masked_fill_(mask, 0.0)
         self.variance.masked_fill_(mask, 0.0)
+
+
+def warn_of_copy(given: object, kept: Tensor) -> None:
+    """Say if large values, that were to be kept as they are, had to be copied after all."""
+    size = kept.numel() * kept.element_size()
+    if size < 2**26 or not readable(kept):
+        return
+    if isinstance(given, Tensor):
+        shared = given.untyped_storage().data_ptr() == kept.untyped_storage().data_ptr()
+    else:
+        array = None if isinstance(given, list | tuple) else np.asarray(given)
+        shared = array is not None and np.may_share_memory(array, kept.numpy())
+    if not shared:
+        warn(
+            f"In spite of copy=False, {size / 2**20:,.0f} MiB of values were copied. To be kept, "
+            "they must be one unmasked array of native float32 or float64, with the field's "
+            "dimensions in C order, and no member may be dropped."
+        )
+
+
+def _few(values: Tensor) -> slice:
+    return slice(values.shape[-1] // 64, None, values.shape[-1] // 32 + 1)
 
 
 def _far_from_zero(mean: Tensor, variance: Tensor) -> Tensor:

@@ -112,6 +112,9 @@ class StencilProbe(Probe):
         corners = self._stored.gather(nodes.flatten().expand(*self._stored.table.shape[:-1], -1))
         return corners.unflatten(-1, nodes.shape), cell
 
+    def rounded(self) -> Probe:
+        return self if self._cells else super().rounded()
+
     def of(self, stored: Statistics) -> Probe:
         """Other statistics on the same nodes, at the same points."""
         return StencilProbe(self.x, self._stencil, stored)

@@ -46,6 +46,9 @@ class Statistics:
         """At all its nodes, which lie at `x`."""
         return HeldProbe(x, self.mean, self.table.mT, self.variance)
 
+    def check_unchanged(self) -> None:
+        """Raise if the values are the caller's, and show signs of having been written to."""
+
     def blank(self, mask: Tensor) -> None:
         """Zero the masked nodes, while the statistics are still being built."""
         for part in (self.mean, self.table, self.variance):

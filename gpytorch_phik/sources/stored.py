@@ -11,7 +11,7 @@ from torch import Tensor
 from .._limits import blocks
 from .._tensors import work_dtype
 from .base import Source, Truncation
-from .borrowed import Borrowed
+from .borrowed import Borrowed, warn_of_copy
 from .interpolation import StencilProbe, locate
 from .layout import Layout, Variable
 from .probe import HeldProbe, Probe
@@ -41,6 +41,8 @@ class Stored(Source):
         """From raw members (..., M, *domain.shape), with options as in `Ensemble.from_grid`."""
         keep = None if copy else Borrowed.of_values
         statistics, mask, runs = summarise(values, tuple(variable.nodal.shape), nan, runs, keep)
+        if not copy:
+            warn_of_copy(values, statistics.table)
         return cls(statistics, replace(variable, mask=mask), (runs,))
 
     @property
@@ -55,6 +57,13 @@ class Stored(Source):
         own = self.variable
         return StencilProbe(x, locate(own.nodal, x, own.mask, clamp or own.clamp), self.statistics)
 
+    def check_sensors(self, x: Tensor, observed: Tensor) -> None:
+        self.statistics.check_unchanged()
+        super().check_sensors(x, observed)
+
+    def describe(self) -> list[str]:
+        return super().describe() + ["copy=False"] * isinstance(self.statistics, Borrowed)
+
     def at_nodes(self, index: Tensor) -> Probe:
         own = self.statistics
         columns = own.gather(index.expand(*own.table.shape[:-1], -1))
@@ -63,6 +72,7 @@ class Stored(Source):
 
     def node_blocks(self, numbers_each: int) -> Iterator[Probe]:
         domain = self.variable.nodal
+        self.statistics.check_unchanged()
         for rows in blocks(domain.size, numbers_each):
             yield self.statistics.select(rows).probe(partial(domain.nodes, rows))
 

@@ -53,7 +53,12 @@ def test_a_posterior_takes_further_readings_and_validates_them(name, first):
 def test_draws_have_the_posteriors_covariance(name):
     prior, matrix = PRIORS[name]
     mean, covariance = dense.condition(MEAN, matrix, P.y, NOISE)
-    draws = condition(prior, readings()).draw(TEST.x, lambda width: torch.eye(width).double())
+
+    def unit_vectors(width):
+        return torch.eye(width).double()
+
+    unit_vectors.count = 1
+    draws = condition(prior, readings()).draw(TEST.x, unit_vectors)
     assert_allclose((draws - P.tensor(mean)).T @ (draws - P.tensor(mean)), covariance, atol=1e-9)
 
 

@@ -145,7 +145,7 @@ def test_oversized_requests_are_refused_with_the_memory_they_need():
         EmpiricalEnsembleKernel(P.ensemble)(many).to_dense()
     with pytest.raises(MemoryError, match="GiB"):
         _ = PhIKGP(P.x, P.y, P.ensemble).eval()(many).covariance_matrix
-    hybrid = HybridGP(many[: 10**5], torch.ones(10**5), P.ensemble)
+    hybrid = HybridGP(many[: 10**5], torch.ones(10**5), P.ensemble, solver="exact")
     for request in (hybrid.fit, hybrid.predict):
         with pytest.raises(MemoryError, match=r"100,000 readings would need .* GiB.*PhIKGP"):
             request()

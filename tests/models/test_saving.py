@@ -176,7 +176,13 @@ def test_noise_by_variable_no_sensors_casts_and_batches_survive(tmp_path, cls):
         assert_identical(model, reloaded(model, tmp_path))
 
 
-HYBRID_OPTIONS = {"localization": 0.7, "shaped": True, "offset": False, "rho": True}
+HYBRID_OPTIONS = {
+    "localization": 0.7,
+    "shaped": True,
+    "offset": False,
+    "rho": True,
+    "solver": "local",
+}
 
 
 @pytest.mark.parametrize("kind", ["float32", "labelled", "multilevel", "stack"])

@@ -183,7 +183,7 @@ def test_many_sensors_are_judged_at_their_own_spacing(monkeypatch):
 
     monkeypatch.setattr(learning, "_choose_nodes", noting_spans)
     ensemble = Ensemble.from_grid(np.random.default_rng(0).normal(size=(8, 900)).cumsum(1), [axis])
-    for sensors in (axis[:128], axis[:129], axis[:500]):
+    for sensors in (axis[:128], axis[:300], axis[:500]):
         LocalizedEnsembleKernel(ensemble).fit(sensors)
     few, many = spans  # the third fit is remembered
     assert few.min() > 0.8 and np.mean(many < 0.2) == 0.5

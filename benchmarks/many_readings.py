@@ -1,0 +1,114 @@
+"""The hybrid with very many readings: time, error and memory, on rough fields with 40 runs.
+
+The grid has 512 x 512 nodes unless a row says otherwise. The work is the fit, learning included,
+and the mean and the standard deviation at every node. The two slow rivals predict a part of the
+grid, and their time for that is scaled up; errors are compared on that part. Each of our cases
+runs in a fresh process, whose peak memory is read from /proc, so this needs Linux.
+"""
+
+import multiprocessing
+import time
+from typing import NamedTuple
+
+import gridpp
+import numpy as np
+
+from fields import centres, rough_runs, sensors
+from gpytorch_phik import Ensemble, HybridGP
+from scaling import resident
+
+SHAPE, LARGE, RUNS, NOISE = (512, 512), (1620, 1620), 40, 0.02
+PART = np.random.default_rng(2).choice(512 * 512, 4096, replace=False)
+LENGTHS = (0.01, 0.02, 0.04)  # of gridpp's taper, of which the best counts
+
+
+class Result(NamedTuple):
+    seconds: float
+    error: float
+    note: str = ""
+
+
+class Case:
+    def __init__(self, count: int, shape: tuple[int, int] = SHAPE):
+        self.runs, self.truth = rough_runs(RUNS, shape), rough_runs(1, shape, seed=99).ravel()
+        self.index, self.x, _ = sensors(count, shape)
+        self.y = self.truth[self.index] + NOISE * np.random.default_rng(3).normal(size=count)
+        self.ensemble = Ensemble.from_grid(self.runs, centres(shape))
+
+    def fit(self, **options) -> HybridGP:
+        return HybridGP(self.x, self.y, self.ensemble, NOISE**2, **options).fit()
+
+    def error(self, mean) -> float:
+        return float(np.sqrt(np.mean(np.square(np.asarray(mean) - self.truth[PART]))))
+
+
+def clocked(work):
+    start = time.perf_counter()
+    return work(), time.perf_counter() - start
+
+
+def ours(count: int, shape: tuple[int, int] = SHAPE, sample: bool = False) -> Result:
+    case = Case(count, shape)
+    model, fitting = clocked(case.fit)
+    found, predicting = clocked(model.predict)
+    mean, stddev = (part.flatten().numpy() for part in (found.mean, found.stddev))
+    note = f"fit {fitting:.1f} s, predict {predicting:.1f} s, "
+    note += f"one sample {clocked(model.sample)[1]:.1f} s, " if sample else ""
+    note += f"coverage {np.mean(abs(mean - case.truth) < 1.96 * stddev):.1%}, "
+    note += f"peak {resident('VmHWM') / 2**30:.2f} GiB"
+    return Result(fitting + predicting, case.error(mean[PART]), note)
+
+
+def exact(count: int) -> Result:
+    case = Case(count)
+    model, fitting = clocked(lambda: case.fit(solver="exact", localization=None))
+    nodes = case.ensemble.nodes[PART]
+    found, predicting = clocked(lambda: model.predict(nodes))
+    predicting *= len(case.truth) / len(PART)
+    note = f"fit {fitting:.1f} s, predict {predicting:.1f} s"
+    return Result(fitting + predicting, case.error(found.mean), note)
+
+
+def ensi(count: int) -> Result:
+    """gridpp's localized ensemble interpolation on both cores, with 30 readings a node."""
+    case, zeros = Case(count), np.zeros(count)
+    gridpp.set_omp_threads(2)
+    runs = case.runs.reshape(RUNS, -1).T - 10  # gridpp works in single precision
+    targets, stations = (
+        gridpp.Points(*(1e6 * x.T), zeros[: len(x)], zeros[: len(x)], gridpp.Cartesian)
+        for x in (case.ensemble.nodes[PART].numpy(), case.x)
+    )
+    known = case.y - 10, zeros + NOISE, runs[case.index]
+
+    def analysis(length: float, points=targets, background=runs[PART]):
+        structure = gridpp.BarnesStructure(1e6 * length)
+        return gridpp.optimal_interpolation_ensi(
+            points, background, stations, *known, structure, 30
+        )
+
+    one = gridpp.Points([5e5], [5e5], [0.0], [0.0], gridpp.Cartesian)
+    fixed, results = clocked(lambda: analysis(LENGTHS[0], one, runs[:1]))[1], []
+    for length in LENGTHS:
+        members, seconds = clocked(lambda length=length: analysis(length))
+        seconds = fixed + (seconds - fixed) * len(case.truth) / len(PART)
+        results.append(Result(seconds, case.error(members.mean(1) + 10), f"length {length}"))
+    return min(results, key=lambda result: result.error)
+
+
+def row(name: str, method, *arguments) -> Result:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        seconds, error, note = result = pool.apply(method, arguments)
+    print(f"{name:40}{seconds:7.1f} s   error {error:.4f}   {note}", flush=True)
+    return result
+
+
+if __name__ == "__main__":
+    most, rival = row("N = 100,000", ours, 10**5), row("  gridpp's EnSI", ensi, 10**5)
+    print(f"  {rival.seconds / most.seconds:.1f} times faster")
+    fewer = row("N = 10,000", ours, 10**4)
+    wider = row("N = 10,000 on 1620 x 1620 nodes", ours, 10**4, LARGE)
+    print(f"  Ten times N: {most.seconds / fewer.seconds:.1f} times the time")
+    print(f"  Ten times P: {wider.seconds / fewer.seconds:.1f} times the time")
+    few = row("N = 2,000", ours, 2000, SHAPE, True)
+    dense = row('  solver="exact", localization=None', exact, 2000)
+    print(f"  {dense.seconds / few.seconds:.1f} times faster")
