@@ -69,6 +69,7 @@ class Field(NamedTuple):
     mean: np.ndarray  # (P,)
     stddev: np.ndarray  # (P,)
     sensors: np.ndarray  # (N, d)
+    interval: np.ndarray | None = None  # (2, P), if it is not the mean and 1.96 deviations
 
 
 class Comparison:
@@ -157,18 +158,20 @@ class Comparison:
                 warnings.warn_explicit(w.message, w.category, w.filename, w.lineno)
 
     def _predict(self, label: str, case: Case, model: PhIKGP | HybridGP) -> None:
-        prediction = model.predict()
+        own = np.prod(model.ensemble.shape) == len(self.nodes)  # or else a coarser ensemble
+        prediction = model.predict(None if own else self.nodes)
         mean, stddev = prediction.mean.numpy().ravel(), prediction.stddev.numpy().ravel()
-        if len(mean) != len(self.nodes):  # a coarser ensemble
-            prediction = model.predict(self.nodes)
-            mean, stddev = prediction.mean.numpy(), prediction.stddev.numpy()
-        self._score(label, case, Field(mean, stddev, model.train_inputs[0].numpy()))
+        interval = prediction.quantile([0.025, 0.975]).flatten(1).numpy()
+        self._score(label, case, Field(mean, stddev, model.train_inputs[0].numpy(), interval))
 
     def _score(self, label: str, case: Case, field: Field) -> None:
         error, count = np.abs(field.mean - case.truth), len(field.sensors)
         scores = self.scores[label][count]
         scores["error"].append(np.linalg.norm(error) / np.linalg.norm(case.truth))
-        scores["coverage"].append(np.mean((error <= 1.96 * field.stddev)[self.region]))
+        inside = error <= 1.96 * field.stddev
+        if field.interval is not None:
+            inside = (field.interval[0] <= case.truth) & (case.truth <= field.interval[1])
+        scores["coverage"].append(np.mean(inside[self.region]))
         if self.boundary is not None:
             scores["boundary"].append(np.abs(field.mean[self.boundary]).max())
             scores["boundary / peak"].append(scores["boundary"][-1] / case.truth.max())
@@ -230,7 +233,7 @@ class Comparison:
         draw(axes[1, 0], prior.mean, "Ensemble: mean", **scale)
         draw(axes[2, 0], prior.stddev, "Ensemble: spread", cmap="magma", vmin=0)
         for row, label in zip(axes[:, 1:], labels, strict=True):
-            mean, stddev, x = self.fields[label][count]
+            mean, stddev, x, _ = self.fields[label][count]
             limit, error = np.abs(mean - truth).max(), self.scores[label][count]["error"][0]
             title = f"Error: {percent([error])}%, {count} sensors"
             draw(row[0], mean, label, x, **scale)

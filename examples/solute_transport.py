@@ -92,6 +92,7 @@ def main() -> None:
     first_cells = np.arange(transport.FINE[1])
     study = comparison.Comparison(ensemble, cases, region=plume, boundary=first_cells)
     study.run(options.added)
+    study.model("PhIK, warped", PhIKGP, options.added, ensemble=ensemble.warp(lower=0.0))
     for label, control in {
         "PhIK, regression": MultilevelEnsemble(base, [pair], estimator="regression"),
         f"PhIK, {few} fine alone": pair[0],

@@ -91,6 +91,11 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
     ) -> None:
         self.input_transform, self.outcome_transform = input_transform, outcome_transform
         source = source_of(ensemble).to(ensemble.device, work_dtype(ensemble.device))
+        if source.layout.warped:
+            raise ValueError(
+                "BoTorch needs a Gaussian posterior, and that of a warped ensemble is not. Build "
+                "an ensemble of transformed runs, and transform the readings alike."
+            )
         ensemble = wrap(source)
         x = as_inputs(source, train_X, "train_X").to(ensemble.dtype)
         rows = row_labels(source.layout, train_X, "train_X")
@@ -99,7 +104,7 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
         options.setdefault("batch_shape", broadcast(x.shape[:-2], y.shape[:-1]))
         if hybrid:
             options.setdefault("solver", "exact")
-        super().__init__(x, y, ensemble, noise, **options)  # type: ignore[arg-type, call-arg]
+        super().__init__(x, y, ensemble, noise, **options)  # type: ignore[arg-type]
         self._own_batch = tuple(options["batch_shape"])
         if not hybrid and noise is None:  # a few readings alone would drive the noise to zero
             batch = self.likelihood.relative_noise.shape[:-1]
@@ -286,6 +291,10 @@ class _Paths(SamplePath):
 @DrawMatheronPaths.register(EnsembleGP)
 def _draw_paths(model: EnsembleGP, *, sample_shape: torch.Size, **samplers: Any) -> SamplePath:
     """BoTorch's own `samplers` know only stationary kernels, so they go unused."""
+    if source_of(model.ensemble).layout.warped:
+        raise ValueError(
+            "Sample paths are Gaussian, and a warped field is not. Use model.sample()."
+        )
     return _Paths(model, sample_shape)
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ._tensors import as_tensor
 from .domains import Domain, Grid, Mesh, Points
+from .gp.warp_power import choose_power
 from .io import read_sources, saved_sources
 from .io.archive import decoding, read_archive, write_archive
 from .io.inputs import as_inputs
@@ -22,6 +23,7 @@ from .sources.levels import LevelSummary
 from .sources.multilevel import Multilevel
 from .sources.stack import Stack
 from .sources.stored import Stored
+from .sources.warped import warped
 
 _WRAPPERS: "weakref.WeakValueDictionary[int, Ensemble]" = weakref.WeakValueDictionary()
 
@@ -308,6 +310,42 @@ class Ensemble:
         The mean and the linear constraints are kept. The variables of a stack count equally.
         """
         return wrap(derived.truncate(self._source, rank, variance))
+
+    def warp(self, lower: Any = 0.0, upper: Any = None, power: Any = None) -> "Ensemble":
+        """The runs as z = (y - lower)^power, for a field that must stay within bounds.
+
+        PhIKGP and HybridGP on it take and give the field's own units. Its `mean`, `variance`,
+        `features` and kernels are those of z; see `transform`. Linear constraints are given up.
+
+        Args:
+            lower, upper: The bounds, of which one may be None. For a stack, each may be a dict by
+                variable, and a variable without a bound stays as it is.
+            power: In (0, 1], or such a dict. By default, the one under which held-out members are
+                best reconstructed.
+        """
+        return wrap(warped(self._source, lower, upper, power, choose_power))
+
+    def transform(self, y: Any, x: Any = None) -> Tensor:
+        """Values in the field's units as the z of a warped ensemble, for your own ExactGP.
+
+        A stack needs their inputs `x` (..., n, d), unless `y` is in a member's shape.
+        """
+        layout, (y, variable) = self._source.layout, self._with_variables(y, x)
+        layout.check_bounds(variable, y, "y")
+        return layout.by_warp(variable, y, lambda warp: warp.forward(y))
+
+    def untransform(self, z: Any, x: Any = None) -> Tensor:
+        """The way back, for samples and quantiles. That of a mean is the median."""
+        z, variable = self._with_variables(z, x)
+        return self._source.layout.by_warp(variable, z, lambda warp: warp.inverse(z))
+
+    def _with_variables(self, values: Any, x: Any) -> tuple[Tensor, Tensor]:
+        layout, values = self._source.layout, as_tensor(values, "values", self.device)
+        if x is not None:
+            return values, layout.variable(as_inputs(self._source, x, "x"))
+        if layout.names and values.shape[-len(layout.shape) :] != layout.shape:
+            raise ValueError("Each variable of a stack has its own warp, so pass the inputs too.")
+        return values, layout.node_variables(self.device)
 
     def to(self, *args: Any, **kwargs: Any) -> "Ensemble":
         """The ensemble on another device or in another dtype; the arguments of `Tensor.to`."""

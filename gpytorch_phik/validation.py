@@ -9,9 +9,9 @@ import torch
 from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
-from ._tensors import brief
+from ._tensors import brief, listing, to_work
 from .gp.posterior import Posterior
-from .models.base import EnsembleGP, posterior_of
+from .models.base import EnsembleGP, faults_of, posterior_of
 
 _FALSE_ALARMS = 0.01  # the chance that any of the sound sensors is named
 _ODDS = 20.0  # how much better the suspect must explain the readings than its neighbour does
@@ -19,7 +19,7 @@ _ODDS = 20.0  # how much better the suspect must explain the readings than its n
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ValidationReport:
-    """What `cross_validate` found. A missing reading is NaN and takes no part in the summaries."""
+    """What `cross_validate` found. Missing, censored and discounted readings are NaN."""
 
     errors: Tensor  # (..., N): each reading minus its prediction from the others
     stddev: Tensor  # (..., N): the standard deviation that the model gives that error
@@ -27,6 +27,7 @@ class ValidationReport:
     coverage: Tensor  # (...): the share of readings within their 95% interval
     log_score: Tensor  # (...): the readings' mean log predictive density; higher is better
     suspect: Any  # the index of the sensor that looks faulty, or None; nested lists for a batch
+    suspects: Any = None  # the indices of all that look faulty together; nested lists for a batch
 
     @property
     def z_scores(self) -> Tensor:
@@ -42,10 +43,12 @@ class ValidationReport:
         if isinstance(suspect, list):
             flat = np.array(suspect, dtype=object).ravel()
             suspect = f"in {sum(one is not None for one in flat)} of {flat.size} cases"
+        more = self.errors.dim() == 1 and len(self.suspects or ()) > (suspect is not None)
+        several = f", suspects=[{listing(self.suspects)}]" if more else ""
         return (
             f"ValidationReport(sensors={self.errors.shape[-1]}, rmse={rmse}, "
             f"coverage={brief(self.coverage)}, log_score={brief(self.log_score)}, "
-            f"suspect={suspect})"
+            f"suspect={suspect}{several})"
         )
 
 
@@ -64,11 +67,15 @@ def cross_validate(model: EnsembleGP) -> ValidationReport:
     if model.train_targets.isnan().all():
         raise ValueError("cross_validate needs at least one reading, and the model has none.")
     posterior = posterior_of(model)
-    errors, variance = posterior.leave_one_out()
-    stddev = variance.sqrt().expand(errors.shape)
+    faults = faults_of(model)
+    plain, variance = posterior.leave_one_out()
+    plain = plain.where(posterior.readings.noise.measured(~plain.isnan()), math.nan)
+    errors, stddev = plain, variance.sqrt().expand(plain.shape).masked_fill(plain.isnan(), math.nan)
     z = errors / stddev
-    inside = (z.abs() <= float(ndtri(0.975))).to(z.dtype).masked_fill(z.isnan(), math.nan)
     density = -0.5 * z.square() - stddev.log() - 0.5 * math.log(2 * math.pi)
+    if posterior.source.layout.warped:
+        errors, stddev, z, density = _unwarped(posterior, model.train_targets, z, stddev, density)
+    inside = (z.abs() <= float(ndtri(0.975))).to(z.dtype).masked_fill(z.isnan(), math.nan)
 
     source, x = posterior.source, posterior.readings.sensors.x
     dtype = source.result_dtype(x)
@@ -87,8 +94,29 @@ def cross_validate(model: EnsembleGP) -> ValidationReport:
         {k: rmse(e) for k, e in by_name.items() if not e.isnan().all()} or rmse(errors),
         inside.nanmean(-1).to(dtype),
         density.nanmean(-1).to(dtype),
-        _suspect(posterior, errors),
+        _suspect(posterior, plain),
+        _indices(faults),
     )
+
+
+def _unwarped(
+    posterior: Posterior, y: Tensor, z: Tensor, stddev: Tensor, density: Tensor
+) -> tuple[Tensor, ...]:
+    """Errors, their spread, z-scores and log densities for readings `y` in the field's units.
+
+    A reading on a bound stands for all that lies beyond it.
+    """
+    (sensors, residual, *_), layout, y = posterior.readings, posterior.source.layout, to_work(y)
+    variable = layout.variable(sensors.x)
+    mean, spread = layout.physical(variable, sensors.mean + residual - z * stddev, stddev)
+    side = layout.by_warp(variable, 0 * y, lambda warp: warp.side(y))
+    density = density + layout.by_warp(variable, 0 * y, lambda warp: warp.log_slope(y))
+    density = density.where(side == 0, torch.special.log_ndtr(-side * z))
+    return y - mean, spread, z.masked_fill(side * z < 0, 0.0), density
+
+
+def _indices(flags: Tensor) -> list:
+    return flags.nonzero()[:, 0].tolist() if flags.dim() == 1 else [_indices(f) for f in flags]
 
 
 def _suspect(posterior: Posterior, errors: Tensor) -> Any:

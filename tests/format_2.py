@@ -1,4 +1,4 @@
-"""Models with the fields that format 2 added. Running this wrote their files, once and for all."""
+"""Models with the fields that format 2 added. Running this writes the files that are missing."""
 
 import warnings
 
@@ -44,13 +44,27 @@ def basins():
     )
 
 
-CASES = {build.__name__: build for build in (stations, region, polygons, basins)}
+def bounded():
+    runs = fields.cloud() ** 2
+    ensemble, y = Ensemble.from_xarray(runs).warp(0.0, 1e3, 0.5), (4 * Y) ** 2
+    errors = 0.1 * 0.5 ** np.abs(np.subtract.outer(range(8), range(8)))
+    return PhIKGP(X, y, ensemble, noise_covariance=errors, censored=[0] * 7 + [-1]).calibrate()
+
+
+def instruments():
+    ensemble, y = Ensemble.from_xarray(fields.cloud()), np.where(np.arange(8) == 2, -999.0, Y)
+    height = {"height": np.sin(np.arange(ensemble.shape[0]))}
+    return HybridGP(X, y, ensemble, 0.01, robust=True, covariates=height, solver="local")
+
+
+BUILDS = stations, region, polygons, basins, bounded, instruments
+CASES = {build.__name__: build for build in BUILDS}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    expected = {}
-    for name, build in CASES.items():
-        model = build().fit()
+    expected = torch.load(EXPECTED, weights_only=True)
+    for name in set(CASES) - set(expected):
+        model = CASES[name]().fit()
         model.save(STATES.with_name(f"v2_{name}.phik"))
         expected[name] = model.state_dict(), predicted(model, {"test": fields.X[8:]})
     torch.save(expected, EXPECTED)

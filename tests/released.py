@@ -94,7 +94,8 @@ CASES = {
 
 def predicted(model, data):
     with torch.no_grad():
-        output = model.eval()(data["test"])
+        warped = "warp=" in repr(model)  # such a model has no normal to return
+        output = (model.predict if warped else model.eval())(data["test"])
         return {"mean": output.mean, "variance": output.variance.clone()}
 
 

@@ -138,6 +138,8 @@ def _involved(source: Source, linear: LinearMap) -> dict[int, Source]:
 
 def _lost_runs(involved: dict[int, Source]) -> str:
     for part in involved.values():
+        if part.layout.warped:
+            return "a warp is not linear"
         if part.truncation:
             return "the ensemble is truncated, so its runs are lost"
         if len(part.levels) > 1 and not isinstance(part, Multilevel):

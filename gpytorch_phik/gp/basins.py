@@ -58,7 +58,7 @@ class SameBasin(SameVariable):
         unclear = (options != options[..., :1]).any(-1).reshape(-1, at.x.shape[-2] or 1).any(0)
         if not unclear.any():
             return options[..., :1]
-        alike = (at.features.detach()[..., unclear, :] @ self.directions.mT).abs()
+        alike = (at.take(unclear.nonzero()[:, 0]).features.detach() @ self.directions.mT).abs()
         shape = (*alike.shape[:-2], -1, -1)
         best = alike.gather(-1, nearest[..., unclear, :].expand(shape)).argmax(-1, keepdim=True)
         choice = (

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from .._derivatives import tracked
-from .._tensors import broadcast, lasting
+from .._tensors import broadcast, lasting, spread_of
 from .held_out import HeldOutMembers
+from .learning import DEGREES
 from .low_rank_posterior import LowRankPosterior
 from .noise import Ridge, Stated
 from .posterior import Posterior
@@ -39,7 +40,11 @@ class Calibrated(LowRankPosterior):
             inferred = Regulariser(self._plain).instrument_noise().detach()
         unit = self.source.scale_at(self.readings.sensors.x).sqrt()
         through = (solver.gain * (solver.weight * unit).unsqueeze(-2)).mT @ solver.basis
-        return [(errors, self._widening), (_fewest_rows(through), inferred)]
+        parts = [(errors, self._widening), (_fewest_rows(through), inferred)]
+        if noise.vagueness is not None:
+            vague = solver.gain * (solver.weight * spread_of(noise.vagueness)).unsqueeze(-2)
+            parts.append((_fewest_rows(vague.mT @ solver.basis), torch.ones_like(inferred)))
+        return parts
 
     @property
     def root(self) -> Tensor:
@@ -73,15 +78,23 @@ class Calibrated(LowRankPosterior):
 
     @lasting
     def _widening(self) -> Tensor:
-        """The factor (...) on the variance, at least one."""
-        weight, count = self.solver.weight, self.solver.observed.sum(-1).clamp_min(1)
+        """The factor (...) on the variance."""
+        measured = self.readings.noise.measured(self.solver.observed)
+        weight, count = self.solver.weight * measured, measured.sum(-1).clamp_min(1)
         found = (self.solver.leave_one_out(self.readings.residual)[0] * weight).square()
         expected = self._expected * weight.square()
         # A sensor where the members hardly vary must not decide the matter alone.
         expected = expected + 0.01 * (expected.sum(-1) / count).unsqueeze(-1)
         ratio = (found / torch.where(expected > 0, expected, math.inf)).sum(-1) / count
         # The ratio rests on N errors only; 1 + 2 / N is about what Student's t adds for that.
-        return (ratio * (1 + 2 / count.to(ratio.dtype))).clamp_min(1.0)
+        count = count.to(ratio.dtype)
+        wider = ratio * (1 + 2 / count)
+        if not self.source.layout.warped:
+            return wider.clamp_min(1.0)
+        # Under a warp, variance to spare would raise the mean. So it may shrink as the t has it.
+        return torch.maximum(
+            wider, ((DEGREES + count * ratio) / (DEGREES - 2 + count)).clamp_max(1)
+        )
 
 
 def _fewest_rows(root: Tensor) -> Tensor:

@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 
 from .._tensors import broadcast, readable
+from .censoring import with_stand_ins
 from .covariance import Covariance, LowRank
 from .dense_posterior import DensePosterior
 from .entries import Entries, Entry
 from .local_posterior import LocalPosterior
 from .local_solver import LocalSolver
 from .low_rank_posterior import Kriging
+from .noise import Noise
 from .posterior import Posterior
 from .readings import Readings
 from .solvers import DenseSolver, LowRankSolver, Solver, noise_floor
@@ -27,18 +29,19 @@ class Factor(NamedTuple):
 
 
 @overload
-def factorise(covariance: Factor, variances: Tensor, observed: Tensor) -> LowRankSolver: ...
+def factorise(covariance: Factor, noise: Noise, observed: Tensor) -> LowRankSolver: ...
 
 
 @overload
-def factorise(covariance: Tensor, variances: Tensor, observed: Tensor) -> DenseSolver: ...
+def factorise(covariance: Tensor, noise: Noise, observed: Tensor) -> DenseSolver: ...
 
 
-def factorise(covariance: Factor | Tensor, variances: Tensor, observed: Tensor) -> Solver:
-    """The solver for a `covariance` (..., N, N) plus `variances` on its diagonal."""
+def factorise(covariance: Factor | Tensor, noise: Noise, observed: Tensor) -> Solver:
+    """The solver for a `covariance` (..., N, N) plus the noise."""
+    rest = noise.variances, observed, noise.correlation
     if isinstance(covariance, Factor):
-        return LowRankSolver(covariance.columns, variances, observed, covariance.earlier)
-    return DenseSolver(covariance, variances, observed)
+        return LowRankSolver(covariance.columns, *rest, covariance.earlier)
+    return DenseSolver(covariance, *rest)
 
 
 def condition(prior: Covariance, readings: Readings, earlier: Solver | None = None) -> Posterior:
@@ -51,14 +54,16 @@ def condition(prior: Covariance, readings: Readings, earlier: Solver | None = No
         return prior.alike(
             again(prior.prior, prior.readings.append(readings, prior.source), prior.solver)
         )
+    if readings.noise.sides is not None:
+        return with_stand_ins(prior, readings, condition, 1e-6)
     sensors, observed = readings.sensors, readings.observed
     if isinstance(prior, LowRank):
         noise = readings.noise.having(_floored(prior, readings))
-        solver = factorise(Factor(prior.factor(sensors), earlier), noise.variances, observed)
+        solver = factorise(Factor(prior.factor(sensors), earlier), noise, observed)
         return Kriging(prior, readings._replace(noise=noise), solver)
     batch = broadcast(prior.batch_shape, sensors.x.shape[:-2])
     DenseSolver.check_size((*batch, readings.size), 8, "Conditioning a hybrid prior")
-    dense = factorise(prior.cross(sensors, sensors), readings.noise.variances, observed)
+    dense = factorise(prior.cross(sensors, sensors), readings.noise, observed)
     return DensePosterior(prior, readings, dense)
 
 
@@ -67,8 +72,10 @@ def condition_locally(
 ) -> Posterior:
     """An approximation to the posterior, whose cost is linear in readings and points."""
     sensors, _, observed, noise, _ = readings
-    if not readable(observed) or not observed.any():
+    if not readable(observed) or not observed.any() or noise.correlation is not None:
         return condition(prior, readings)
+    if noise.sides is not None:
+        return with_stand_ins(prior, readings, condition_locally, 1e-2)
     source = prior.source
     shape = broadcast(
         prior.batch_shape, sensors.shape[:-1], observed.shape[:-1], noise.variances.shape[:-1]

@@ -44,11 +44,12 @@ class FarField:
         chosen: list[int] = []
         scale = spread_of(1 / (unit + 1e-4 * matrix.diagonal())).nan_to_num(0.0, 0.0)
         matrix = plain((matrix - own @ own.mT) * scale * scale[:, None])
-        left, rows = matrix.diagonal(), matrix[:0]
+        left, rows = matrix.diagonal(), matrix.new_zeros(most, len(matrix))
         while len(chosen) < min(most, len(left)) and (top := left.max()) > enough:
             chosen.append(pivot := int((left >= top * (1 - 1e-6)).byte().argmax()))
-            row = (matrix[pivot] - rows[:, pivot] @ rows) / left[pivot].sqrt()
-            left, rows = left - row.square(), torch.cat([rows, row[None]])
+            done, row = rows[: len(chosen) - 1], rows[len(chosen) - 1]
+            row += (matrix[pivot] - done[:, pivot] @ done) / left[pivot].sqrt()
+            left = left - row.square()
         return torch.tensor(chosen, dtype=torch.long, device=unit.device), float(left.mean())
 
     def factor(self, at: Probe, term: Covariance | None = None) -> Tensor:

@@ -28,9 +28,7 @@ class HeldOutMembers:
         self._noisy = isinstance(noise, Stated)  # then the readings have errors that members lack
         self._levels = levels = list(posterior.source.levels)
         self.members, self.stretch = _level_sizes(levels, features)
-        self.solver = factorise(
-            Factor(features * self.stretch), noise.variances, posterior.solver.observed
-        )
+        self.solver = factorise(Factor(features * self.stretch), noise, posterior.solver.observed)
         self._root = _centred(self.solver.root, levels)
         self._own = self._root.square().sum(-2)  # S_mm
 
@@ -44,7 +42,7 @@ class HeldOutMembers:
         solver = self.solver
         weight = torch.where(solver.observed, solver.weight, 1.0)
         precision = (solver.precision() / weight.square()).masked_fill(~solver.observed, 1.0)
-        response = solver.gain.mT @ solver.basis  # (..., N, M)
+        response = solver.unmixed(solver.gain.mT @ solver.basis)  # (..., N, M)
         error = response / (self._own.unsqueeze(-2) * precision.unsqueeze(-1) + response.square())
         total = (error.square() * (self.members - 2) / self.members).sum(-1)
         if self._noisy:

@@ -6,6 +6,7 @@ counts in proportion to its mean square, as it would in the squared error of a r
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -131,6 +132,7 @@ class _Draws:
     def _fitted(self, start: Settings, free: Tensor, nugget: float) -> Settings:
         """With the weights that are not `free` as they start, and at least this `nugget`."""
         raw = [torch.zeros_like(part, requires_grad=True) for part in start]
+        formula = Pairs.combined if free.all() else Pairs.without_smooth_terms
         least = pad(start.weights.new_tensor([nugget]), (len(WEIGHTS) - 1, 0))
 
         def logs() -> Tensor:
@@ -148,14 +150,16 @@ class _Draws:
             own = settings()
             # The draws say little about the largest scales, where the prior must not balloon.
             excess = (own.weights.sum(-1) / _WIDEST).log().clamp_min(0).square().sum()
-            return self._loss(own) + 4 * excess + 1e-2 * pull
+            return self._loss(own, formula) + 4 * excess + 1e-2 * pull
 
         minimise(loss, raw, [lambda: None], _STEPS, tolerance=1e-13)
         return Settings(*(part.detach() for part in settings()))
 
-    def _loss(self, settings: Settings) -> Tensor:
+    def _loss(
+        self, settings: Settings, formula: Callable[[Pairs, Settings], Tensor] = Pairs.combined
+    ) -> Tensor:
         """The mean of -log p for a member. Its gradient is worked out by hand, which is faster."""
-        entries, (rows, columns) = self._pairs.combined(settings), self._triangle
+        entries, (rows, columns) = formula(self._pairs, settings), self._triangle
         draws, count, members = self._held.shape
         with torch.no_grad():
             matrix = entries.gather(1, self._square.expand(draws, -1)).view(draws, count, count)

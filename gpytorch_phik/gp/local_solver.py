@@ -7,6 +7,7 @@ earlier ones (Vecchia's approximation). One Cholesky factor for each tile serves
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,8 @@ from .solvers import DENSE_FLOOR, DenseSolver, LowRankSolver, Solver, apply
 from .tiles import Places, Tiles, batches, in_gaps, on_host
 
 _ENTRIES = 2**18  # of the covariances that are evaluated at once, which then stay in the cache
+_WIDTHS = (128, 80, 48)  # readings for each tile
+_TRIAL, _LOSS = 48, 0.005  # nodes, and how much more variance fewer readings may leave there
 _REMEDY = "Average or thin the readings, or ask for fewer points at a time."
 
 
@@ -57,22 +60,52 @@ class LocalSolver(Solver):
         nodes = on_host(self._places(sample.x))
         every = np.concatenate([points, nodes])
         variable = on_host(source.layout.variable(sensors.x).expand(len(points)))
-        self._tiles = Tiles(points, variable, np.stack([every.min(0), every.max(0)]))
-        self._neighbours = self._index(self._tiles.neighbours)
-        self._owner = self._index(self._tiles.owner)
         self._far = FarField(
             prior, sensors, self._noise, sample.take(self._index(in_gaps(points, nodes)))
         )
-        self.width = self._neighbours.shape[-1]
         self.rank = self._far.factor(sensors.block(slice(0, 1))).shape[-1]
-        size = (len(points), 2 * self.width + 6 * self.rank)
+        size = (len(points), 2 * _WIDTHS[0] + 6 * self.rank)
         check_size(size, f"Conditioning on {len(points):,} readings", _REMEDY)
         self._factor = torch.cat([self._far.factor(at) for at in sensors.split(self.rank)])
         self._kept: dict[int, Tensor] = {}
+        tiles = partial(Tiles, points, variable, np.stack([every.min(0), every.max(0)]))
+        self._tiles = self._narrowest(tiles, sample, nodes)
+        self._neighbours, self._owner = map(
+            self._index, (self._tiles.neighbours, self._tiles.owner)
+        )
+        self.width = self._neighbours.shape[-1]
         self._factorise(budget // self.width**2)
 
     def _index(self, array: np.ndarray) -> Tensor:
         return torch.as_tensor(array, device=self._used.device)
+
+    @torch.no_grad()
+    def _narrowest(self, make: Callable[[int], Tiles], sample: Probe, nodes: np.ndarray) -> Tiles:
+        """The tiles with the fewest readings that leave about as little unknown as the most do."""
+        best = make(_WIDTHS[0])
+        if len(best.centres) == 1:
+            return best
+        rows = np.arange(0, len(nodes), len(nodes) // _TRIAL + 1)
+
+        def variances(tiles: Tiles) -> Tensor:
+            order, tile = tiles.cover(nodes[rows], overlap=0.0)
+            near = self._index(tiles.neighbours[tile[np.argsort(order)]])
+            at = sample.take(self._index(rows[:, None]))
+            factor = self._far.factor(at.flat()).unsqueeze(-2)
+            white = self._solver(near).whiten(self._rest(near, at, factor))
+            prior = self._prior.diagonal(at)[:, 0]
+            return prior * (1 + 1e-12) - factor.square().sum((1, 2)) - white.square().sum((1, 2))
+
+        least = variances(best)
+        for tiles in map(make, _WIDTHS[1:]):
+            if not (variances(tiles) / least).nanmean() < 1 + _LOSS:
+                break
+            best = tiles
+        return best
+
+    def _solver(self, near: Tensor) -> DenseSolver:
+        at, seen = self._sensors.take(near), self.observed[self._used[near]]
+        return DenseSolver(self._rest(near, at, self._factor[near]), self._noise[near], seen)
 
     def _factorise(self, kept: int) -> None:
         def own_rows(tiles: np.ndarray, near: Tensor, inverse: Tensor) -> list[Tensor]:
@@ -109,10 +142,7 @@ class LocalSolver(Solver):
         """L^-1 (G, K, K), for the Cholesky factors L of R plus noise at the tiles' neighbours."""
         found = {tile: self._kept[tile] for tile in tiles.tolist() if tile in self._kept}
         if missing := sorted(set(tiles.tolist()) - set(found)):
-            near = self._neighbours[self._index(np.array(missing))]
-            at, factor = self._sensors.take(near), self._factor[near]
-            rest = self._prior.cross(at, at) - factor @ factor.mT
-            solver = DenseSolver(rest, self._noise[near], self.observed[self._used[near]])
+            solver = self._solver(self._neighbours[self._index(np.array(missing))])
             found.update(zip(missing, solver.inverse_factor().unbind(), strict=True))
         return torch.stack([found[tile] for tile in tiles.tolist()])
 

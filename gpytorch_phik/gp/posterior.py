@@ -51,7 +51,10 @@ class Posterior(Covariance):
             PriorPaths(self.prior, normal),
             self.readings,
         )
-        read = prior(sensors) + normal(self.readings.size) * noise.variances.sqrt().unsqueeze(-2)
+        errors = normal(self.readings.size)
+        if noise.correlation is not None:
+            errors = errors @ cholesky(noise.having(errors.new_ones(1)).matrix(errors.shape[-1])).mT
+        read = prior(sensors) + errors * noise.variances.sqrt().unsqueeze(-2)
         update = self.response((residual.unsqueeze(-2) - read).movedim(-2, 0))
         return lambda at: at.mean.unsqueeze(-2) + prior(at) + update(at).movedim(0, -2)
 

@@ -102,10 +102,7 @@ def waves(u: Tensor, smoothness: float, stream: Stream) -> Features:
         logs = low + (3 - low) * steps / WIDTH
         mass = (smoothness * logs - logs.exp()).softmax(0)
         frequency = direction * (smoothness / logs.exp()).sqrt()
-    # A coordinate at a time, so that a point gets the same bits in any block.
-    phase, u = 2 * math.pi * stream.uniform(WIDTH), u.to(stream.dtype)
-    for axis in range(dims):
-        phase = torch.addcmul(phase, u[..., axis, None], frequency[axis])
+    phase = (u.to(stream.dtype) @ frequency).add_(2 * math.pi * stream.uniform(WIDTH))
     return Features(1.0, phase.cos(), (2 * mass).sqrt())
 
 

@@ -27,10 +27,9 @@ class Readings(NamedTuple):
         observed = observed_readings(y)
         sensors = source.at_sensors(x, observed)
         residual = to_work(y) - (sensors.mean if mean is None else to_work(mean))
-        batch = broadcast(residual.shape[:-1], x.shape[:-2], noise.variances.shape[:-1])
-        return cls(
-            sensors, residual, observed, noise.having(compact(to_work(noise.variances), 1)), batch
-        )
+        batch = broadcast(residual.shape[:-1], x.shape[:-2], noise.batch_shape)
+        noise = noise.map(lambda part, dims: compact(to_work(part), dims))
+        return cls(sensors, residual, observed, noise, batch)
 
     @property
     def size(self) -> int:

@@ -23,7 +23,10 @@ class Regulariser:
     """
 
     def __init__(self, posterior: LowRankPosterior) -> None:
-        sensors, observed = posterior.readings.sensors, posterior.solver.observed
+        sensors, observed = (
+            posterior.readings.sensors,
+            posterior.readings.noise.measured(posterior.solver.observed),
+        )
         self._source, self._observed = posterior.source, observed
         spread = posterior.source.scale_at(sensors.x).sqrt()
         self._features = (posterior.prior.factor(sensors) * (observed / spread)[..., None]).detach()
@@ -45,10 +48,11 @@ class Regulariser:
         """The readings' own choice, but at least what the members need.
 
         The truth is at best as tame as one more run, unless the readings prove that it is a
-        combination of the runs.
+        combination of the runs. Under a warp they cannot: any dry day equals a dry run.
         """
         floor = self.needed(batch_shape)
         outside = _pooled(~self._in_the_span().unsqueeze(-1), batch_shape)[..., 0] > 0
+        outside |= self._source.layout.warped
         return torch.maximum(self._from_readings(batch_shape), floor * outside)
 
     def instrument_noise(self) -> Tensor:

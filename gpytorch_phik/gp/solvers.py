@@ -1,4 +1,7 @@
-"""Factorisations of A = K + D, the covariance of the readings. D is diagonal and may be zero."""
+"""Factorisations of A = K + D, the covariance of the readings. D is the noise, and may be zero.
+
+A solver takes D as its diagonal, and as a `correlation` with zeros on the diagonal if it has one.
+"""
 
 import math
 
@@ -8,9 +11,10 @@ from torch.nn.functional import pad
 
 from .._derivatives import tracked
 from .._limits import check_size
-from .._tensors import lasting, product, readable
+from .._tensors import lasting, product, readable, spread_of
 
 DENSE_FLOOR = 1e3  # the least noise beside a dense covariance, in its rounding errors
+_LEAST_INDEPENDENT = 1e-13  # of a correlated noise's variance
 _MOST_ADDED = 8  # readings, one at a time
 _Parts = tuple[Tensor, Tensor, Tensor]  # `plain`, `scaled` and log det(I + Z Z')
 
@@ -112,7 +116,12 @@ class LowRankSolver(Solver):
     """
 
     def __init__(
-        self, features: Tensor, noise: Tensor, observed: Tensor, earlier: Solver | None = None
+        self,
+        features: Tensor,
+        noise: Tensor,
+        observed: Tensor,
+        correlation: Tensor | None = None,
+        earlier: Solver | None = None,
     ) -> None:
         count, rank = features.shape[-2:]
         floor = noise_floor(features.dtype) * features.detach().square().sum(-1)
@@ -120,7 +129,14 @@ class LowRankSolver(Solver):
         self.observed = observed & (noise > 0) if _any(noise <= 0) else observed
         self.weight = torch.where(self.observed, noise, 1.0).rsqrt() * self.observed
         self.subtractive = count < rank
-        self._white = white = features * self.weight.unsqueeze(-1)
+        white, self._mixing = features * self.weight.unsqueeze(-1), None
+        if correlation is not None:
+            both = self.observed.unsqueeze(-1) & self.observed.unsqueeze(-2)
+            identity = torch.eye(count, dtype=white.dtype, device=white.device)
+            root = cholesky(correlation * both + (1 + _LEAST_INDEPENDENT) * identity)
+            self._mixing = _solve_lower(root, identity.expand(root.shape))
+            white = self._mixing @ white
+        self._white = white
 
         found = earlier._extended(white.detach()) if isinstance(earlier, LowRankSolver) else None
         self._parts = plain, scaled, self._logdet = found or _by_svd(white.detach())
@@ -133,7 +149,17 @@ class LowRankSolver(Solver):
             lower = torch.linalg.cholesky(plain @ plain.mT + scaled @ scaled.mT)
             plain, scaled = (_solve_lower(lower, part) for part in (plain, scaled))
             self._logdet = self._logdet + 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        if correlation is not None:
+            self._logdet = self._logdet + 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         self.gain, self.basis = (plain, scaled) if self.subtractive else (scaled, plain)
+
+    def weigh(self, residual: Tensor) -> Tensor:
+        weighted = super().weigh(residual)
+        return weighted if self._mixing is None else apply(self._mixing, weighted)
+
+    def unmixed(self, columns: Tensor) -> Tensor:
+        """`columns` (..., N, k) that act on whitened readings, as they act on weighted ones."""
+        return columns if self._mixing is None else product(self._mixing.mT, columns)
 
     def _extended(self, white: Tensor) -> _Parts | None:
         """The parts for `white`, if that is our own Z and a few rows that it takes well."""
@@ -166,20 +192,23 @@ class LowRankSolver(Solver):
 
     def solve(self, residual: Tensor) -> Tensor:
         if self.subtractive:
-            return self.weight * apply(self.gain.mT, self.coefficients(residual))
-        white = self.weigh(residual)
-        solved = self._misfit(white)
-        # The subtraction leaves rounding errors inside the members' span, where K magnifies them.
-        again = solved + apply(self._white, apply(self._white.mT, solved))
-        return self.weight * (solved + self._misfit(white - again))
+            solved = apply(self.gain.mT, self.coefficients(residual))
+        else:
+            white = self.weigh(residual)
+            solved = self._misfit(white)
+            # The subtraction leaves rounding errors in the members' span, where K magnifies them.
+            again = solved + apply(self._white, apply(self._white.mT, solved))
+            solved = solved + self._misfit(white - again)
+        return self.weight * self.unmixed(solved.unsqueeze(-1)).squeeze(-1)
 
     def _misfit(self, white: Tensor) -> Tensor:
         """(I + Z Z')^-1 times a vector, for N >= M."""
         return white - apply(self.gain.mT, apply(self.gain, white))
 
     def precision(self) -> Tensor:
-        leverage = self.gain.square().sum(-2)
-        rest = (1 - leverage).clamp_min(torch.finfo(leverage.dtype).eps)
+        leverage = self.unmixed(self.gain.mT).square().sum(-1)
+        whole = 1 if self._mixing is None else self._mixing.square().sum(-2)
+        rest = (whole - leverage).clamp_min(torch.finfo(leverage.dtype).eps)
         return self.weight.square() * (leverage if self.subtractive else rest)
 
     @lasting
@@ -229,9 +258,14 @@ def _fits(shape: torch.Size, into: torch.Size) -> bool:
 class DenseSolver(Solver):
     """Any K (..., N, N), by a Cholesky factor of A scaled to a unit diagonal."""
 
-    def __init__(self, covariance: Tensor, noise: Tensor, observed: Tensor) -> None:
+    def __init__(
+        self, covariance: Tensor, noise: Tensor, observed: Tensor, correlation: Tensor | None = None
+    ) -> None:
         prior = covariance.diagonal(dim1=-2, dim2=-1)
         noise = torch.maximum(noise, DENSE_FLOOR * torch.finfo(prior.dtype).eps * prior.detach())
+        if correlation is not None:
+            spread = spread_of(noise)
+            covariance = covariance + correlation * spread.unsqueeze(-1) * spread.unsqueeze(-2)
         total = (prior + noise).detach()
         self.observed = observed & (total > 0) if _any(total <= 0) else observed
         self.weight = torch.where(self.observed, total, 1.0).rsqrt() * self.observed

@@ -17,10 +17,8 @@ from .._derivatives import outside_transforms, plain
 from ..sources import Source, Variable
 from ..sources.base import SAMPLE_NODES
 
-NEIGHBOURS = 128  # readings for each tile
-_NEAREST = 64  # of those, how many must reach beyond the tile
-_REACH = 1.3  # how far, in half diagonals from its centre
-_OVERLAP = 0.125  # of a tile's side, on either side of each face
+_REACH = 1.3  # how far the nearer half of a tile's readings must reach, in its half diagonals
+_OVERLAP = 0.1  # of a tile's side, on either side of each face
 _THINNING, _THIN_SHARE = 5, 0.2  # between subsets; what each gives, relative to the nearest
 _DEEPEST = 60
 
@@ -56,7 +54,7 @@ def _stretch(source: Source) -> np.ndarray:
 
     def score(powers: np.ndarray) -> float:
         points = np.column_stack([unit * 2.0 ** powers[axes], apart])
-        near = KDTree(points).query(points, list(range(2, min(9, len(points)) + 1)))[1]
+        near = KDTree(points).query(points, list(range(1, min(9, len(points)) + 1)))[1]
         return float(
             np.abs(np.einsum("...nm,...nkm->...nk", directions, directions[..., near, :])).mean()
         )
@@ -85,12 +83,14 @@ class _Level(NamedTuple):
 class Tiles:
     """The tiles for readings at `points` (N, e), of the given `variable`s (N,), within `bounds`.
 
-    `neighbours` (T, K) are each tile's readings, and `owner` (N,) is the tile that holds each. A
-    tile's neighbours include its own readings, and are in the order of their owners.
+    `neighbours` (T, K) are each tile's readings: `width` of them, or more for several variables.
+    They include those of which it is the `owner` (N,), and are in the order of their owners.
     """
 
-    def __init__(self, points: np.ndarray, variable: np.ndarray, bounds: np.ndarray) -> None:
-        self.low, self.high = bounds
+    def __init__(
+        self, points: np.ndarray, variable: np.ndarray, bounds: np.ndarray, width: int
+    ) -> None:
+        (self.low, self.high), self._width = bounds, width
         self._grow(np.unique(points, axis=0))
         rows, tile = self.cover(points, overlap=0.0)
         owner = np.empty(len(points), dtype=np.int64)
@@ -105,8 +105,10 @@ class Tiles:
         leaves, sizes, count = [], [], 0
         while len(centres):
             reach = _REACH * np.linalg.norm(size) / 2
-            crowded = np.isfinite(tree.query(centres, [_NEAREST], distance_upper_bound=reach)[0])
-            halved = crowded[:, 0] & (len(self._levels) < _DEEPEST) & (len(distinct) > NEIGHBOURS)
+            crowded = np.isfinite(
+                tree.query(centres, [(self._width // 2)], distance_upper_bound=reach)[0]
+            )
+            halved = crowded[:, 0] & (len(self._levels) < _DEEPEST) & (len(distinct) > self._width)
             axis = int((size * (1 - 1e-6 * np.arange(len(size)))).argmax())
             tile = np.where(halved, -1, count + np.cumsum(~halved) - 1)
             child = 2 * np.cumsum(halved) - 2
@@ -152,7 +154,7 @@ class Tiles:
 
     def _with_room(self, owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Readings that repeat a position can overfill a tile, and go to further ones there."""
-        room = NEIGHBOURS if len(owner) <= NEIGHBOURS else _NEAREST
+        room = self._width if len(owner) <= self._width else (self._width // 2)
         count = len(self.centres)
         keys = owner + count * (_ranks(owner) // room)
         numbers = np.union1d(np.arange(count), keys)
@@ -161,7 +163,7 @@ class Tiles:
     def _choose(self, points: np.ndarray, variable: np.ndarray, centres: np.ndarray) -> np.ndarray:
         """Each variable has its turn, so that one that is densely read does not hide the rest."""
         kinds = [np.flatnonzero(variable == kind) for kind in np.unique(variable)]
-        width = min(round(NEIGHBOURS * min(len(kinds), 4) ** 0.5), len(points))
+        width = min(round(self._width * min(len(kinds), 4) ** 0.5), len(points))
         offers, turns = [], []
         for own in kinds:
             subset, share = own[self._coarse_first(points[own])], 1.0
@@ -204,10 +206,10 @@ class Tiles:
 
 def in_gaps(sensors: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     """Which of the `nodes` lie deep in the largest gaps between many `sensors`."""
-    if len(sensors) <= NEIGHBOURS:
+    if len(sensors) <= 128:
         return np.zeros(0, dtype=np.int64)
     tree = KDTree(sensors)
-    spacing = np.median(tree.query(sensors[:: len(sensors) // NEIGHBOURS], [5])[0])
+    spacing = np.median(tree.query(sensors[:: len(sensors) // 128], [5])[0])
     distance = tree.query(nodes)[0]
     return np.flatnonzero(distance > max(2.5 * spacing, distance.max() / 8))
 

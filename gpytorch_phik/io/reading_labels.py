@@ -95,6 +95,14 @@ def matched(data: Any, known: Labels | None, count: int, name: str) -> Matched:
     return Matched(values, _joined([*(axes[j] for j in further), *targets], dates), moved)
 
 
+def sensor_orders(matrix: Any, known: Labels | None, name: str) -> list[list[int] | None]:
+    """For a matrix over the sensors, the order of its rows and of its columns that is theirs."""
+    own = labels_of(matrix)
+    if own is None or known is None or len(own.dims) < 2:
+        return [None, None]
+    return [order_of(axis, _axes(known)[-1], name, "the sensors") for axis in _axes(own)[-2:]]
+
+
 def relaid(values: Tensor, old: Labels | None, new: Labels | None) -> Tensor:
     """`values`, which broadcast to the `old` labels, moved along with any that changed places."""
     if old and new:
@@ -177,7 +185,7 @@ def _places(
             if len(found) > 1:
                 raise ValueError(
                     f"{name} has the same labels along two dimensions, as a covariance matrix "
-                    "has. Give one value for each sensor; correlated noise is not supported."
+                    "has. Give one value for each sensor, or pass it as noise_covariance."
                 )
             places |= dict.fromkeys(found, t)
     last = axes[-1].coords.get(axes[-1].name)

@@ -1,6 +1,7 @@
 """Sources to and from the records of a saved file. docs/saving.md lists their fields."""
 
 import warnings
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..sources.runs import Runs
 from ..sources.stack import Stack
 from ..sources.statistics import Statistics
 from ..sources.stored import Stored
+from ..sources.warp import Warp
 
 
 def encode(source: Source) -> dict[str, Any]:
@@ -65,6 +67,7 @@ def _record(source: Source, domains: list[Domain]) -> dict[str, Any]:
         "unexplained": unexplained,
         "clamp": bool(variable.clamp),
         "labels": variable.labels and variable.labels.state(),
+        "warp": variable.warp and asdict(variable.warp),
     }
 
 
@@ -82,13 +85,14 @@ def _restore(record: dict[str, Any], domains: list[Domain]) -> Source:
     mean, variance = (torch.from_numpy(record[key]).double() for key in ("mean", "variance"))
     mask = None if record["mask"] is None else torch.from_numpy(record["mask"])
     labels = record["labels"] and Labels.from_state(record["labels"])
+    warp = record.get("warp")
     runs = tuple(
         Runs(tuple(level["kept"]), level["given"], level["labels"] and tuple(level["labels"]))
         for level in record.get("runs", ())
     )
     return Stored(
         Statistics(mean, torch.from_numpy(record["features"]), variance),
-        Variable(domain, mask, record["clamp"], labels),
+        Variable(domain, mask, record["clamp"], labels, warp=warp and Warp(**warp)),
         runs or tuple(map(Runs.every, record["members"])),
         Truncation(record["basis"], record.get("unexplained", 0.0)) if record["basis"] else None,
     )

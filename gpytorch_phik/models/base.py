@@ -4,7 +4,7 @@ import copy
 import numbers
 import os
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -18,12 +18,15 @@ from torch.nn import Module
 from .._derivatives import in_transform, transformed
 from .._tensors import brief, broadcast, identical, join, readable, work_dtype
 from ..ensemble import Ensemble, MultilevelEnsemble, source_of
+from ..errors import warn
 from ..gp.conditioning import condition
 from ..gp.covariance import Covariance
+from ..gp.faults import find_faults
 from ..gp.misfit import warn_of_unfitted
 from ..gp.noise import Noise
 from ..gp.paths import Normal
 from ..gp.posterior import Posterior
+from ..gp.readings import Readings
 from ..io.archive import decoding, read_archive, write_archive
 from ..io.estimate import Estimate
 from ..io.inputs import as_inputs, row_labels
@@ -38,8 +41,16 @@ from ..plugin.kernel import EnsembleKernelBase
 from ..plugin.likelihood import added_variances
 from ..sources import Source
 from . import saving
+from .instruments import Instruments
 from .prediction import Prediction, as_prediction
-from .readings import TrainingData, as_data, as_noise, check_batches, check_noise
+from .readings import (
+    TrainingData,
+    as_data,
+    as_noise,
+    as_noise_covariance,
+    check_batches,
+    check_noise,
+)
 from .saved_correction import correction_options
 
 _JUDGED: "weakref.WeakSet[Posterior]" = weakref.WeakSet()  # those searched for signs of a misfit
@@ -56,13 +67,21 @@ class EnsembleGP(ExactGP):
     likelihood: EnsembleLikelihood
     train_inputs: tuple[Tensor]
 
-    def __init__(self, data: TrainingData, likelihood: EnsembleLikelihood, kernel: Kernel) -> None:
+    def __init__(
+        self,
+        data: TrainingData,
+        likelihood: EnsembleLikelihood,
+        kernel: Kernel,
+        censored: Any,
+        robust: bool,
+    ) -> None:
         x, y = data.x, data.y
         super().__init__(x, y, likelihood)
         self._relabel(data.labels)
         break_cycle(self)
         self.mean_module = EnsembleMean(likelihood.ensemble)
         self.covar_module = kernel
+        self.instruments = Instruments(self._source.layout, data, censored, robust)
         self._posteriors = PosteriorCache()
         self._warned = False
         self._check_data(x, y)
@@ -90,6 +109,12 @@ class EnsembleGP(ExactGP):
     def _source(self) -> Source:
         return source_of(self.ensemble)
 
+    @property
+    def discounted(self) -> Tensor:
+        """(..., N): true for the readings that `fit` left out as faulty, with `robust=True`."""
+        found = self.instruments.discounted
+        return torch.zeros_like(self.train_targets).bool() if found is None else found.clone()
+
     def forward(self, x: Tensor) -> FieldNormal:
         mean, covariance = self.mean_module(x), self.covar_module(x)
         return FieldNormal(mean.expand(covariance.shape[:-1]), covariance)
@@ -97,6 +122,16 @@ class EnsembleGP(ExactGP):
     def __call__(self, x: Any) -> FieldNormal:
         """As any ExactGP: the prior in training mode, and in eval mode the posterior."""
         x = as_inputs(self._source, x, "x")
+        if self._source.layout.warped:
+            raise TypeError(
+                "On a warped ensemble the field is not Gaussian, so there is no normal to return. "
+                "Use predict() or sample(), or write an ExactGP of ensemble.transform(y)."
+            )
+        if self.training and (self.instruments.robust or self.instruments.sides is not None):
+            raise TypeError(
+                "GPyTorch's marginal likelihood would take censored and faulty readings at face "
+                "value. Use fit(), and call the model in eval mode."
+            )
         if self.training or settings.prior_mode.on():
             return super().__call__(x)
         dtype = torch.promote_types(self.ensemble.dtype, x.dtype)
@@ -116,7 +151,9 @@ class EnsembleGP(ExactGP):
         with torch.no_grad():
             posterior = self._checked_posterior(x)
             mean, stddev = posterior.source.predict(posterior, x)
-        return as_prediction(Estimate(mean, stddev, self._source.layout, x, batch_of(self._labels)))
+        return as_prediction(
+            Estimate.of(mean, stddev, self._source.layout, x, batch_of(self._labels))
+        )
 
     def sample(
         self,
@@ -140,44 +177,67 @@ class EnsembleGP(ExactGP):
             posterior = self._checked_posterior(x)
             batch = broadcast(posterior.mean_shape, () if x is None else x.shape[:-2])
             normal = Normal(batch, n, device, stream)
-            return posterior.draw(x, normal).movedim(len(batch), 0)
+            return self.ensemble.untransform(posterior.draw(x, normal).movedim(len(batch), 0), x)
 
-    def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
+    def set_train_data(
+        self, inputs: Any = None, targets: Any = None, strict: bool = True, *, censored: Any = None
+    ) -> None:
+        """Other sensors or readings. New readings need their own `censored`, and a robust `fit`."""
         inputs = inputs[0] if isinstance(inputs, tuple) and len(inputs) == 1 else inputs
-        labels = self._labels
+        labels, sides, likelihood = self._labels, self.instruments.sides, self.likelihood
         if inputs is not None:
             labels = with_sensors(labels, row_labels(self._source.layout, inputs, "train_x"))
-        x, y, labels, _ = as_data(
+        x, y, labels, _ = data = as_data(
             self._source,
             self.train_inputs[0] if inputs is None else inputs,
             relaid(self.train_targets, self._labels, labels) if targets is None else targets,
             labels if targets is None else of_sensors(labels),
         )
+        if sides is not None and censored is None:
+            if targets is not None:
+                raise ValueError("The model has censored readings, so pass censored= as well.")
+            censored = relaid(sides, self._labels, labels)
+        instruments = Instruments(self._source.layout, data, censored, self.instruments.robust)
         self._check_data(x, y)
         super().set_train_data(x, y, strict=strict)
-        if self.likelihood.fixed_noise is not None and not self.likelihood.by_variable:
-            self.likelihood.fixed_noise = relaid(self.likelihood.fixed_noise, self._labels, labels)
+        if likelihood.fixed_noise is not None and not likelihood.by_variable:
+            likelihood.fixed_noise = relaid(likelihood.fixed_noise, self._labels, labels)
+        if likelihood.correlation is not None:
+            order = relaid(torch.arange(y.shape[-1], device=y.device), self._labels, labels)
+            likelihood.correlation = likelihood.correlation[..., order[:, None], order]
         self._relabel(labels)
+        self.instruments = instruments
         self._warned, self._posteriors = False, self._posteriors.successor()
 
-    def get_fantasy_model(self: _Model, inputs: Any, targets: Any, *, noise: Any = None) -> _Model:
+    def get_fantasy_model(
+        self: _Model, inputs: Any, targets: Any, *, noise: Any = None, censored: Any = None
+    ) -> _Model:
         """A copy with further readings, the same hyperparameters and the same ensemble in memory.
 
-        `noise` is the variance of the new readings. It is needed if the model has one per sensor.
-        With it, a noise that was learned is fixed at its present value, and counts as stated.
+        `noise` is the variance of the new readings, whose errors are independent. It is needed if
+        the model has one per sensor. With it, a noise that was learned is fixed at its present
+        value, and counts as stated. `censored` flags the new readings.
         """
         if isinstance(inputs, list | tuple) and len(inputs) == 1 and torch.is_tensor(inputs[0]):
             inputs = inputs[0]
-        labels = with_sensors(self._labels, row_labels(self._source.layout, inputs, "inputs"))
+        layout = self._source.layout
+        labels = with_sensors(self._labels, row_labels(layout, inputs, "inputs"))
         x, y, labels, _ = data = as_data(self._source, inputs, targets, labels)
-        old_x, old_y = self.train_inputs[0], self.train_targets
+        old_x, old_y, *_ = old = self._data()
         other = copy.deepcopy(self, {id(old_x): old_x, id(old_y): old_y})
+        other.instruments = self.instruments.appended(layout, old, data, censored)
         if noise is not None:
+            if layout.warped and self.likelihood.fixed_noise is None:
+                raise ValueError(
+                    "The model learns its noise in the warp's units, so it cannot be joined with "
+                    "one in the field's. Give the model a noise too, or leave it out here."
+                )
             new = EnsembleLikelihood(self.ensemble, as_noise(self._source, noise, data)).noise_at(x)
             both = self._noise(old_x).append(old_y.shape[-1], new, y.shape[-1])
             other.likelihood = EnsembleLikelihood(other.ensemble, both.variances.detach())
+            other.likelihood.correlation = both.correlation
             other.likelihood.train(self.training)
-        elif self.likelihood.per_sensor:
+        elif self.likelihood.per_sensor or self.likelihood.correlation is not None:
             raise ValueError("The model has one noise for each sensor, so pass noise= as well.")
         other.train_inputs = (join(old_x, x, event_dims=2),)
         other.train_targets = join(old_y, y, event_dims=1)
@@ -185,10 +245,13 @@ class EnsembleGP(ExactGP):
         other._relabel(appended(self._labels, labels))
         return other
 
+    def _data(self) -> TrainingData:
+        return TrainingData(self.train_inputs[0], self.train_targets, self._labels)
+
     def save(self, path: str | os.PathLike) -> None:
         """Write the model with its ensemble and readings. If that fails, an old file stays."""
-        content, x = saving.content_of(type(self)), self.train_inputs[0]
-        data = saving.encode(TrainingData(x, self.train_targets, self._labels), self.likelihood)
+        content = saving.content_of(type(self))
+        data = saving.encode(self._data(), self.likelihood, self.instruments)
         self._prior()  # refuses a mean, or a kernel of other runs
         saving.check_classes(self)
         fields, kept = self._saved()
@@ -202,12 +265,16 @@ class EnsembleGP(ExactGP):
         A HybridGP with a correction of your own needs a new kernel of that kind as `correction`.
         """
         data = read_archive(path, saving.content_of(cls))
-        options = correction_options(os.fsdecode(path), data.get("correction"), correction)
+        options: dict[str, Any] = correction_options(
+            os.fsdecode(path), data.get("correction"), correction
+        )
         with decoding(path):
             (x, y, labels, _), ensemble, noise = saving.decode(data)
             build: Callable[..., _Model] = cls
+            options |= saving.reading_options(data)
             model = build(x, y, ensemble, noise, **data["options"], **options)
             model._relabel(labels)
+            saving.restore_readings(data, model.likelihood, model.instruments)
             saving.decode_hyperparameters(model._hyperparameters(), data)
         model._restore(os.fsdecode(path), data)
         return model.eval()
@@ -287,11 +354,30 @@ class EnsembleGP(ExactGP):
             )
         return noise.having(variances)
 
-    def _posterior(self) -> Posterior:
-        """The posterior under the present readings and hyperparameters."""
+    def _readings(self, *, every: bool = False) -> tuple[Tensor, Tensor, Noise]:
+        """The sensors, readings and noise in the prior's units; see `Instruments.gaussian`."""
         x, y = self.train_inputs[0], self.train_targets
         self._check_data(x, y)
-        return self._posteriors.get(self._prior(), x, y, self._noise(x), make=self._conditioning())
+        return x, *self.instruments.gaussian(self._source.layout, x, y, self._noise(x), every=every)
+
+    def _posterior(self) -> Posterior:
+        """The posterior under the present readings and hyperparameters."""
+        return self._posteriors.get(self._prior(), *self._readings(), make=self._conditioning())
+
+    @torch.no_grad()
+    def _faults(self) -> Tensor:
+        """Which readings look faulty under the present hyperparameters, (..., N)."""
+        x, y, noise = self._readings(every=True)
+        impossible = y.isnan() & ~self.train_targets.isnan()
+        return impossible | find_faults(self._prior(), Readings.of(self._source, x, y, noise))
+
+    def _discount(self) -> bool:
+        """Leave out the faulty readings, if the model is robust. Says whether that is a change."""
+        before = self.instruments.discounted
+        if before is None:
+            return False
+        self.instruments.discounted, self.instruments.screened = self._faults(), True
+        return bool((self.instruments.discounted != before).any())
 
     def _conditioning(self) -> Conditioning:
         return condition
@@ -305,6 +391,8 @@ class EnsembleGP(ExactGP):
         if self._warned or posterior in _JUDGED or in_transform():
             return posterior
         _JUDGED.add(posterior)
+        if self.instruments.robust and not self.instruments.screened and residual.numel():
+            warn("With robust=True it is fit() that finds the faulty readings. For now, all count.")
         if residual.numel() and readable(residual):
             with torch.no_grad():
                 self._warned = self._warn_of_misfit(posterior) or warn_of_unfitted(posterior)
@@ -322,6 +410,7 @@ class EnsembleGP(ExactGP):
             facts.append(f"relative_noise={brief(likelihood.relative_noise)}")
         else:
             facts.append(f"noise={brief(likelihood.fixed_noise)}")
+        facts += ["correlated"] * (likelihood.correlation is not None) + self.instruments.describe()
         return f"{type(self).__name__}({', '.join([*facts, *self._describe()])}, {self.ensemble!r})"
 
     def _describe(self) -> list[str]:
@@ -331,6 +420,22 @@ class EnsembleGP(ExactGP):
 def posterior_of(model: EnsembleGP, *, warn: bool = False) -> Posterior:
     """The model's present posterior, with or without a warning if the readings do not fit."""
     return model._checked_posterior() if warn else model._posterior()
+
+
+def faults_of(model: EnsembleGP) -> Tensor:
+    """Which readings (..., N) a robust fit left out, or else which look faulty now."""
+    return model.discounted if model.instruments.screened else model._faults()
+
+
+def as_likelihood(
+    ensemble: Ensemble, data: TrainingData, noise: Any, covariance: Any, batch_shape: Sequence[int]
+) -> EnsembleLikelihood:
+    return EnsembleLikelihood(
+        ensemble,
+        as_noise(source_of(ensemble), noise, data),
+        noise_covariance=as_noise_covariance(covariance, data),
+        batch_shape=batch_shape,
+    )
 
 
 def ensemble_kernel(ensemble: Ensemble) -> EmpiricalEnsembleKernel:

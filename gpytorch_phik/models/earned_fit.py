@@ -47,12 +47,12 @@ class EarnedFit(Fit):
         for length, roughness in ((0.15, 1.0), (0.4, 1.0), (0.4, 1e-4), (1.0, 1e-4))
     ]
 
-    def run(self) -> bool:
+    def prepare(self) -> None:
         used = ~torch.atleast_2d(self.model.train_targets).isnan().flatten(0, -2).all(0)
         self.kernel.kernel.fit(self.x[..., used, :])
         if not used.any():
             self.start(self.NONE)
-        return super().run()
+        super().prepare()
 
     def search(self) -> None:
         sensors, residual = self.readings.sensors, self.readings.residual
@@ -117,7 +117,7 @@ class EarnedFit(Fit):
         sensors, observed = self.readings.sensors, self.readings.observed
         matrix = self._physics * self.kernel.physics_scale[..., None, None]
         matrix = matrix + self.model._prior().terms[1].cross(sensors, sensors)
-        return factorise(matrix, self.noise().variances, observed)
+        return factorise(matrix, self.noise(), observed)
 
     def log_likelihood(self) -> Tensor:
         found = self._solver().log_prob(self.readings.residual)

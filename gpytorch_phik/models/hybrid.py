@@ -12,6 +12,7 @@ from .._progress import showing
 from .._tensors import brief, broadcast
 from ..ensemble import Ensemble, source_of, wrap
 from ..gp.conditioning import condition, condition_locally
+from ..gp.drift import estimate, information, without_drift
 from ..gp.learning import obstacle
 from ..gp.localized import Settings
 from ..gp.misfit import warn_of_distance
@@ -19,15 +20,15 @@ from ..gp.posterior import Posterior
 from ..gp.solvers import DenseSolver
 from ..io.archive import decoding
 from ..io.inputs import as_inputs
-from ..plugin import EnsembleLikelihood, HybridKernel, LocalizedEnsembleKernel
+from ..plugin import HybridKernel, LocalizedEnsembleKernel
 from ..plugin.cache import Conditioning
 from ..plugin.correction import SmoothAndRough
 from ..plugin.modules import as_batch, own_parameters
 from ..sources import Probe
-from .base import EnsembleGP, ensemble_kernel
+from .base import EnsembleGP, as_likelihood, ensemble_kernel
 from .earned_fit import EarnedFit
 from .hybrid_fit import Fit, Subject
-from .readings import as_data, as_noise
+from .readings import as_data
 from .saved_correction import encode_correction, restore_correction
 from .solver_choice import SOLVERS, check_solver, fits_on_patches, is_local
 
@@ -36,8 +37,15 @@ class Decomposition(NamedTuple):
     """The predicted mean is `physics + correction`; both have the prediction's shape."""
 
     physics: Tensor  # the ensemble's mean, moved by the ensemble's covariance
-    correction: Tensor  # the offset, rho and the stationary term
-    correction_share: Tensor  # (...), or (..., V): its part of both terms' squared moves, 0 to 1
+    correction: Tensor  # the offset, rho, the covariates and the stationary term
+    correction_share: Tensor  # (...): its part of both terms' squared moves, over all variables
+
+
+class Slope(NamedTuple):
+    """In the field's units over the covariate's, (...) each."""
+
+    mean: Tensor
+    stddev: Tensor
 
 
 class HybridGP(EnsembleGP):
@@ -49,14 +57,17 @@ class HybridGP(EnsembleGP):
 
     Args:
         train_x, train_y, ensemble, noise: As for PhIKGP. A noise left out is learned.
+        noise_covariance, censored, robust: As for PhIKGP.
+        covariates: Known fields by name, such as {"height": field}, each in a member's shape or a
+            DataArray. A slope on each is integrated out; see `slopes`.
         localization: "auto" has `fit` learn a LocalizedEnsembleKernel, if there are three members
             or more, and add the correction only if the readings argue for it. None takes the runs'
             covariance as it is, and a length tapers it as in HybridKernel.
         correction, shaped: As for HybridKernel. `shaped` shapes the offset too.
         offset: Learn a constant added to the mean.
         rho: Learn a factor on the mean, as in the paper's rho mu(x).
-        solver: "exact" costs O(N^3 + P N^2). "local" blends tiles that are each conditioned on 128
-            readings, for O(N + P). "auto" turns to that where the exact one gets slow.
+        solver: "exact" costs O(N^3 + P N^2). "local" blends tiles that are each conditioned on the
+            readings around them, for O(N + P). "auto" turns to that where the exact one gets slow.
         batch_shape: One set of hyperparameters for each entry. By default a batch shares one.
     """
 
@@ -70,6 +81,10 @@ class HybridGP(EnsembleGP):
         ensemble: Ensemble,
         noise: Any = None,
         *,
+        noise_covariance: Any = None,
+        censored: Any = None,
+        robust: bool = False,
+        covariates: Any = None,
         correction: Kernel | None = None,
         localization: float | str | None = "auto",
         shaped: bool = False,
@@ -79,9 +94,15 @@ class HybridGP(EnsembleGP):
         batch_shape: Sequence[int] = (),
     ) -> None:
         check_solver(solver)
+        if noise_covariance is not None and solver == "local":
+            raise ValueError(
+                "solver='local' needs independent errors, since a tile sees only its own readings. "
+                "Leave out solver, or noise_covariance."
+            )
         source = source_of(ensemble)
         data = as_data(source, train_x, train_y)
-        ensemble, noise = wrap(source.anchored(data.x)), as_noise(source, noise, data)
+        ensemble = wrap(source.anchored(data.x))
+        likelihood = as_likelihood(ensemble, data, noise, noise_covariance, batch_shape)
         if isinstance(localization, str) and localization != "auto":
             raise ValueError(
                 f"localization must be 'auto', a length or None, got {localization!r}."
@@ -97,9 +118,10 @@ class HybridGP(EnsembleGP):
             shaped=shaped,
             offset=offset,
             rho=rho,
+            covariates=covariates,
             batch_shape=batch_shape,
         )
-        super().__init__(data, EnsembleLikelihood(ensemble, noise, batch_shape=batch_shape), kernel)
+        super().__init__(data, likelihood, kernel, censored, robust)
         self._default_correction, self._solver = correction is None, solver
         for name, module in self._hyperparameters().items():
             Fit.PRIORS[name].register(module, name, torch.Size(batch_shape))
@@ -131,15 +153,26 @@ class HybridGP(EnsembleGP):
         own = own_parameters(self, self.ensemble)
         initial = {name: self._initial.get(name, p.detach().clone()) for name, p in own.items()}
         kind = Fit if self._localized is None or obstacle(self._source) else EarnedFit
+        fit = kind(Subject(self, self._hyperparameters(), initial, patches), max_iter)
         with showing(progress):
-            if kind(Subject(self, self._hyperparameters(), initial, patches), max_iter).run():
+            fit.prepare()
+            self._discount()
+            fitted = fit.run()
+            # Which readings are faulty, and what a limit stands for, depend on the fit in turn.
+            for again in range(2 * fitted):
+                if self._discount() or (self.instruments.sides is not None and not again):
+                    fit.run()
+                else:
+                    break
+            if fitted:
                 with torch.no_grad():
                     self._checked_posterior()
         return self.eval()
 
     @property
     def _local(self) -> bool:
-        return is_local(self._solver, self._source, self.train_targets.shape[-1])
+        independent = self.likelihood.correlation is None
+        return independent and is_local(self._solver, self._source, self.train_targets.shape[-1])
 
     def _conditioning(self) -> Conditioning:
         return condition_locally if self._local else condition
@@ -162,18 +195,41 @@ class HybridGP(EnsembleGP):
         kernel = self.covar_module.kernel
         return kernel if isinstance(kernel, LocalizedEnsembleKernel) else None
 
+    @torch.no_grad()
+    def slopes(self) -> dict[str, Slope]:
+        """By name, the field's change for one unit of each covariate, beyond what the runs have.
+
+        It is the readings' generalised least-squares estimate. Predictions shrink a slope that is
+        not well above its standard deviation. On a warped ensemble, the field is the warped one.
+        """
+        covariates, posterior = self.covar_module.covariates, self._checked_posterior()
+        if covariates is None:
+            return {}
+        without = self._conditioning()(without_drift(posterior.prior), posterior.readings, None)
+        mean, variance = (part[..., :-1] for part in estimate(*information(covariates, without)))
+        unit = self._source.scales().sqrt() / covariates.spread.to(mean)
+        both = (mean * unit).unbind(-1), (variance.sqrt() * unit).unbind(-1)
+        return dict(zip(covariates.names, map(Slope, *both), strict=True))
+
     def decompose(self, x: Any = None) -> Decomposition:
         """How much of the predicted mean, at `x` or at every node, is physics and how much not."""
         x = None if x is None else as_inputs(self._source, x, "x")
         with torch.no_grad():
             posterior = self._checked_posterior(x)
             source, residual = posterior.source, posterior.readings.residual
+            layout = source.layout
             terms = [posterior.response(residual, term) for term in range(2)]
 
             def parts(at: Probe) -> tuple[Tensor, ...]:
                 physics, correction = (moves(at) for moves in terms)
                 unit = source.scale_at(at.x)
-                return at.mean + physics, correction, physics**2 / unit, correction**2 / unit
+                squares, physics = (physics**2 / unit, correction**2 / unit), at.mean + physics
+                if layout.warped:
+                    both = torch.stack(torch.broadcast_tensors(physics, physics + correction))
+                    spread = posterior.diagonal(at).sqrt()
+                    physics, whole = layout.physical(layout.variable(at.x), both, spread)[0]
+                    correction = whole - physics
+                return physics, correction, *squares
 
             physics, correction, *squares = source.evaluate(parts, x, posterior)
         dims = 1 if x is not None else len(self.ensemble.shape)
@@ -198,6 +254,9 @@ class HybridGP(EnsembleGP):
         if not (self._default_correction and type(correction) is SmoothAndRough):
             fields["correction"] = encode_correction(correction, self._source)
             kept += correction.parameters()
+        if (own := kernel.covariates) is not None:
+            scale = kernel.covariate_scale
+            fields["covariates"] = {"names": own.names, "fields": own.fields, "scale": scale}
         if learned := self._localized:
             fields["learned"] = {name: getattr(learned, name) for name in Settings._fields}
             fields["learned"]["state"] = learned.get_extra_state()
@@ -205,6 +264,11 @@ class HybridGP(EnsembleGP):
 
     def _restore(self, name: str, data: dict[str, Any]) -> None:
         self._solver = data["options"].get("solver", "exact")  # the only one in version 1
+        if data.get("covariates") is not None:
+            with decoding(name):
+                self.covar_module.covariate_scale.copy_(
+                    torch.from_numpy(data["covariates"]["scale"])
+                )
         if data.get("correction") is not None:
             restore_correction(self.covar_module.correction, data["correction"], name)
         if (record := data.get("learned")) is not None:
@@ -221,5 +285,7 @@ class HybridGP(EnsembleGP):
     def _describe(self) -> list[str]:
         names = [name for name in self._hyperparameters() if name.endswith("_scale")]
         facts = [f"{name}={brief(getattr(self.covar_module, name))}" for name in names]
+        if self.covar_module.covariates is not None:
+            facts.append(f"covariates={self.covar_module.covariates.names}")
         facts.append(f"solver={'local' if self._local else 'exact'}")
         return facts + ([self._localized.summary()] if self._localized else [])

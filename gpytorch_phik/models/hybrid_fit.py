@@ -1,6 +1,8 @@
 """Fitting a hybrid's hyperparameters to the readings: maximum a posteriori, then calibrated."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import ClassVar, NamedTuple
 
@@ -10,6 +12,7 @@ from torch.nn import Module
 
 from .._tensors import pooled, to_work
 from ..gp.conditioning import condition
+from ..gp.drift import VAGUE, earned_scale, estimate, information, without_drift
 from ..gp.noise import Noise
 from ..gp.optimise import minimise
 from ..gp.patches import Patches
@@ -61,22 +64,62 @@ class Fit:
         self.free = {n: everything[n] for n in self.initial if everything[n].requires_grad}
         self.learned = [n for n in self.holders if self.raw(n).requires_grad]
 
+    def prepare(self) -> None:
+        """Undo earlier fits, and learn what needs no reading's value."""
+        if not self.model.train_targets.isnan().all():
+            self.start({})
+        if self.kernel.covariates is not None:
+            self.kernel.covariate_scale.fill_(VAGUE)
+
     def run(self) -> bool:
         """Fit, and say whether there was anything to fit."""
-        model, y = self.model, self.model.train_targets.detach()
-        if not self.free or y.isnan().all():
-            return False
+        model, source = self.model, self.model._source
         with torch.no_grad():
-            x, self._among = self.x, lambda values: values
+            x, y, noise = model._readings()
+            if y.isnan().all():
+                return False
+            x, y, self._vagueness = self.x, y.detach(), None
+            if noise.sides is not None:  # the limits' stand-ins are held while the rest is fitted
+                own = model._posterior().readings
+                y, self._vagueness = own.residual + own.sensors.mean, own.noise.vagueness
+            self._patches = None
             if self.on_patches:
-                batch = model._noise(x).variances.shape[:-1], self.kernel.batch_shape, y.shape[:-1]
-                patches = Patches(model._source, x, y, max(map(len, batch)))
-                x, y, self._among = patches.x, patches.y, patches.of
-            self.readings = Readings.of(model._source, x, y, self.noise())
-        with torch.enable_grad(), frozen(model._source.networks()):
-            self.search()
-        self.calibrate()
-        return True
+                batch = noise.batch_shape, self.kernel.batch_shape, y.shape[:-1]
+                self._patches = Patches(source, x, y, max(map(len, batch)))
+                x, y = self._patches.x, self._patches.y
+            self.readings = Readings.of(source, x, y, self.noise())
+        with self.free_slopes():
+            if self.free:
+                with torch.enable_grad(), frozen(source.networks()):
+                    self.search()
+                self.calibrate()
+        return bool(self.free)
+
+    @contextmanager
+    def free_slopes(self) -> Iterator[None]:
+        """Any slopes are all but free meanwhile, and then get the prior that they earn."""
+        covariates, source = self.kernel.covariates, self.model._source
+        if covariates is None:
+            yield
+            return
+        scale, squares = (
+            self.kernel.covariate_scale,
+            self.readings.residual.square() / source.scales(),
+        )
+        size = self.pooled(squares.nansum(-1)) / self.pooled(squares.isfinite().sum(-1)).clamp_min(
+            1
+        )
+        scale.copy_(VAGUE * size.clamp_min(1).unsqueeze(-1))
+        yield
+        with torch.no_grad():
+            without = condition(
+                without_drift(self.model._prior()), self.readings._replace(noise=self.noise())
+            )
+            found = information(covariates, without)
+            earned = earned_scale(
+                *estimate(*(part.sum(0) if self._patches else part for part in found))
+            )
+            scale.copy_(pooled(earned, scale.shape) / pooled(torch.ones_like(earned), scale.shape))
 
     def raw(self, name: str) -> Tensor:
         return getattr(self.holders[name], f"raw_{name}")
@@ -101,8 +144,9 @@ class Fit:
         self.maximise(list(self.free.values()), self.starts())
 
     def noise(self) -> Noise:
-        noise = self.model._noise(self.x)
-        return noise.having(self._among(to_work(noise.variances)))
+        noise = replace(self.model._readings()[2], sides=None).map(lambda part, _: to_work(part))
+        noise = noise if self._vagueness is None else noise.vaguer(self._vagueness)
+        return noise if self._patches is None else noise.map(self._patches.of)
 
     def posterior(self) -> Posterior:
         return condition(self.model._prior(), self.readings._replace(noise=self.noise()))

@@ -18,10 +18,9 @@ from ..gp.readings import Readings
 from ..gp.regulariser import Regulariser
 from ..gp.solvers import Solver
 from ..io.archive import decoding
-from ..plugin import EnsembleLikelihood
 from ..plugin.cache import Conditioning
-from .base import EnsembleGP, ensemble_kernel
-from .readings import as_data, as_noise
+from .base import EnsembleGP, as_likelihood, ensemble_kernel
+from .readings import as_data
 
 # What the state says about the error bars. States and files of 0.1.0 have True for the second,
 # which takes a noise that was left out to be zero.
@@ -45,6 +44,11 @@ class PhIKGP(EnsembleGP):
         noise: alpha, a variance in the field's units, zero included: a scalar, one per sensor or
             a dict by variable. If None, it is 0.02 of the ensemble's mean variance until `fit`
             chooses it.
+        noise_covariance: In place of `noise`, the covariance (..., N, N) of correlated errors.
+        censored: Flags like `train_y`: -1 where the value is at most y, 1 where it is at least y,
+            and 0 where it was measured.
+        robust: Have `fit` leave out the readings that look faulty; see `discounted`.
+        covariates: Refused, since they would take the mean out of the runs' span.
         batch_shape: One learned alpha for each entry. By default a batch shares one.
     """
 
@@ -57,21 +61,32 @@ class PhIKGP(EnsembleGP):
         ensemble: Ensemble,
         noise: Any = None,
         *,
+        noise_covariance: Any = None,
+        censored: Any = None,
+        robust: bool = False,
+        covariates: None = None,
         batch_shape: Sequence[int] = (),
     ) -> None:
+        if covariates is not None:
+            raise ValueError(
+                "PhIKGP takes no covariates, since its mean is a combination of the runs alone. "
+                "Use HybridGP, or stack a covariate that varies from run to run."
+            )
         source = source_of(ensemble)
         data = as_data(source, train_x, train_y)
-        ensemble, noise = wrap(source.anchored(data.x)), as_noise(source, noise, data)
-        likelihood = EnsembleLikelihood(ensemble, noise, batch_shape=batch_shape)
-        super().__init__(data, likelihood, ensemble_kernel(ensemble))
+        ensemble = wrap(source.anchored(data.x))
+        likelihood = as_likelihood(ensemble, data, noise, noise_covariance, batch_shape)
+        super().__init__(data, likelihood, ensemble_kernel(ensemble), censored, robust)
         self._calibration = UNCALIBRATED
 
     def fit(self) -> "PhIKGP":
         """Choose alpha, if it was left out, by leaving out one sensor at a time.
 
         It is at least what reconstructing each member from the others needs. Returns the model in
-        eval mode. With fewer than two readings, alpha stays as it is.
+        eval mode. With fewer than two readings, alpha stays as it is. A robust model first finds
+        the faulty readings.
         """
+        self._discount()
         likelihood, count = self.likelihood, (~self.train_targets.isnan()).sum(-1)
         if likelihood.fixed_noise is not None or not (count >= 2).any():
             return self.eval()
@@ -113,7 +128,7 @@ class PhIKGP(EnsembleGP):
     def _noise(self, x: Tensor) -> Noise:
         noise = super()._noise(x)
         exact = self._calibration == EXACT_READINGS and isinstance(noise, Learned)
-        return Ridge(noise.variances) if exact else noise
+        return Ridge(**vars(noise)) if exact else noise
 
     def _conditioning(self) -> Conditioning:
         return condition if self._calibration == UNCALIBRATED else _calibrated

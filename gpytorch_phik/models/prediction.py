@@ -1,17 +1,18 @@
 """What a model predicts."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
+from scipy.special import ndtr
 from torch import Tensor
 
-from .._tensors import readable
+from .._tensors import as_tensor, broadcast, readable, to_work
 from ..io.estimate import Estimate
 from ..io.to_meshio import to_meshio
 from ..io.to_xarray import to_xarray
-from ..labels import Labels
-from ..sources import Layout
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,11 +25,57 @@ class Prediction:
 
     mean: Tensor
     stddev: Tensor
-    _place: tuple[Layout, Tensor | None, Labels] = field(kw_only=True)  # the rest of an Estimate
+    _place: tuple[Any, ...] = field(kw_only=True)  # the rest of an Estimate
 
     @property
     def variance(self) -> Tensor:
         return self.stddev**2
+
+    def quantile(self, q: Any) -> Tensor:
+        """The value that the field stays below with probability `q`, in the shape of `mean`.
+
+        Several `q` in a vector give a new first dimension.
+        """
+        levels, own = as_tensor(q, "q").detach().cpu().double(), estimate_of(self)
+        if levels.dim() > 1 or not ((levels >= 0) & (levels <= 1)).all():
+            raise ValueError(
+                f"q must be a probability from 0 to 1, or a vector of them, got {q!r}."
+            )
+        mean, stddev = own.normal or (own.mean, own.stddev)
+        steps = torch.special.ndtri(levels).reshape((*levels.shape, *[1] * mean.ndim))
+        if not torch.is_tensor(mean):
+            return mean + steps.numpy().astype(mean.dtype) * stddev
+        found = mean + torch.where(stddev == 0, 0.0, steps.to(mean) * stddev)
+        return own.layout.by_warp(own.variable, found, lambda warp: warp.inverse(found))
+
+    def exceedance(self, threshold: Any) -> Tensor:
+        """The probability that the field is above `threshold`, in the shape of `mean`.
+
+        That is a number, or a field that broadcasts to it. For a stack, pick a variable first
+        unless all share their units.
+        """
+        own = estimate_of(self)
+        mean, stddev = own.normal or (own.mean, own.stddev)
+        level = as_tensor(
+            threshold if own.x is not None else own.layout.align(threshold, "threshold"),
+            "threshold",
+        )
+        try:
+            broadcast(level.shape, mean.shape)
+        except RuntimeError:
+            raise ValueError(
+                f"threshold must be a number or broadcast to the prediction's shape "
+                f"{tuple(mean.shape)}, got {tuple(level.shape)}."
+            ) from None
+        if not torch.is_tensor(mean):
+            gap = mean - level.numpy()
+            return np.where(
+                stddev == 0, gap > 0, ndtr(gap / np.where(stddev == 0, 1, stddev))
+            ).astype(mean.dtype)
+        level = to_work(level.to(mean.device))
+        gap = mean - own.layout.by_warp(own.variable, level, lambda warp: warp.threshold(level))
+        found = torch.where(stddev == 0, gap > 0, torch.special.ndtr(gap / stddev))
+        return found.masked_fill(gap.isnan(), math.nan).to(mean.dtype)
 
     def __getitem__(self, variable: str) -> "Prediction":
         return as_prediction(estimate_of(self).part(variable))

@@ -11,9 +11,14 @@ from .._tensors import as_tensor, broadcast, compact, listing, readable
 from ..errors import warn
 from ..gp.readings import observed_readings
 from ..io.inputs import as_inputs, row_labels
-from ..io.reading_labels import labels_of, matched
+from ..io.reading_labels import labels_of, matched, sensor_orders
 from ..labels import Labels
 from ..sources import Source
+
+_UNLABELLED = (
+    "The readings were matched to the sensors by label, and came in another order. {} has no "
+    "labels, so it is taken in the order of the sensors. Label it as the readings."
+)
 
 
 class TrainingData(NamedTuple):
@@ -66,13 +71,31 @@ def as_noise(source: Source, noise: Any, data: TrainingData) -> Any:
     noise = torch.atleast_1d(as_tensor(noise, "noise", y.device))
     check_noise(noise, x, y)
     if moved and bare and readable(noise) and (noise != noise[..., :1]).any():
-        warn(
-            "The readings were matched to the sensors by label, and came in another order. noise "
-            "has no labels, so it is taken in the order of the sensors. Label it as the readings."
-        )
+        warn(_UNLABELLED.format("noise"))
     if readable(noise) and noise.isnan().any():
         return torch.where(noise.isnan() & y.isnan(), 0.0, noise)
     return noise
+
+
+def as_noise_covariance(matrix: Any, data: TrainingData) -> Tensor | None:
+    """The matrix in the sensors' order. It may be NaN where a reading is always missing."""
+    if matrix is None:
+        return None
+    name, count = "noise_covariance", data.y.shape[-1]
+    values = as_tensor(matrix, name, data.y.device)
+    if values.shape[-2:] != (count, count):
+        raise ValueError(
+            f"{name} must have shape (..., {count}, {count}), a row and a column for each sensor, "
+            f"got {tuple(values.shape)}. For independent errors, use noise."
+        )
+    if data.moved and labels_of(matrix) is None:
+        warn(_UNLABELLED.format(name))
+    for dim, order in zip((-2, -1), sensor_orders(matrix, data.labels, name), strict=True):
+        if order is not None:
+            values = values.index_select(dim, torch.as_tensor(order, device=values.device))
+    check_batches(train_x=data.x.shape[:-2], train_y=data.y.shape[:-1], noise=values.shape[:-2])
+    unused = torch.atleast_2d(data.y.isnan()).flatten(0, -2).all(0)
+    return values.masked_fill(values.isnan() & (unused | unused[:, None]), 0.0)
 
 
 def check_noise(noise: Tensor, x: Tensor, y: Tensor) -> None:
@@ -89,8 +112,8 @@ def check_noise(noise: Tensor, x: Tensor, y: Tensor) -> None:
     ):
         raise ValueError(
             f"noise of shape {tuple(noise.shape)} would make a batch of {count} models. For one "
-            "variance for each sensor, drop its last dimension, or take the diagonal of a "
-            "covariance matrix; correlated noise is not supported."
+            "variance for each sensor, drop its last dimension, or pass a covariance matrix "
+            "as noise_covariance."
         )
     check_batches(train_x=x.shape[:-2], train_y=y.shape[:-1], noise=noise.shape[:-1])
 

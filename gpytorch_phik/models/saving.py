@@ -18,6 +18,7 @@ from ..plugin import (
     LocalizedEnsembleKernel,
     MLMCKernel,
 )
+from .instruments import Instruments
 from .readings import TrainingData
 
 
@@ -48,7 +49,9 @@ def check_classes(model: Module) -> None:
             )
 
 
-def encode(data: TrainingData, likelihood: EnsembleLikelihood) -> dict[str, Any]:
+def encode(
+    data: TrainingData, likelihood: EnsembleLikelihood, instruments: Instruments
+) -> dict[str, Any]:
     """The fields for the ensemble, the readings and a fixed noise."""
     return saved_sources.encode(source_of(likelihood.ensemble)) | {
         "train_x": compact(data.x.detach(), 2),
@@ -57,7 +60,29 @@ def encode(data: TrainingData, likelihood: EnsembleLikelihood) -> dict[str, Any]
         "reading_labels": data.labels and data.labels.state(),
         "noise": likelihood.fixed_noise,
         "noise_by_variable": likelihood.by_variable,
+        "noise_correlation": likelihood.correlation,
+        "censored": instruments.sides,
+        "discounted": instruments.discounted,
+        "screened": instruments.screened,
     }
+
+
+def reading_options(data: dict[str, Any]) -> dict[str, Any]:
+    """The constructor's keywords for censored and faulty readings, and a hybrid's covariates."""
+    options = {"censored": data.get("censored"), "robust": data.get("discounted") is not None}
+    if (record := data.get("covariates")) is not None:
+        options["covariates"] = dict(zip(record["names"], record["fields"], strict=True))
+    return options
+
+
+def restore_readings(
+    data: dict[str, Any], likelihood: EnsembleLikelihood, instruments: Instruments
+) -> None:
+    if data.get("noise_correlation") is not None:
+        likelihood.correlation = torch.from_numpy(data["noise_correlation"])
+    if instruments.robust:
+        instruments.discounted = torch.from_numpy(data["discounted"])
+        instruments.screened = data["screened"]
 
 
 def decode(data: dict[str, Any]) -> tuple[TrainingData, Ensemble, Any]:

@@ -5,9 +5,11 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 from scipy.special import ndtri
 
 from .._extras import require
+from ..io.estimate import Estimate
 from ..models.prediction import Prediction, estimate_of
 from ..sensors.active import Step
 from ._common import in_order, new_axes, numbers
@@ -144,6 +146,8 @@ def _scores(prediction: Any, truth: Any) -> np.ndarray:
             f"truth must have the prediction's shape {mean.shape}, got {values.shape}. Give the "
             "true value at each predicted point."
         )
+    if isinstance(prediction, Prediction) and estimate_of(prediction).normal:
+        mean, stddev, values = _before_the_warp(estimate_of(prediction), values)
     error = np.abs(values - mean)
     exact = (stddev == 0) & (error <= 1e-6 * np.nanmax(np.abs(values), initial=0))
     keep = ~np.isnan(error + stddev) & ~exact
@@ -151,3 +155,14 @@ def _scores(prediction: Any, truth: Any) -> np.ndarray:
         raise ValueError("truth and the prediction share no point with a value and a spread.")
     with np.errstate(divide="ignore"):
         return np.sort(error[keep] / np.broadcast_to(stddev, mean.shape)[keep])
+
+
+def _before_the_warp(own: Estimate, truth: np.ndarray) -> list[np.ndarray]:
+    """The mean, the spread and the truth, which on a bound stands for all that lies beyond it."""
+    mean, stddev = own.normal or (own.mean, own.stddev)
+    y = torch.as_tensor(truth, device=mean.device)
+    z = own.layout.by_warp(own.variable, y, lambda warp: warp.forward(y))
+    side = own.layout.by_warp(own.variable, 0 * y, lambda warp: warp.side(y))
+    return [
+        numbers(part, "truth") for part in (mean, stddev, z.where(side * (mean - z) <= 0, mean))
+    ]

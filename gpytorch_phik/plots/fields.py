@@ -10,6 +10,7 @@ from .._tensors import listing
 from ..ensemble import Ensemble, source_of
 from ..io.inputs import as_inputs
 from ..models.base import EnsembleGP
+from ..models.prediction import Prediction
 from ._common import numbers, quantity, with_units
 from ._panels import draw_map, draw_sensors, layout, limits, name_axes
 from ._view import View
@@ -92,11 +93,7 @@ def plot_reconstruction(
         cmap: The colours of the truth and the mean, which share one scale.
         axes: One for each panel. By default those of a new figure.
     """
-    if not isinstance(model, EnsembleGP):
-        raise TypeError(
-            f"model must be a PhIKGP or a HybridGP, got {type(model).__name__}. For any other "
-            "field, use plot_field(ensemble, values)."
-        )
+    _check_model(model)
     ensemble = model.ensemble
     part = _part(ensemble, variable)
     view = View(source_of(part).layout.variables[0], at, resolution)
@@ -106,11 +103,7 @@ def plot_reconstruction(
     if axes is not None and np.size(axes) != count:
         raise ValueError(f"axes must hold {count} axes, one for each panel, got {np.size(axes)}.")
     prediction = model.predict() if variable is None else model.predict()[variable]
-    if math.prod(batch := prediction.mean.shape[: -len(part.shape)]) != 1:
-        raise ValueError(
-            f"model must predict one field, but has a batch of {tuple(batch)}. Draw one entry with "
-            "plot_field(ensemble, model.predict().mean[i])."
-        )
+    _check_single(prediction, part)
     mean, stddev = view.raster(prediction.mean, "mean"), view.raster(prediction.stddev, "stddev")
     x, own = _own_sensors(ensemble, variable, model.train_inputs[0].flatten(end_dim=-2))
     y = model.train_targets.flatten()[own]
@@ -118,7 +111,8 @@ def plot_reconstruction(
     name, units = _quantity(part, variable)
     panels = layout(view, count) if axes is None else np.ravel(axes)
     if count == 1:
-        _band(panels[0], view, mean, stddev, truth)
+        band = [view.raster(prediction.quantile(q), "quantile") for q in (0.025, 0.975)]
+        _band(panels[0], view, mean, band, truth)
         points, near = view.place(x)
         _mark(panels[0], points[near, 0], y[near], "readings")
         panels[0].set(ylabel=with_units(name, units), title=view.caption)
@@ -141,11 +135,51 @@ def plot_reconstruction(
     return panels
 
 
-def _band(ax: "Axes", view: View, mean: np.ndarray, stddev: np.ndarray, truth: Any) -> None:
-    x, half = view.ticks[0], 1.96 * stddev
+def plot_exceedance(
+    model: EnsembleGP, threshold: Any, *, variable: str | None = None, **options: Any
+) -> "Axes":
+    """The probability that the field is above `threshold`, with the sensors. Returns the axes.
+
+    Args:
+        model: A PhIKGP or a HybridGP without batch dimensions.
+        threshold: A number, or a field.
+        variable, options: As for `plot_field`.
+    """
+    _check_model(model)
+    part, used = _part(model.ensemble, variable), ~model.train_targets.isnan()
+    prediction = model.predict() if variable is None else model.predict()[variable]
+    _check_single(prediction, part)
+    name, units = _quantity(part, variable)
+    level = f"{float(threshold):g} {units}".strip() if np.ndim(threshold) == 0 else "the threshold"
+    style: dict[str, Any] = {"label": f"Probability that {name or 'the field'} exceeds {level}"}
+    if len(View(source_of(part).layout.variables[0], options.get("at"), 2).shown) == 2:
+        style |= {"cmap": "YlOrRd", "vmin": 0.0, "vmax": 1.0}
+    style["sensors"] = model.train_inputs[0].flatten(end_dim=-2)[used.flatten()]
+    found = prediction.exceedance(threshold)
+    return plot_field(model.ensemble, found, variable=variable, **style | options)
+
+
+def _check_model(model: Any) -> None:
+    if not isinstance(model, EnsembleGP):
+        raise TypeError(
+            f"model must be a PhIKGP or a HybridGP, got {type(model).__name__}. For any other "
+            "field, use plot_field(ensemble, values)."
+        )
+
+
+def _check_single(prediction: Prediction, part: Ensemble) -> None:
+    if math.prod(batch := prediction.mean.shape[: -len(part.shape)]) != 1:
+        raise ValueError(
+            f"model must predict one field, but has a batch of {tuple(batch)}. Draw one entry with "
+            "plot_field(ensemble, model.predict().mean[i])."
+        )
+
+
+def _band(ax: "Axes", view: View, mean: np.ndarray, band: list[np.ndarray], truth: Any) -> None:
+    x = view.ticks[0]
     (line,) = ax.plot(x, mean, label="mean")
     colour = line.get_color()
-    ax.fill_between(x, mean - half, mean + half, color=colour, alpha=0.2, lw=0, label="95% band")
+    ax.fill_between(x, band[0], band[1], color=colour, alpha=0.2, lw=0, label="95% band")
     if truth is not None:
         ax.plot(x, truth, color="black", linestyle="--", linewidth=1, label="truth")
     name_axes(ax, view)

@@ -49,7 +49,7 @@ class PosteriorCache:
         tracked = (tracked and torch.is_grad_enabled()) or prior.source.learning()
         if tracked or in_transform() or not readable(x):
             return make(prior, Readings.of(prior.source, x, y, noise, mean), self._earlier)
-        given = [x, y, noise.variances, *([] if mean is None else [mean])]
+        given = [x, y, *noise.parts, *([] if mean is None else [mean])]
         plain, tensors = prior.ingredients()
         plain += [make, type(noise), [part.shape for part in given]]
         tensors = [compact(x, 2), *(compact(part, 1) for part in given[1:]), *tensors]
@@ -57,10 +57,9 @@ class PosteriorCache:
         if held is None or held[0] != plain or not identical(held[1], tensors):
             with torch.inference_mode(False), torch.no_grad():
                 tensors = [part.detach().clone() for part in tensors]
-                x, y, variances, *rest = (
-                    copy.expand(part.shape) for part, copy in zip(given, tensors, strict=False)
-                )
-                readings = Readings.of(prior.source, x, y, noise.having(variances), *rest)
+                own = (copy.expand(part.shape) for part, copy in zip(given, tensors, strict=False))
+                x, y, noise = next(own), next(own), noise.map(lambda *_: next(own))
+                readings = Readings.of(prior.source, x, y, noise, *own)
                 self._held = held = None  # frees its memory
                 held = self._held = plain, tensors, make(prior.detached(), readings, self._earlier)
         return held[2]

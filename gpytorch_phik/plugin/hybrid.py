@@ -13,6 +13,7 @@ from torch import Tensor
 from ..domains import Indices
 from ..ensemble import Ensemble, source_of
 from ..gp.covariance import Covariance, Product, Sum
+from ..gp.drift import VAGUE, Covariates, Drift
 from ..gp.terms import AverageSpread, Constant, LocalSpread, MeanPattern, Taper
 from ..sources import Source
 from .correction import SmoothAndRough
@@ -42,6 +43,8 @@ class HybridKernel(EnsembleKernelBase):
         offset: Add offset_scale v, the prior variance of an unknown constant added to the mean.
         rho: Add rho_scale v m(x) m(x'), where m is the ensemble's mean, centred and scaled to unit
             variance over the nodes: the prior variance of an unknown factor on the mean.
+        covariates: Known fields h by name, each in a member's shape. Adds covariate_scale v h h'
+            for each, scaled as m is, and for a constant: the prior variances of their slopes.
         batch_shape: One set of hyperparameters for each entry.
         active_dims: The input columns that hold the position. By default those of `kernel`.
     """
@@ -50,6 +53,7 @@ class HybridKernel(EnsembleKernelBase):
     correction_scale = Hyperparameter()
     offset_scale = Hyperparameter()
     rho_scale = Hyperparameter()
+    covariate_scale: Tensor
     _tried = False
 
     def __init__(
@@ -61,6 +65,7 @@ class HybridKernel(EnsembleKernelBase):
         shaped: bool = False,
         offset: bool = False,
         rho: bool = False,
+        covariates: Any = None,
         batch_shape: Sequence[int] = (),
         active_dims: Sequence[int] | None = None,
         physics_scale_prior: Prior | None = None,
@@ -86,6 +91,11 @@ class HybridKernel(EnsembleKernelBase):
         self.register_load_state_dict_post_hook(_follow_geometry)
         self.localization, self.shaped = localization, bool(shaped)
         self.has_offset, self.has_rho = bool(offset), bool(rho)
+        self.covariates, vague = None, None
+        if covariates is not None:
+            self.covariates = Covariates(covariates, source_of(kernel.ensemble))
+            vague = ones.new_full((*ones.shape, len(covariates) + 1), VAGUE)
+        self.register_buffer("covariate_scale", vague)
         cls = type(self)
         cls.physics_scale.register(self, ones, physics_scale_prior, physics_scale_constraint)
         cls.correction_scale.register(
@@ -118,7 +128,10 @@ class HybridKernel(EnsembleKernelBase):
 
     def _covariance(self) -> Covariance:
         source = source_of(self.ensemble)
-        return Sum(self._physics(source), self._correction(source))
+        correction = self._correction(source)
+        if self.covariates is not None:
+            correction = Sum(correction, Drift(source, self.covariates, self.covariate_scale))
+        return Sum(self._physics(source), correction)
 
     def _physics(self, source: Source) -> Covariance:
         ours = type(self.kernel).forward is EmpiricalEnsembleKernel.forward

@@ -11,8 +11,9 @@ from gpytorch.likelihoods import _GaussianLikelihoodBase
 from gpytorch.priors import Prior
 from linear_operator.operators import AddedDiagLinearOperator, DiagLinearOperator, LinearOperator
 from torch import Tensor
+from torch.nn.functional import pad
 
-from .._tensors import as_tensor, broadcast, join, listing, readable
+from .._tensors import as_tensor, broadcast, join, listing, readable, to_work
 from ..ensemble import Ensemble, source_of
 from ..errors import warn
 from ..gp.noise import Learned, Noise, Stated
@@ -22,7 +23,7 @@ from ..labels import Labels
 from .distribution import FieldNormal
 from .hyperparameter import Hyperparameter
 from .modules import HoldsEnsemble, as_batch
-from .operators import NoisyOperator
+from .operators import ExactDense, ExactSum, NoisyOperator
 
 
 class EnsembleLikelihood(HoldsEnsemble, _GaussianLikelihoodBase):
@@ -37,6 +38,7 @@ class EnsembleLikelihood(HoldsEnsemble, _GaussianLikelihoodBase):
         noise: A fixed variance in the field's units, zero included: a scalar, one per sensor
             (..., N), or for a stack a dict by variable. If None, the noise is learned as
             `relative_noise` times the unit, starting from 0.02.
+        noise_covariance: In place of `noise`, the covariance (..., N, N) of correlated errors.
         batch_shape: One learned noise for each entry.
         noise_prior: A prior on `relative_noise`.
         noise_constraint: A constraint on `relative_noise`.
@@ -44,6 +46,7 @@ class EnsembleLikelihood(HoldsEnsemble, _GaussianLikelihoodBase):
 
     relative_noise = Hyperparameter()
     fixed_noise: Tensor | None
+    correlation: Tensor | None  # of the errors, with zeros on its diagonal
     labels: Labels | None = None  # of a model's readings, to which a new noise is matched
 
     def __init__(
@@ -51,14 +54,28 @@ class EnsembleLikelihood(HoldsEnsemble, _GaussianLikelihoodBase):
         ensemble: Ensemble,
         noise: Any = None,
         *,
+        noise_covariance: Any = None,
         batch_shape: Sequence[int] = (),
         noise_prior: Prior | None = None,
         noise_constraint: Interval | None = None,
     ) -> None:
         super().__init__(noise_covar=None)
         self._hold(ensemble)
+        correlation = None
+        if noise_covariance is not None:
+            if noise is not None:
+                raise ValueError(
+                    "Give noise or noise_covariance, not both. Add the one to the other."
+                )
+            noise, correlation = _split(
+                as_tensor(noise_covariance, "noise_covariance", ensemble.device)
+            )
+        self.register_buffer("correlation", correlation)
         self.by_variable = isinstance(noise, Mapping)
-        self.register_buffer("fixed_noise", None if noise is None else self._checked(noise))
+        self.register_buffer(
+            "fixed_noise",
+            noise if noise is None or correlation is not None else self._checked(noise),
+        )
         if noise is None:
             start = torch.full(
                 (*as_batch(batch_shape), 1),
@@ -89,8 +106,8 @@ class EnsembleLikelihood(HoldsEnsemble, _GaussianLikelihoodBase):
         if _like_a_covariance(noise):
             warn(
                 f"noise of shape {tuple(noise.shape)} is symmetric, as a covariance matrix is, but "
-                f"it is taken as a batch of {noise.shape[-1]} rows of variances. Correlated noise "
-                "is not supported: pass the matrix's diagonal."
+                f"it is taken as a batch of {noise.shape[-1]} rows of variances. For correlated "
+                "errors, pass it as noise_covariance."
             )
         return noise.clone()
 
@@ -124,7 +141,9 @@ class EnsembleLikelihood(HoldsEnsemble, _GaussianLikelihoodBase):
 
     def noise_at(self, x: Tensor) -> Noise:
         """The noise at inputs `x`, broadcastable to (..., n) unless it is per sensor."""
-        return (Learned if self.fixed_noise is None else Stated)(self._variances(x))
+        return (Learned if self.fixed_noise is None else Stated)(
+            self._variances(x), self.correlation
+        )
 
     def _variances(self, x: Tensor | None) -> Tensor:
         if self.fixed_noise is not None and not self.by_variable:
@@ -160,7 +179,16 @@ class EnsembleLikelihood(HoldsEnsemble, _GaussianLikelihoodBase):
         x = getattr(covariance, "x1", None)
         inputs = params if x is None or (params and x.shape[-1] != self.ensemble.dim) else (x,)
         variances = self._shaped_noise_covar(mean.shape, *inputs, noise=noise)._diagonal()
-        noisy = NoisyOperator(covariance, DiagLinearOperator(variances.to(covariance.dtype)))
+        noisy: LinearOperator
+        if (
+            noise is None
+            and self.correlation is not None
+            and self.correlation.shape[-1] == mean.shape[-1]
+        ):
+            matrix = Noise(variances, self.correlation).matrix(mean.shape[-1])
+            noisy = ExactSum(covariance, ExactDense(matrix.to(covariance.dtype)))
+        else:
+            noisy = NoisyOperator(covariance, DiagLinearOperator(variances.to(covariance.dtype)))
         return FieldNormal(mean.expand(broadcast(mean.shape, noisy.shape[:-1])), noisy)
 
     def log_marginal(
@@ -180,6 +208,9 @@ class EnsembleLikelihood(HoldsEnsemble, _GaussianLikelihoodBase):
         other = copy.deepcopy(self)
         if noise is not None:
             other.fixed_noise = join(self.noise, self._checked(noise), event_dims=1)
+            if self.correlation is not None:
+                more = other.fixed_noise.shape[-1] - self.noise.shape[-1]
+                other.correlation = pad(self.correlation, (0, more, 0, more))
         return other
 
 
@@ -189,6 +220,37 @@ def added_variances(prior: LinearOperator, noisy: MultivariateNormal) -> Tensor 
     if isinstance(total, AddedDiagLinearOperator) and total._linear_op is prior:
         return total._diag_tensor._diagonal()
     return None
+
+
+def _split(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """A covariance as its diagonal and its correlations, once it has proved to be one."""
+    if matrix.dim() < 2 or matrix.shape[-1] != matrix.shape[-2]:
+        raise ValueError(
+            f"noise_covariance must have shape (..., N, N), got {tuple(matrix.shape)}."
+        )
+    rounding = max(100 * torch.finfo(matrix.dtype).eps, 1e-10)
+    matrix = to_work(matrix.detach())
+    variances = matrix.diagonal(dim1=-2, dim2=-1).clone()
+    unit = torch.where(variances > 0, variances, variances.abs().amax(-1, keepdim=True) * rounding)
+    unit = unit.where(unit > 0, 1.0).rsqrt()
+    scaled = matrix * unit.unsqueeze(-1) * unit.unsqueeze(-2)
+    if readable(matrix):
+        if not matrix.isfinite().all():
+            raise ValueError("noise_covariance must be finite, except for missing readings.")
+        if (gap := (scaled - scaled.mT).abs().max()) > rounding:
+            raise ValueError(
+                f"noise_covariance must be symmetric, but is off by {gap:.2g} of the variances."
+            )
+        values = torch.linalg.eigvalsh(scaled)
+        if (values[..., 0] < -rounding * values[..., -1].clamp_min(1)).any() or (
+            variances < 0
+        ).any():
+            raise ValueError(
+                "noise_covariance must be positive semi-definite, but scaled to a unit diagonal it "
+                f"has the eigenvalue {values.min():.2g}. Build it from a valid covariance function."
+            )
+    scaled = (scaled + scaled.mT) / 2
+    return variances, scaled - torch.diag_embed(scaled.diagonal(dim1=-2, dim2=-1))
 
 
 def _like_a_covariance(noise: Tensor) -> bool:

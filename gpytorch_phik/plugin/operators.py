@@ -25,6 +25,7 @@ from .._limits import check_dense
 from .._tensors import broadcast, compact, readable, to_work, work_dtype
 from ..errors import warn
 from ..gp.conditioning import Factor, factorise
+from ..gp.noise import Noise
 from ..gp.solvers import DenseSolver, Solver, cholesky
 from .callers import warn_inside_conjugate_gradients
 
@@ -96,7 +97,7 @@ class Exact(LinearOperator):
         prior, noise = self._split()
         if observed is None:
             observed = torch.ones(self.shape[-1], dtype=torch.bool, device=self.device)
-        return factorise(_entries(prior), noise, observed)
+        return factorise(_entries(prior), Noise(noise), observed)
 
     def _rows(self, columns: Tensor) -> Tensor:
         """Right-hand sides (..., N, k) as a batch of vectors (k, ..., N)."""

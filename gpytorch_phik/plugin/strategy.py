@@ -144,7 +144,7 @@ class EnsembleStrategy(DefaultPredictionStrategy):
         y = self.train_labels.to(mean.device)
         DenseSolver.check_size(readings.loc.shape, 8, "A prediction")
         system = precise(readings.lazy_covariance_matrix)
-        solver = factorise(system, system.new_zeros(1), observed_readings(y))
+        solver = factorise(system, Noise(system.new_zeros(1)), observed_readings(y))
         white = solver.whiten(precise(cross).mT)
         shift = apply(white.mT, solver.coefficients(to_work(y) - to_work(readings.loc)))
         result = (mean + shift).to(mean.dtype)

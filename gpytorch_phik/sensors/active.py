@@ -149,7 +149,12 @@ class ActiveLearner:
         places, weights = self._region
         with torch.no_grad():
             posterior = posterior_of(self._model, warn=True)
-            variance = places.over(posterior.diagonal) / places.scale
+            layout = places.source.layout
+            if layout.warped and not layout.names:  # in a stack it is relative to the prior's
+                both = places.over(lambda at: torch.stack(posterior.predict(at)))
+                variance = layout.physical(places.variable, *both)[1].square()
+            else:
+                variance = places.over(posterior.diagonal) / places.scale
         variance = variance.masked_fill(weights == 0, 0.0)
         return float(variance.max().sqrt()), float((weights @ variance / weights.sum()).sqrt())
 

@@ -122,7 +122,9 @@ def choose(model: EnsembleGP | None, request: Request, n: int) -> list[int]:
     if not n:
         return []
 
-    criterion = _criterion(posterior, request, _new_noise(model, request), n)
+    criterion = _criterion(
+        posterior, request, _warped(_new_noise(model, request), posterior, request), n
+    )
     value = torch.where(request.open, 1 / request.cost, 0.0)
     spare = _readings_to_spare(request, posterior)
     cover: Gaps | None = None
@@ -174,6 +176,19 @@ def _new_noise(model: EnsembleGP | None, request: Request) -> Tensor:
         for index in variable.unique():
             noise[places.variable == index] = old[variable == index].median()
     return noise
+
+
+def _warped(noise: Tensor, posterior: Posterior, request: Request) -> Tensor:
+    """A stated noise in a warp's units, where the field has the prior's median."""
+    layout, places = request.source.layout, request.places
+    if not layout.warped or (
+        request.noise is None and not isinstance(posterior.readings.noise, Stated)
+    ):
+        return noise
+    mean = places.over(lambda at: at.mean)
+    return layout.by_warp(
+        places.variable, noise, lambda warp: warp.noise(warp.inverse(mean), noise)
+    )
 
 
 def _readings_to_spare(request: Request, posterior: Posterior) -> float:

@@ -120,7 +120,7 @@ class Source(ABC):
             facts.append(f"columns={variable.labels.columns}")
         if variable.mask is not None and readable(variable.mask):
             facts.append(f"masked={int(variable.mask.sum())}")
-        return facts
+        return facts + [f"warp={variable.warp}"] * (variable.warp is not None)
 
     # At some points
 

@@ -75,6 +75,11 @@ def _unexplained(source: Source, values: Tensor, rank: int) -> float:
 @torch.no_grad()
 def functional(source: Source, operator: Any) -> Source:
     """Apply a linear operator to the mean and to each feature."""
+    if source.layout.warped:
+        raise ValueError(
+            "A functional of warped runs would not be in the field's units. Take it of the "
+            "ensemble before the warp, and stack the two."
+        )
     linear, batch = LinearMap(operator, source), source.batch_shape
     mean = linear(source.node_statistics()[0]).reshape(*batch, -1)
     features = linear.of_features().reshape(*batch, source.rank, -1)

@@ -71,10 +71,11 @@ class Function(Source):
         return torch.promote_types(self.dtype, x.dtype)
 
     def same_as(self, other: Source) -> bool:
-        return isinstance(other, Function) and (self._fn, self._picked) == (
-            other._fn,
-            other._picked,
-        )
+        return isinstance(other, Function) and self._identity == other._identity
+
+    @property
+    def _identity(self) -> tuple:
+        return self._fn, self._picked, self._variable.warp
 
     def networks(self) -> list[Module]:
         owner = getattr(self._fn, "__self__", self._fn)  # a module's method stands for it
@@ -112,7 +113,11 @@ class Function(Source):
         if readable(values) and not values.isfinite().all():
             *_, point, member = (~values.isfinite()).nonzero()[0].tolist()
             raise ValueError(f"fn returned NaN or infinity for member {member} at point {point}.")
-        return to_work(values if self._picked is None else values[..., self._picked])
+        values = to_work(values if self._picked is None else values[..., self._picked])
+        if (warp := self._variable.warp) is None:
+            return values
+        warp.check(values.detach(), "The values of fn", "Clip them, or move the bound.")
+        return warp.forward(values)
 
     def at(self, x: Tensor, *, clamp: bool = False) -> Probe:
         refuse_tracing()

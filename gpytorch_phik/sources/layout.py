@@ -14,6 +14,7 @@ from .._derivatives import outside_transforms
 from .._tensors import broadcast, listing, readable, to_work
 from ..domains import Domain, Points
 from ..labels import Labels
+from .warp import Warp
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,7 @@ class Variable:
     clamp: bool = False  # whether a position outside moves to the nearest one inside
     labels: Labels | None = None
     reference: Tensor | None = None  # (n, d), the points at which a function takes its scale
+    warp: Warp | None = None  # what was done to the runs, and must be done to readings
 
     @property
     def nodal(self) -> Domain:
@@ -110,6 +112,7 @@ class Layout:
     def __init__(self, variables: Sequence[Variable], names: Sequence[str] = ()) -> None:
         self.variables, self.names = tuple(variables), tuple(names)
         self.has_nodes = all(variable.domain is not None for variable in variables)
+        self.warped = any(variable.warp is not None for variable in variables)
         self.mask: Tensor | None = variables[0].mask  # (P,), True where there are no values
         if len(variables) > 1 and any(variable.mask is not None for variable in variables):
             self.mask = torch.cat([variable.masked for variable in variables])
@@ -222,6 +225,35 @@ class Layout:
         index = self.variable(x)
         batch = broadcast(values.shape[:-1], index.shape[:-1])
         return values.expand(*batch, -1).gather(-1, index.expand(*batch, -1))
+
+    def node_variables(self, device: torch.device) -> Tensor:
+        """Which variable each node belongs to, broadcastable to a member's shape."""
+        if not self.names:
+            return torch.zeros(1, dtype=torch.long, device=device)
+        parts = [torch.full((size,), i, device=device) for i, size in enumerate(self.sizes)]
+        return torch.cat(parts).view(self.shape)
+
+    def by_warp(self, variable: Tensor, plain: Tensor, fn: Callable[[Warp], Tensor]) -> Tensor:
+        """`fn` of the warp of each point's `variable`, and `plain` where that has none."""
+        return choose([fn(v.warp) if v.warp else plain for v in self.variables], variable)
+
+    def outside_bounds(self, x: Tensor, y: Tensor) -> Tensor:
+        return self.by_warp(self.variable(x), torch.zeros_like(y).bool(), lambda w: w.outside(y))
+
+    def check_bounds(self, variable: Tensor, y: Tensor, name: str) -> None:
+        """Raise if values `y` are past the bounds of their `variable`."""
+        remedy = "Clip them if that is noise, and set them to NaN if they are faulty."
+        for index, own in enumerate(self.variables):
+            if own.warp is not None:
+                own.warp.check(torch.where(variable == index, y.detach(), math.nan), name, remedy)
+
+    def physical(self, variable: Tensor, mean: Tensor, stddev: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the standard deviation in the field's own units, from the prior's."""
+        if not self.warped:
+            return mean, stddev
+        both = torch.stack(torch.broadcast_tensors(to_work(mean), to_work(stddev)))
+        found = self.by_warp(variable, both, lambda warp: torch.stack(warp.moments(*both)))
+        return found[0].to(mean.dtype), found[1].to(mean.dtype)
 
     def coordinates(self, x: Tensor, fn: Callable[[Variable, Tensor], Tensor]) -> Tensor:
         """`fn`, such as `Variable.embed`, of each input in its own variable's domain."""

@@ -48,6 +48,7 @@ def check_levels(base: Source, pairs: Sequence[tuple[Source, Source]]) -> None:
         "dim": lambda source: source.layout.dim,
         "batch_shape": lambda source: source.batch_shape,
         "device": lambda source: source.device,
+        "warp (warp the multilevel ensemble as a whole)": _warp,
     }
     for name, part in named.items():
         for what, value in shared.items():
@@ -59,6 +60,11 @@ def check_levels(base: Source, pairs: Sequence[tuple[Source, Source]]) -> None:
         if part.layout.has_nodes and part.device.type != "meta":
             _check_cover(name, part, finest)
             _check_units(name, part, finest)
+
+
+def _warp(source: Source) -> tuple | None:
+    warp = source.layout.variables[0].warp
+    return None if warp is None else (warp.lower, warp.upper, warp.power)
 
 
 def paired(fine: Source, coarse: Source, level: int) -> tuple[Source, Source]:

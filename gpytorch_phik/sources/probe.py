@@ -115,9 +115,11 @@ class HeldProbe(Probe):
         return self._dtype
 
     def project(self, weights: Tensor) -> Tensor:
-        if self.dtype == self.mean.dtype:
-            return super().project(weights)
-        return product(weights.to(self.dtype), self._features.to(self.dtype).mT)
+        own, weights = self._features, weights.to(self.dtype)
+        if own.dtype == self.dtype:
+            return product(weights, own.mT)
+        runs = blocks(own.shape[-2], own.shape[:-2].numel() * own.shape[-1])
+        return torch.cat([product(weights, own[..., r, :].to(self.dtype).mT) for r in runs], dim=-1)
 
     def block(self, rows: slice) -> Probe:
         variance = self.__dict__.get("variance")

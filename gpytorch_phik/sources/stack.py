@@ -80,7 +80,7 @@ class Stack(Composite):
 
     def describe(self) -> list[str]:
         named = zip(self.layout.names, self.layout.variables, strict=True)
-        return [f"{name}={variable.domain!r}" for name, variable in named]
+        return [f"{name}={v.domain!r}" + (f" warp={v.warp}" if v.warp else "") for name, v in named]
 
 
 class _StackedProbe(Probe):

@@ -77,8 +77,7 @@ class Stored(Source):
             yield self.statistics.select(rows).probe(partial(domain.nodes, rows))
 
     def node_scratch(self) -> int:
-        in_place = self.dtype == work_dtype(self.device) and not self.batch_shape
-        return 16 if in_place else super().node_scratch()
+        return super().node_scratch() if self.batch_shape else 16
 
     def probe_size(self) -> int:
         return 0

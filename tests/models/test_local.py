@@ -167,7 +167,7 @@ def test_tiles_follow_the_direction_in_which_the_runs_are_correlated():
 
 def test_every_reading_has_one_owner_and_the_shares_add_up():
     points = np.random.default_rng(0).normal(size=(3000, 3)) ** 3
-    tiles = Tiles(points, np.zeros(3000), np.stack([points.min(0), points.max(0)]))
+    tiles = Tiles(points, np.zeros(3000), np.stack([points.min(0), points.max(0)]), 128)
     assert (tiles.neighbours[tiles.owner] == np.arange(3000)[:, None]).sum(1).tolist() == [1] * 3000
     assert (np.diff(np.sort(tiles.neighbours), axis=1) > 0).all()
     rows, _, share = tiles.shares(torch.tensor(1.5 * points))

@@ -1,0 +1,143 @@
+"""Known fields, each with a slope that is integrated out."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._tensors import as_tensor, broadcast, listing, product, readable, to_work
+from ..domains import Stencil
+from ..sources import Probe, Source
+from ..sources.interpolation import interpolate
+from .covariance import Covariance, LowRank, Sum
+from .posterior import Posterior
+
+VAGUE = 1e4  # a slope's prior variance, relative to the runs', until it is fitted
+_LEAST = 0.1  # of a slope's sampling variance: the least prior variance that a fit gives it
+
+
+class Covariates:
+    """`fields` (K, P) by `names`, NaN where they are unknown. Immutable."""
+
+    def __init__(self, given: Any, source: Source) -> None:
+        layout = source.layout
+        if (
+            not isinstance(given, Mapping)
+            or not given
+            or not all(isinstance(k, str) for k in given)
+        ):
+            raise TypeError('covariates must be a dict of names and fields, as {"height": field}.')
+        if layout.names:
+            raise ValueError(
+                "covariates are for a single field, since a slope has that field's units. "
+                "Reconstruct one variable of the stack at a time."
+            )
+        self.names = list(given)
+        self.fields = torch.stack([_field(source, name, given[name]) for name in given])
+        known = self.fields.isfinite().all(0)
+        self._centre = self.fields[:, known].mean(-1, keepdim=True)
+        self.spread = self.fields[:, known].std(-1, correction=0)
+        if flat := [
+            n
+            for n, s, c in zip(given, self.spread, self._centre, strict=True)
+            if not s > 1e-12 * abs(c)
+        ]:
+            raise ValueError(f"The covariates {listing(flat)} are constant, so they have no slope.")
+        self._table, self._known = (
+            ((self.fields - self._centre) / self.spread[:, None]).nan_to_num(),
+            known,
+        )
+
+    def at(self, source: Source, x: Tensor) -> Tensor:
+        """(..., n, K + 1): each field in its spread about its mean, and a one for their origin."""
+        domain, table, known = source.layout.variables[0].nodal, self._table, self._known
+        table, known = to_work(table.to(x.device)), known.to(x.device)
+        index, weight = domain.locate(x, clamp=True)
+        weight = weight * known[index]
+        if readable(x) and (stranded := weight.sum(-1) < 1e-9).any():
+            index, weight = index.clone(), weight.masked_fill(stranded.unsqueeze(-1), 1.0)
+            index[stranded] = domain.nearest(x[stranded].detach(), known).unsqueeze(-1)
+        found = interpolate(table, Stencil(index, weight / weight.sum(-1, keepdim=True)))
+        return pad(found.mT, (0, 1), value=1.0)
+
+    def __deepcopy__(self, memo: dict) -> "Covariates":
+        return self
+
+
+def _field(source: Source, name: str, given: Any) -> Tensor:
+    layout, what = source.layout, f"covariates[{name!r}]"
+    field = as_tensor(layout.align(given, what), what).detach().cpu().double()
+    if field.shape not in (layout.shape, (sum(layout.sizes),)):
+        raise ValueError(
+            f"{what} must have a member's shape {layout.shape}, got {tuple(field.shape)}."
+        )
+    field, mask = field.flatten(), layout.variables[0].masked
+    if not readable(mask):
+        return field
+    field = field.masked_fill(mask.cpu(), torch.nan)
+    if (gaps := ~field.isfinite() & ~mask.cpu()).any() and (
+        source.can_sweep or field.isinf().any()
+    ):
+        raise ValueError(
+            f"{what} must be finite wherever the runs have values, but is not at "
+            f"{int(gaps.sum()):,} nodes. Fill it there, or mask those nodes in the runs."
+        )
+    return field
+
+
+class Drift(LowRank):
+    """v sum_j scale_j h_j(a) h_j(b), for what `Covariates.at` gives and a `scale` (..., K + 1)."""
+
+    def __init__(self, source: Source, covariates: Covariates, scale: Tensor) -> None:
+        super().__init__(source)
+        self.covariates, self.scale = covariates, to_work(scale)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return broadcast(self.source.batch_shape, self.scale.shape[:-1])
+
+    def factor(self, at: Probe) -> Tensor:
+        size = (self.scale * self.source.scales()).sqrt().unsqueeze(-2)
+        return self.covariates.at(self.source, at.x) * size
+
+    def combine(self, at: Probe, weights: Tensor) -> Tensor:
+        return product(weights, self.factor(at).mT)
+
+    def entry(self, shape: torch.Size, index: tuple[int, ...], source: Source) -> Covariance:
+        return Drift(source, self.covariates, self.scale.expand(*shape, -1)[index])
+
+
+def without_drift(prior: Covariance) -> Covariance:
+    """Of a hybrid's prior, physics + (correction + drift)."""
+    physics, rest = prior.terms
+    return Sum(physics, rest.terms[0])
+
+
+def information(covariates: Covariates, without: Posterior) -> tuple[Tensor, Tensor]:
+    """H' A^-1 H (..., J, J) and H' A^-1 r (..., J), under a posterior whose prior lacks the drift.
+
+    They are for slopes in units of the runs' spread, and come from the solver's quadratic form.
+    """
+    source, (sensors, residual, *_) = without.source, without.readings
+    fields = covariates.at(source, sensors.x) * source.scales().sqrt().unsqueeze(-1)
+    shape = (*without.mean_shape, residual.shape[-1])
+    columns = torch.stack([*fields.expand(*shape, -1).unbind(-1), residual.expand(shape)])
+    size = without.solver.quadratic(columns).sqrt().clamp_min(1e-100)
+    unit = columns / size.unsqueeze(-1)
+    gram = (without.solver.quadratic(unit + unit.unsqueeze(1)) / 2 - 1) * size * size.unsqueeze(1)
+    gram = gram.movedim((0, 1), (-2, -1))
+    return gram[..., :-1, :-1], gram[..., :-1, -1]
+
+
+def estimate(gram: Tensor, moment: Tensor) -> tuple[Tensor, Tensor]:
+    """The generalised least-squares slopes and their variances, (..., J) each."""
+    ridge = 1e-10 * gram.diagonal(dim1=-2, dim2=-1) + 1e-12
+    inverse = torch.linalg.inv(gram + torch.diag_embed(ridge))
+    return (inverse @ moment.unsqueeze(-1))[..., 0], inverse.diagonal(dim1=-2, dim2=-1)
+
+
+def earned_scale(slopes: Tensor, variances: Tensor) -> Tensor:
+    """The prior variances that the readings favour. A slope within its error all but goes."""
+    return torch.maximum(slopes.square() - variances, _LEAST * variances).clamp_max(1e12)

@@ -1,0 +1,129 @@
+"""The map from a bounded field to the one that is modelled as Gaussian, and back."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._limits import blocks
+from .._tensors import readable
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
+_REACH = 7.0  # standard deviations over which the back-transform is integrated
+
+
+@dataclass(frozen=True)
+class Warp:
+    """z = (y - lower)^power, or -(upper - y)^power. The way back stops at the bound.
+
+    With both bounds, each half of the range takes the nearer bound's form, and z lies in [-1, 1].
+    A value up to `slack` past a bound counts as rounding.
+    """
+
+    lower: float | None
+    upper: float | None
+    power: float
+    slack: float = 0.0
+
+    def __repr__(self) -> str:
+        return f"(lower={self.lower}, upper={self.upper}, power={self.power:.3g})"
+
+    def outside(self, y: Tensor) -> Tensor:
+        low, high = self._range
+        return (y < low - self.slack) | (y > high + self.slack)
+
+    def check(self, y: Tensor, name: str, remedy: str) -> None:
+        if readable(y) and (outside := self.outside(y)).any():
+            low, high = self._range
+            raise ValueError(
+                f"{name} must lie within the warp's bounds, {low:g} to {high:g}, but "
+                f"{int(outside.sum()):,} do not, such as {float(y[outside][0]):.6g}. {remedy}"
+            )
+
+    def forward(self, y: Tensor) -> Tensor:
+        """Values past a bound are taken as on it."""
+        if self.upper is None:
+            return _power(y - self._range[0], self.power)
+        if self.lower is None:
+            return -_power(self.upper - y, self.power)
+        half = (self.upper - self.lower) / 2
+        above, below = _power((y - self.lower) / half, self.power), (self.upper - y) / half
+        return torch.where(above <= 1, above - 1, 1 - _power(below, self.power))
+
+    def inverse(self, z: Tensor) -> Tensor:
+        if self.upper is None:
+            return self._range[0] + _power(z, 1 / self.power)
+        if self.lower is None:
+            return self.upper - _power(-z, 1 / self.power)
+        step = (self.upper - self.lower) / 2 * _power(1 - z.abs(), 1 / self.power)
+        return torch.where(z <= 0, self.lower + step, self.upper - step)
+
+    def threshold(self, y: Tensor) -> Tensor:
+        """The z above which the field exceeds `y`."""
+        low, high = self._range
+        return self.forward(y).masked_fill(y < low, -math.inf).masked_fill(y >= high, math.inf)
+
+    def log_slope(self, y: Tensor) -> Tensor:
+        """log dz/dy, between the bounds."""
+        low, high = self._range
+        half = (high - low) / 2 if math.isfinite(high - low) else 1.0
+        distance = torch.minimum(y - low, high - y) / half
+        return math.log(self.power / half) + (self.power - 1) * distance.log()
+
+    def side(self, y: Tensor) -> Tensor:
+        """-1 at or below the lower bound, 1 at or above the upper one, and otherwise 0."""
+        low, high = self._range
+        return (y >= high).to(y.dtype) - (y <= low).to(y.dtype)
+
+    def noise(self, y: Tensor, variance: Tensor) -> Tensor:
+        """A reading's noise in z, by the mean slope over one standard deviation either way."""
+        y, spread = y.nan_to_num(0.0).clamp(*self._range), variance.sqrt()
+        below, above = (y - spread).clamp(*self._range), (y + spread).clamp(*self._range)
+        width = torch.where(above > below, above - below, math.inf)
+        return ((self.forward(above) - self.forward(below)) / width).square() * variance
+
+    def moments(self, mean: Tensor, stddev: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the standard deviation of y, for a normal z."""
+        mean, stddev = torch.broadcast_tensors(mean, stddev)
+        flat = mean.flatten(), stddev.flatten()
+        parts = [self._moments(*(p[run] for p in flat)) for run in blocks(mean.numel(), 256)]
+        first, second = (torch.cat(own).view(mean.shape) for own in zip(*parts, strict=True))
+        return first, second
+
+    def _moments(self, mean: Tensor, stddev: Tensor) -> tuple[Tensor, Tensor]:
+        centre, first, second = self.inverse(mean), 0 * mean, 0 * mean
+        for z, weight in self._quadrature(mean[:, None], stddev[:, None]):
+            step = self.inverse(z) - centre[:, None]
+            first, second = first + (step * weight).sum(-1), second + (step**2 * weight).sum(-1)
+        return (centre + first).clamp(*self._range), (second - first**2).clamp_min(0).sqrt()
+
+    def _quadrature(self, mean: Tensor, stddev: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Gauss and Legendre's rule between the kinks, and the mass beyond each bound."""
+        edges = [0.0, math.inf] if self.upper is None else [-math.inf, 0.0]
+        edges = edges if None in (self.lower, self.upper) else [-1.0, 0.0, 1.0]
+        reach = _REACH + (2 / self.power) ** 0.5 - 1  # a high power weighs the tail more
+        ends = [((edge - mean) / stddev).nan_to_num(0.0).clamp(-reach, reach) for edge in edges]
+        nodes, weights = mean.new_tensor(_NODES), mean.new_tensor(_WEIGHTS)
+        for low, high in pairwise(ends):
+            t = (high + low) / 2 + (high - low) / 2 * nodes
+            density = torch.exp(-t.square() / 2) / math.sqrt(2 * math.pi)
+            yield mean + stddev * t, density * weights * (high - low) / 2
+        for end, sign in ((ends[0], 1), (ends[-1], -1)):
+            yield mean + stddev * end, torch.special.ndtr(sign * end)
+
+    @property
+    def _range(self) -> tuple[float, float]:
+        return (
+            -math.inf if self.lower is None else self.lower,
+            math.inf if self.upper is None else self.upper,
+        )
+
+
+def _power(base: Tensor, exponent: float) -> Tensor:
+    """Zero below zero, with a gradient of zero there. NaN stays."""
+    flat = base <= 0
+    return base.masked_fill(flat, 1.0).pow(exponent).masked_fill(flat, 0.0)
