@@ -2,12 +2,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint test-oldest bench accuracy
+.PHONY: demo test lint docs test-oldest bench accuracy
 
 demo: .venv/installed-examples
 	$(BIN)/python examples/demo.py
 
-test: lint
+test: lint docs
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 lint: .venv/installed-dev
@@ -15,6 +15,9 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: .venv/installed-dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
@@ -37,6 +40,8 @@ accuracy: .venv/installed-dev
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/selection_accuracy.py
 	$(BIN)/python benchmarks/few_runs.py
+	$(BIN)/python benchmarks/published.py
+	$(BIN)/python benchmarks/multilevel.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

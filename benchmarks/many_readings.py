@@ -95,6 +95,28 @@ def ensi(count: int) -> Result:
     return min(results, key=lambda result: result.error)
 
 
+def beside_exact(layout: str) -> None:
+    """Both solvers under one fit, at N = 3,000 on 256 x 256 nodes, for four truths."""
+    shape, rng = (256, 256), np.random.default_rng(4)
+    ensemble = Ensemble.from_grid(rough_runs(RUNS, shape), centres(shape))
+    truths, nodes = rough_runs(4, shape, seed=99).reshape(4, -1), ensemble.nodes.numpy()
+    rows, columns = np.divmod(np.arange(len(nodes)), shape[1])
+    gap = np.abs(nodes - 0.5).max(1) < 0.2
+    tracks = ((columns + rows // 3) % 32 == 0) | ((columns - rows // 3) % 32 == 0)
+    allowed = {"scattered": rows >= 0, "tracks": tracks, "gap": ~gap}[layout]
+    index = rng.choice(np.flatnonzero(allowed), 3000, replace=False)
+    scored = rng.choice(np.flatnonzero(gap | (layout != "gap")), 2000, replace=False)
+    data = nodes[index], truths[:, index] + NOISE * rng.normal(size=(4, 3000)), ensemble, NOISE**2
+    local, dense = HybridGP(*data, solver="local").fit(), HybridGP(*data, solver="exact")
+    dense.load_state_dict(local.state_dict())
+    for name, model in (("local", local), ("exact", dense)):
+        found = model.predict(nodes[scored])
+        error = np.abs(found.mean.numpy() - truths[:, scored])
+        figures = f"error {np.sqrt(np.mean(error**2)):.4f}"
+        covered = np.mean(error < 1.96 * found.stddev.numpy())
+        print(f"N = 3,000, {layout:10}{name}: {figures}, coverage {covered:.1%}", flush=True)
+
+
 def row(name: str, method, *arguments) -> Result:
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         seconds, error, note = result = pool.apply(method, arguments)
@@ -112,3 +134,5 @@ if __name__ == "__main__":
     few = row("N = 2,000", ours, 2000, SHAPE, True)
     dense = row('  solver="exact", localization=None', exact, 2000)
     print(f"  {dense.seconds / few.seconds:.1f} times faster")
+    for layout in ("scattered", "tracks", "gap"):
+        beside_exact(layout)

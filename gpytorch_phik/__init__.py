@@ -15,7 +15,7 @@ from .plugin import (
 from .sensors import ActiveLearner, select_sensors
 from .validation import cross_validate
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ActiveLearner",

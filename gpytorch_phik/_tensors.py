@@ -126,9 +126,17 @@ def product(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right` for matrices, without the copies that matmul makes to broadcast a batch."""
     if left.dim() > 2 or right.dim() > 2:
         return torch.einsum("...ij,...jk->...ik", left, right)
-    rows = len(left)
-    if rows > 8 and rows % 4 and right.shape[1] >= 1024:  # BLAS is slow on a ragged last tile
-        return (torch.nn.functional.pad(left, (0, 0, 0, -rows % 4)) @ right)[:rows]
+    rows, width = len(left), right.shape[1]
+    if rows > 8 and rows % 4 and width >= 1024:  # BLAS is slow on a ragged last tile
+        return product(torch.nn.functional.pad(left, (0, 0, 0, -rows % 4)), right)[:rows]
+    threads = torch.get_num_threads() if right.is_cpu and right.dtype == torch.float32 else 1
+    if threads > 1 and 8 < rows <= 128 and width >= 4096 * threads:
+        # Left to itself, BLAS shares out the few rows, and each thread reads all of `right`.
+        even = width - width % threads
+        parts = left.expand(threads, -1, -1) @ right[:, :even].unflatten(
+            1, (threads, -1)
+        ).transpose(0, 1)
+        return torch.cat([*parts, left @ right[:, even:]], dim=1)
     return left @ right
 
 

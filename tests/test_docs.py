@@ -41,16 +41,21 @@ def test_a_pages_code_runs_without_a_warning_of_ours(page, tmp_path):
     assert run_page(page, tmp_path, "\nprint('reached the end')").endswith("reached the end\n")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def test_the_readmes_links_lead_somewhere():
+    """`make docs` checks those of the other pages."""
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)", PAGES[0].read_text("utf-8")):
+        assert (ROOT / name).exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", (ROOT / name).read_text("utf-8"), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
 def test_every_page_and_every_exported_name_is_listed():
     readme, api = (page.read_text("utf-8") for page in (PAGES[0], ROOT / "docs" / "api.md"))
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
-    assert [name for name in gpytorch_phik.__all__ if f"`{name}" not in api] == []
+    assert [
+        name for name in gpytorch_phik.__all__ if f"::: gpytorch_phik.{name}\n" not in api
+    ] == []
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
@@ -61,7 +66,7 @@ def test_an_installed_copy_runs_the_readme_outside_the_checkout(source, tmp_path
             pytest.skip("not a git checkout")
         what = f"git+{ROOT.as_uri()}"
     else:
-        ignored = shutil.ignore_patterns(".*", "output", "build", "*.egg-info")
+        ignored = shutil.ignore_patterns(".*", "output", "build", "site", "*.egg-info")
         shutil.copytree(ROOT, tmp_path / "source", ignore=ignored)
         run(*pip, "wheel", "--no-deps", "./source", folder=tmp_path)
         what = str(next(tmp_path.glob("*.whl")))

@@ -10,8 +10,6 @@ What the paper leaves open:
 - The mesh. ``PAPER`` has 12,978 unknowns against the paper's 12,854, counting those on the inner
   sphere. Its cells are about as thick as they are wide, and the six sensors are nodes.
 - The time scheme. BDF2 with 20 steps: the field is close to steady at t = 10.
-
-docs/paper.md shows how the errors depend on the flux, and why it may lack its squares.
 """
 
 from collections.abc import Callable

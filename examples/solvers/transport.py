@@ -13,8 +13,6 @@ What the paper leaves open:
 - The dispersivity tensor is diagonal in x and y, as printed; it does not turn with the flow.
 - The time scheme is implicit, with 16 steps on both grids. Its error, about 0.5%, is far below the
   7 to 11% between the grids.
-
-docs/paper.md shows how the errors depend on how far the plume travels and how wide it grows.
 """
 
 from typing import NamedTuple

@@ -8,9 +8,11 @@ from torch import Tensor
 
 from .._tensors import broadcast
 from ..gp.conditioning import factorise
+from ..gp.folds import folds
 from ..gp.learning import DEGREES
 from ..gp.optimise import LOWEST_RAW
 from ..gp.solvers import Solver
+from ..sources import HeldProbe
 from .hybrid_fit import Fit, Values
 
 _EVIDENCE = 3.0  # the log of the odds that a correction needs: 20 to 1
@@ -66,8 +68,39 @@ class EarnedFit(Fit):
         # explain them, that is worth more than a correction is, so it must halve the error.
         explained = plain_error < _EXPLAINED**2 * self._summed(residual)
         better = error < plain_error / (1 + 3 * explained)
-        earned = better & (corrected.evidence > plain.evidence + _EVIDENCE)
+        needed = _EVIDENCE + self._members_gain(plain, corrected)
+        earned = better & (corrected.evidence > plain.evidence + needed)
         self.assign(corrected.where(earned, self._cautious(plain)).values)
+
+    @torch.no_grad()
+    def _members_gain(self, plain: _Candidate, corrected: _Candidate) -> Tensor | float:
+        """In a stack, the most evidence that a correction would get from held-out members.
+
+        It gets some for being free of the runs' sampling error. But it would then take the signal
+        that tells of the other variables, so only a bias may earn it its place.
+        """
+        source, (sensors, residual, observed, *_) = self.model._source, self.readings
+        if len(source.layout.variables) == 1:
+            return 0.0
+
+        def scores(candidate: _Candidate) -> Tensor:
+            self.assign(candidate.values)
+            prior, found = self.model._prior(), []
+            for kept, held in folds(sensors.features, source.levels):
+                others = HeldProbe(sensors.x, sensors.mean, kept)
+                solver = factorise(prior.cross(others, others), self.noise(), observed)
+                held = held[
+                    (None,) * (max(residual.dim(), len(solver.batch_shape) + 1) + 1 - held.dim())
+                ]
+                found.append(solver.log_prob(held.movedim(-1, 0)))
+            return torch.cat(found)
+
+        gains = scores(corrected) - scores(plain)
+        shape = self.readings.batch_shape
+        mean, variance = (
+            p.expand(broadcast(p.shape, shape)) for p in (gains.mean(0), gains.var(0))
+        )
+        return (self.pooled(mean) + 3 * self.pooled(variance).sqrt()).clamp_min(0.0)
 
     def _cautious(self, plain: _Candidate) -> _Candidate:
         """With at least the scale that Student's t gives, as the members have shown.

@@ -70,7 +70,8 @@ class LocalizedEnsembleKernel(EmpiricalEnsembleKernel):
             self.fitted, self._basins = True, basins.cpu()
             if count:
                 nugget = needed_nugget(self._covariance(), x, self.batch_shape)
-                self.weights[..., -1] += nugget.unsqueeze(-1)
+                read = source.layout.variable(x).unique()
+                self.weights[..., read, -1] += nugget.unsqueeze(-1).to(self.weights)
         return self
 
     def get_extra_state(self) -> Tensor:

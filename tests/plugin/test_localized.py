@@ -258,3 +258,15 @@ def test_it_adds_no_parameter_to_a_hybrid():
     models = (HybridGP([0.5], [0.0], ENSEMBLE, localization=how) for how in ("auto", None))
     new, released = ([name for name, _ in model.named_parameters()] for model in models)
     assert new == released
+
+
+def test_a_correction_does_not_take_the_signal_that_another_variable_needs():
+    k, rng = np.arange(120)[:, None], np.random.default_rng(0)
+    cells = np.linspace(0, 1, 240)
+    modes, weights = np.cos(np.pi * k * cells) / (3 + k), rng.normal(size=(130, 120))
+    source, response = weights @ modes, weights @ (modes / (1 + k) ** 2)
+    fields = {"source": source[:120], "response": response[:120]}
+    stack = Ensemble.stack({name: Ensemble.from_grid(v, [cells]) for name, v in fields.items()})
+    model = HybridGP(stack.inputs("source", cells[1::4]), source[120:, 1::4], stack).fit()
+    missed = numpy(model.predict()["response"].mean) - response[120:]
+    assert missed.std() < 0.3 * response[120:].std()
