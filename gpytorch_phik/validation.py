@@ -1,7 +1,9 @@
 """How well the sensors predict one another, without a refit."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,9 +11,9 @@ import torch
 from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
-from ._tensors import brief, listing, to_work
+from ._tensors import brief, to_work
 from .gp.posterior import Posterior
-from .models.base import EnsembleGP, faults_of, posterior_of
+from .models.base import EnsembleGP, fault_search, posterior_of
 
 _FALSE_ALARMS = 0.01  # the chance that any of the sound sensors is named
 _ODDS = 20.0  # how much better the suspect must explain the readings than its neighbour does
@@ -27,7 +29,15 @@ class ValidationReport:
     coverage: Tensor  # (...): the share of readings within their 95% interval
     log_score: Tensor  # (...): the readings' mean log predictive density; higher is better
     suspect: Any  # the index of the sensor that looks faulty, or None; nested lists for a batch
-    suspects: Any = None  # the indices of all that look faulty together; nested lists for a batch
+    _search: Callable[[], Tensor] | None = field(default=None, kw_only=True)
+
+    @cached_property
+    def suspects(self) -> list:
+        """The indices of all readings that look faulty together; nested lists for a batch."""
+        return _indices(self._search()) if self._search else []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "suspects": self.suspects, "_search": None}
 
     @property
     def z_scores(self) -> Tensor:
@@ -43,12 +53,10 @@ class ValidationReport:
         if isinstance(suspect, list):
             flat = np.array(suspect, dtype=object).ravel()
             suspect = f"in {sum(one is not None for one in flat)} of {flat.size} cases"
-        more = self.errors.dim() == 1 and len(self.suspects or ()) > (suspect is not None)
-        several = f", suspects=[{listing(self.suspects)}]" if more else ""
         return (
             f"ValidationReport(sensors={self.errors.shape[-1]}, rmse={rmse}, "
             f"coverage={brief(self.coverage)}, log_score={brief(self.log_score)}, "
-            f"suspect={suspect}{several})"
+            f"suspect={suspect})"
         )
 
 
@@ -67,7 +75,6 @@ def cross_validate(model: EnsembleGP) -> ValidationReport:
     if model.train_targets.isnan().all():
         raise ValueError("cross_validate needs at least one reading, and the model has none.")
     posterior = posterior_of(model)
-    faults = faults_of(model)
     plain, variance = posterior.leave_one_out()
     plain = plain.where(posterior.readings.noise.measured(~plain.isnan()), math.nan)
     errors, stddev = plain, variance.sqrt().expand(plain.shape).masked_fill(plain.isnan(), math.nan)
@@ -95,7 +102,7 @@ def cross_validate(model: EnsembleGP) -> ValidationReport:
         inside.nanmean(-1).to(dtype),
         density.nanmean(-1).to(dtype),
         _suspect(posterior, plain),
-        _indices(faults),
+        _search=fault_search(model),
     )
 
 

@@ -70,9 +70,12 @@ def condition(prior: Covariance, readings: Readings, earlier: Solver | None = No
 def condition_locally(
     prior: Covariance, readings: Readings, earlier: Solver | None = None
 ) -> Posterior:
-    """An approximation to the posterior, whose cost is linear in readings and points."""
+    """An approximation to the posterior, whose cost is linear in readings and points.
+
+    The errors must be independent. It has no use for an `earlier` solver.
+    """
     sensors, _, observed, noise, _ = readings
-    if not readable(observed) or not observed.any() or noise.correlation is not None:
+    if not readable(observed) or not observed.any():
         return condition(prior, readings)
     if noise.sides is not None:
         return with_stand_ins(prior, readings, condition_locally, 1e-2)

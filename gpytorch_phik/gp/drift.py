@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._tensors import as_tensor, broadcast, listing, product, readable, to_work
+from .._tensors import as_tensor, broadcast, listing, pooled, product, readable, to_work
 from ..domains import Stencil
 from ..sources import Probe, Source
 from ..sources.interpolation import interpolate
@@ -15,6 +15,7 @@ from .covariance import Covariance, LowRank, Sum
 from .posterior import Posterior
 
 VAGUE = 1e4  # a slope's prior variance, relative to the runs', until it is fitted
+_SWEEPS = 4
 _LEAST = 0.1  # of a slope's sampling variance: the least prior variance that a fit gives it
 
 
@@ -29,10 +30,10 @@ class Covariates:
             or not all(isinstance(k, str) for k in given)
         ):
             raise TypeError('covariates must be a dict of names and fields, as {"height": field}.')
-        if layout.names:
+        if len(layout.variables) > 1:
             raise ValueError(
                 "covariates are for a single field, since a slope has that field's units. "
-                "Reconstruct one variable of the stack at a time."
+                "Build the ensemble of one variable, such as dataset[name]."
             )
         self.names = list(given)
         self.fields = torch.stack([_field(source, name, given[name]) for name in given])
@@ -54,6 +55,7 @@ class Covariates:
         """(..., n, K + 1): each field in its spread about its mean, and a one for their origin."""
         domain, table, known = source.layout.variables[0].nodal, self._table, self._known
         table, known = to_work(table.to(x.device)), known.to(x.device)
+        x = source.layout.positions(x)[0]
         index, weight = domain.locate(x, clamp=True)
         weight = weight * known[index]
         if readable(x) and (stranded := weight.sum(-1) < 1e-9).any():
@@ -62,12 +64,16 @@ class Covariates:
         found = interpolate(table, Stencil(index, weight / weight.sum(-1, keepdim=True)))
         return pad(found.mT, (0, 1), value=1.0)
 
+    def fingerprint(self) -> Tensor:
+        """A few numbers that tell the fields apart, whatever their units."""
+        return self._table[:, :: self._table.shape[-1] // 16 + 1].clone()
+
     def __deepcopy__(self, memo: dict) -> "Covariates":
         return self
 
 
 def _field(source: Source, name: str, given: Any) -> Tensor:
-    layout, what = source.layout, f"covariates[{name!r}]"
+    layout, what = source.layout.part(0), f"covariates[{name!r}]"
     field = as_tensor(layout.align(given, what), what).detach().cpu().double()
     if field.shape not in (layout.shape, (sum(layout.sizes),)):
         raise ValueError(
@@ -138,6 +144,22 @@ def estimate(gram: Tensor, moment: Tensor) -> tuple[Tensor, Tensor]:
     return (inverse @ moment.unsqueeze(-1))[..., 0], inverse.diagonal(dim1=-2, dim2=-1)
 
 
-def earned_scale(slopes: Tensor, variances: Tensor) -> Tensor:
-    """The prior variances that the readings favour. A slope within its error all but goes."""
-    return torch.maximum(slopes.square() - variances, _LEAST * variances).clamp_max(1e12)
+def earned_scale(gram: Tensor, moment: Tensor, shape: torch.Size) -> Tensor:
+    """The prior variances (*shape, J) that the readings favour, found one at a time.
+
+    A slope within its error all but goes, and the constant has the first claim on a bias.
+    """
+    count = moment.shape[-1]
+    scale = moment.new_ones(*shape, count)
+    identity = torch.eye(count, dtype=gram.dtype, device=gram.device)
+    for j in [count - 1, *range(count - 1)] * _SWEEPS:
+        root = (scale * (1 - identity[j])).sqrt()
+        seen = gram[..., j] * root
+        inner = identity + gram * root.unsqueeze(-1) * root.unsqueeze(-2)
+        taken = (torch.linalg.pinv(inner, hermitian=True) @ seen.unsqueeze(-1))[..., 0]
+        own = (gram[..., j, j] - (taken * seen).sum(-1)).clamp_min(1e-12 * gram[..., j, j])
+        excess = (moment[..., j] - (taken * root * moment).sum(-1)).square() - own
+        weight = pooled(own.square(), shape).clamp_min(1e-200)
+        least = (_LEAST * pooled(own, shape) / weight).clamp(1e-12, 1.0)
+        scale[..., j] = torch.maximum(pooled(excess, shape) / weight, least)
+    return scale

@@ -23,11 +23,11 @@ def agree(found: Sequence[Tensor], exact: Sequence[Tensor], allowed: Tensor) -> 
 
 
 def rounded_prediction(predict: Pass, source: Source) -> Pass:
-    """`predict` in float32, to 1e-3 of the spread. Tiny variances are computed again in full."""
+    """`predict` in float32, if a trial errs by under 1e-4 of the spread. Tiny variances are not."""
 
     def quick(at: Probe) -> Sequence[Tensor]:
         mean, stddev = predict(at.rounded())
-        unsure = ~(stddev.square() >= _CANCELLED * at.variance) | ~mean.isfinite()
+        unsure = ~(stddev.square() >= _CANCELLED * at.variance) | ~(mean + stddev).isfinite()
         rows = torch.atleast_2d(unsure).flatten(0, -2).any(0).nonzero()[:, 0]
         if len(rows):
             mean[..., rows], stddev[..., rows] = predict(at.take(rows))

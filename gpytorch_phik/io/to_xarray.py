@@ -43,6 +43,20 @@ def to_xarray(estimate: Estimate) -> Any:
     return dataset
 
 
+def layers(estimate: Estimate, name: str, dim: str, fields: dict[float, Any]) -> dict[str, Any]:
+    """Other fields in the place of the mean, as one DataArray along `dim` for each variable."""
+    xarray, found = require("xarray", "xarray"), {}
+    datasets = [to_xarray(estimate._replace(mean=field, normal=None)) for field in fields.values()]
+    for key in (key for key in datasets[0].data_vars if key.endswith("mean")):
+        array = xarray.concat([own[key] for own in datasets], dim).assign_coords(
+            {dim: list(fields)}
+        )
+        attrs = {k: v for k, v in array.attrs.items() if k in ("units", "grid_mapping")}
+        array.attrs = attrs | ({"units": "1"} if name == "exceedance" else {})
+        found[key.removesuffix("mean") + name] = array
+    return found
+
+
 def _host(values: Any) -> Any:
     return values.detach().cpu().contiguous().numpy().copy() if torch.is_tensor(values) else values
 

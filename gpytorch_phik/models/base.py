@@ -149,6 +149,7 @@ class EnsembleGP(ExactGP):
             raise RuntimeError("predict() carries no derivative. Use model.eval()(x).mean instead.")
         x = None if x is None else x.detach()
         with torch.no_grad():
+            self._source.check_unchanged()
             posterior = self._checked_posterior(x)
             mean, stddev = posterior.source.predict(posterior, x)
         return as_prediction(
@@ -174,6 +175,7 @@ class EnsembleGP(ExactGP):
         device = self.ensemble.device
         stream = _as_generator(generator, seed, device)
         with torch.no_grad():
+            self._source.check_unchanged()
             posterior = self._checked_posterior(x)
             batch = broadcast(posterior.mean_shape, () if x is None else x.shape[:-2])
             normal = Normal(batch, n, device, stream)
@@ -234,10 +236,11 @@ class EnsembleGP(ExactGP):
                 )
             new = EnsembleLikelihood(self.ensemble, as_noise(self._source, noise, data)).noise_at(x)
             both = self._noise(old_x).append(old_y.shape[-1], new, y.shape[-1])
-            other.likelihood = EnsembleLikelihood(other.ensemble, both.variances.detach())
+            other.likelihood = EnsembleLikelihood(other.ensemble, 0.0)
+            other.likelihood.fixed_noise = both.variances.detach()
             other.likelihood.correlation = both.correlation
             other.likelihood.train(self.training)
-        elif self.likelihood.per_sensor or self.likelihood.correlation is not None:
+        elif self.likelihood.per_sensor:
             raise ValueError("The model has one noise for each sensor, so pass noise= as well.")
         other.train_inputs = (join(old_x, x, event_dims=2),)
         other.train_targets = join(old_y, y, event_dims=1)
@@ -365,18 +368,20 @@ class EnsembleGP(ExactGP):
         return self._posteriors.get(self._prior(), *self._readings(), make=self._conditioning())
 
     @torch.no_grad()
-    def _faults(self) -> Tensor:
-        """Which readings look faulty under the present hyperparameters, (..., N)."""
+    def _fault_search(self) -> Callable[[], Tensor]:
+        """What finds the readings (..., N) that look faulty under the present hyperparameters."""
         x, y, noise = self._readings(every=True)
-        impossible = y.isnan() & ~self.train_targets.isnan()
-        return impossible | find_faults(self._prior(), Readings.of(self._source, x, y, noise))
+        impossible = self._source.layout.outside_bounds(x, self.train_targets)
+        readings = Readings.of(self._source, x, torch.where(impossible, torch.nan, y), noise)
+        prior, make = self._prior().detached(), self._conditioning()
+        return lambda: impossible | find_faults(prior, readings, make)
 
     def _discount(self) -> bool:
         """Leave out the faulty readings, if the model is robust. Says whether that is a change."""
         before = self.instruments.discounted
         if before is None:
             return False
-        self.instruments.discounted, self.instruments.screened = self._faults(), True
+        self.instruments.discounted, self.instruments.screened = self._fault_search()(), True
         return bool((self.instruments.discounted != before).any())
 
     def _conditioning(self) -> Conditioning:
@@ -422,9 +427,10 @@ def posterior_of(model: EnsembleGP, *, warn: bool = False) -> Posterior:
     return model._checked_posterior() if warn else model._posterior()
 
 
-def faults_of(model: EnsembleGP) -> Tensor:
-    """Which readings (..., N) a robust fit left out, or else which look faulty now."""
-    return model.discounted if model.instruments.screened else model._faults()
+def fault_search(model: EnsembleGP) -> Callable[[], Tensor]:
+    """What gives the readings (..., N) that the model discounts now, or that look faulty to it."""
+    search, discounted = model._fault_search(), model.discounted
+    return lambda: discounted | search()
 
 
 def as_likelihood(

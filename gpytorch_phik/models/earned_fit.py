@@ -161,7 +161,8 @@ class EarnedFit(Fit):
         return self._summed(self._solver().leave_one_out(self.readings.residual)[0])
 
     def _summed(self, errors: Tensor) -> Tensor:
-        """The sum of their squares, free of units."""
+        """The sum of their squares at the measured readings, free of units."""
+        errors = errors.where(self.readings.noise.measured(self.readings.observed), 0.0)
         return self.pooled(
             (errors.square() / self.model._source.scale_at(self.readings.sensors.x)).nansum(-1)
         )

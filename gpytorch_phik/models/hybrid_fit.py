@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from .._tensors import pooled, to_work
+from .._tensors import listing, pooled, to_work
+from ..errors import warn
 from ..gp.conditioning import condition
 from ..gp.drift import VAGUE, earned_scale, estimate, information, without_drift
 from ..gp.noise import Noise
@@ -115,11 +116,20 @@ class Fit:
             without = condition(
                 without_drift(self.model._prior()), self.readings._replace(noise=self.noise())
             )
-            found = information(covariates, without)
-            earned = earned_scale(
-                *estimate(*(part.sum(0) if self._patches else part for part in found))
+            gram, moment = (
+                p.sum(0) if self._patches else p for p in information(covariates, without)
             )
-            scale.copy_(pooled(earned, scale.shape) / pooled(torch.ones_like(earned), scale.shape))
+            scale.copy_(earned_scale(gram, moment, scale.shape[:-1]))
+            least = torch.atleast_2d(estimate(gram, moment)[1]).flatten(0, -2).amin(0)
+        if hidden := [
+            n
+            for n, own in zip(covariates.names, least, strict=False)
+            if own > 1e8 / gram[..., -1, -1].max()
+        ]:
+            warn(
+                f"The sensors cannot tell the slope of {listing(hidden)}, since that does not vary "
+                "among them, or only as other covariates do. Add sensors where it differs."
+            )
 
     def raw(self, name: str) -> Tensor:
         return getattr(self.holders[name], f"raw_{name}")

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from .._tensors import as_tensor, broadcast, join, listing, readable, to_work
+from .._tensors import as_tensor, join, listing, readable, to_work
 from ..gp.noise import Noise, Stated
 from ..io.reading_labels import matched
 from ..sources import Layout
@@ -31,12 +31,12 @@ class Instruments(Module):
         if not isinstance(robust, bool):
             raise TypeError(f"robust must be True or False, got {robust!r}.")
         self.register_buffer("sides", _as_sides(censored, data), persistent=False)
-        self.register_buffer(
-            "discounted", torch.zeros_like(data.y, dtype=torch.bool) if robust else None
-        )
-        self.screened = False  # whether `discounted` is a verdict on these readings
+        impossible = layout.outside_bounds(data.x, data.y) if robust else None
+        self.register_buffer("discounted", impossible)
+        self.screened = False  # whether a fit has judged these readings
+        self._readings = data.y.detach()  # which a state's verdict must be about
         if layout.warped and not robust:
-            layout.check_bounds(layout.variable(data.x), data.y, "train_y")
+            layout.check_bounds(layout.variable(data.x), data.y, "The readings")
 
     @property
     def robust(self) -> bool:
@@ -55,7 +55,7 @@ class Instruments(Module):
             other.sides = join(sides[0], sides[1], event_dims=1)
         if self.discounted is not None and other.discounted is not None:
             other.discounted = join(self.discounted, other.discounted, event_dims=1)
-        other.screened = self.screened
+        other.screened, other._readings = self.screened, join(old.y, new.y, event_dims=1).detach()
         return other
 
     def gaussian(
@@ -69,10 +69,7 @@ class Instruments(Module):
             if isinstance(noise, Stated):
                 own = to_work(noise.variances)
                 noise = noise.having(layout.by_warp(variable, own, lambda warp: warp.noise(y, own)))
-            outside = layout.outside_bounds(x, y)
-            y = layout.by_warp(variable, y, lambda warp: warp.forward(y)).masked_fill(
-                outside, math.nan
-            )
+            y = layout.by_warp(variable, y, lambda warp: warp.forward(y))
         return y, noise if self.sides is None else replace(noise, sides=self.sides)
 
     def describe(self) -> list[str]:
@@ -87,14 +84,20 @@ class Instruments(Module):
             facts.append(f"discounted={named if self.screened else 'unfitted'}")
         return facts
 
+    def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.robust:
+            judged = self._readings if self.screened else self._readings.new_zeros(0)
+            destination[f"{prefix}judged"] = judged.clone()
+
     def _load_from_state_dict(self, state_dict: dict, prefix: str, *args: Any) -> None:
-        saved = state_dict.get(f"{prefix}discounted")
-        if saved is not None and self.discounted is not None:
-            self.screened = True
-            if saved.shape[-1] == self.discounted.shape[-1]:  # a fit gives it the model's batch
-                self.discounted = self.discounted.expand(
-                    broadcast(saved.shape, self.discounted.shape)
-                ).clone()
+        """A verdict on other readings is not taken over."""
+        if self.discounted is not None and f"{prefix}judged" in state_dict:
+            own, judged = self._readings, state_dict.pop(f"{prefix}judged").to(self._readings)
+            if own.shape == judged.shape and torch.allclose(own, judged, 1e-6, 0, equal_nan=True):
+                self.discounted = state_dict[f"{prefix}discounted"].to(self.discounted, copy=True)
+                self.screened = True
+            state_dict[f"{prefix}discounted"] = self.discounted
         super()._load_from_state_dict(state_dict, prefix, *args)
 
 
@@ -117,7 +120,10 @@ def _as_sides(censored: Any, data: TrainingData) -> Tensor | None:
         if torch.is_tensor(flags)
         else np.asarray(censored).dtype == bool
     ):
-        raise TypeError("censored must hold -1 (at most y), 1 (at least y) or 0, not booleans.")
+        raise TypeError(
+            "censored must hold -1 (at most y), 1 (at least y) or 0, not booleans. For a detection "
+            "limit pass np.where(below, -1, 0), and for saturation np.where(above, 1, 0)."
+        )
     flags = torch.atleast_1d(as_tensor(flags, "censored", y.device))
     flags = flags.squeeze(-1) if count != 1 and flags.shape[-2:] == (count, 1) else flags
     if flags.shape[-1] != count:

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._tensors import as_tensor, broadcast, readable, to_work
 from ..io.estimate import Estimate
 from ..io.to_meshio import to_meshio
-from ..io.to_xarray import to_xarray
+from ..io.to_xarray import layers, to_xarray
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,9 +80,20 @@ class Prediction:
     def __getitem__(self, variable: str) -> "Prediction":
         return as_prediction(estimate_of(self).part(variable))
 
-    def to_xarray(self) -> Any:
-        """A Dataset with "mean" and "stddev", in the coordinates and units of the ensemble."""
-        return to_xarray(estimate_of(self))
+    def to_xarray(self, *, quantiles: Any = (), thresholds: Any = ()) -> Any:
+        """A Dataset with "mean" and "stddev", in the coordinates and units of the ensemble.
+
+        Numbers in `quantiles` add "quantile" along q, and in `thresholds` "exceedance".
+        """
+        own = estimate_of(self)
+        dataset = to_xarray(own)
+        for name, dim, levels, fn in (
+            ("quantile", "q", quantiles, self.quantile),
+            ("exceedance", "threshold", thresholds, self.exceedance),
+        ):
+            if fields := {level: fn(level) for level in np.ravel(levels).tolist()}:
+                dataset.update(layers(own, name, dim, fields))
+        return dataset
 
     def to_meshio(self) -> Any:
         """A meshio mesh with "mean" and "stddev"; its `write("field.vtu")` serves ParaView."""

@@ -69,6 +69,8 @@ def as_noise(source: Source, noise: Any, data: TrainingData) -> Any:
     (x, y, labels, moved), bare = data, labels_of(noise) is None
     noise = matched(noise, labels, y.shape[-1], "noise").values
     noise = torch.atleast_1d(as_tensor(noise, "noise", y.device))
+    if noise.shape[-1] in (1, x.shape[-2]):
+        _refuse_a_matrix(noise, x, y)
     check_noise(noise, x, y)
     if moved and bare and readable(noise) and (noise != noise[..., :1]).any():
         warn(_UNLABELLED.format("noise"))
@@ -104,6 +106,10 @@ def check_noise(noise: Tensor, x: Tensor, y: Tensor) -> None:
             f"noise must be a scalar or have shape (..., {x.shape[-2]}), one variance for each "
             f"sensor, got {tuple(noise.shape)}."
         )
+    check_batches(train_x=x.shape[:-2], train_y=y.shape[:-1], noise=noise.shape[:-1])
+
+
+def _refuse_a_matrix(noise: Tensor, x: Tensor, y: Tensor) -> None:
     count = x.shape[-2]
     if (
         count > 1
@@ -115,7 +121,6 @@ def check_noise(noise: Tensor, x: Tensor, y: Tensor) -> None:
             "variance for each sensor, drop its last dimension, or pass a covariance matrix "
             "as noise_covariance."
         )
-    check_batches(train_x=x.shape[:-2], train_y=y.shape[:-1], noise=noise.shape[:-1])
 
 
 def check_batches(**shapes: tuple[int, ...]) -> None:

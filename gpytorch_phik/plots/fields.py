@@ -81,7 +81,7 @@ def plot_reconstruction(
     resolution: int = 400,
     axes: Any = None,
 ) -> np.ndarray:
-    """The model's whole field with its sensors. Returns a flat array of the axes.
+    """The model's whole field with the sensors that count. Returns a flat array of the axes.
 
     The maps are truth, mean, standard deviation and error (mean - truth), or without `truth` the
     middle two. In 1-D there is one panel, with a 95% band.
@@ -107,7 +107,8 @@ def plot_reconstruction(
     mean, stddev = view.raster(prediction.mean, "mean"), view.raster(prediction.stddev, "stddev")
     x, own = _own_sensors(ensemble, variable, model.train_inputs[0].flatten(end_dim=-2))
     y = model.train_targets.flatten()[own]
-    x, y = x[~y.isnan()], numbers(y[~y.isnan()], "train_y")
+    used = ~(y.isnan() | model.discounted.flatten()[own])
+    x, y = x[used], numbers(y[used], "train_y")
     name, units = _quantity(part, variable)
     panels = layout(view, count) if axes is None else np.ravel(axes)
     if count == 1:
@@ -146,7 +147,7 @@ def plot_exceedance(
         variable, options: As for `plot_field`.
     """
     _check_model(model)
-    part, used = _part(model.ensemble, variable), ~model.train_targets.isnan()
+    part, used = _part(model.ensemble, variable), ~(model.train_targets.isnan() | model.discounted)
     prediction = model.predict() if variable is None else model.predict()[variable]
     _check_single(prediction, part)
     name, units = _quantity(part, variable)

@@ -117,6 +117,20 @@ class HybridKernel(EnsembleKernelBase):
     def set_extra_state(self, state: Tensor) -> None:
         self.localization, self.shaped = float(state[0]) or None, bool(state[1])
 
+    def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.covariates is not None:
+            destination[f"{prefix}covariate_fingerprint"] = self.covariates.fingerprint()
+
+    def _load_from_state_dict(self, state_dict: dict, prefix: str, *args: Any) -> None:
+        if self.covariates is not None:
+            own = self.covariates.fingerprint()
+            saved = state_dict.pop(f"{prefix}covariate_fingerprint", own).to(own)
+            if saved.shape != own.shape or not torch.allclose(saved, own, atol=1e-3):
+                args[-1].append("This state was saved with other covariates, or in another order.")
+                return
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
     def _prepare(self, x: Tensor) -> None:
         source = self.kernel.anchor(x)
         if type(self.correction) is not SmoothAndRough and not self._tried:

@@ -91,7 +91,7 @@ class OnUnitCoordinates(KernelTerm):
 def _spectral(kernel: Kernel, u: Tensor, stream: Stream) -> Iterator[Features]:
     """Random features at `u`, for the kernels whose spectrum is known."""
     kind = type(kernel)
-    if kernel.active_dims is not None:
+    if kernel.active_dims is not None and kind is not ScaleKernel:  # that has its base's
         u = u[..., kernel.active_dims]
     if kind is SmoothAndRough:
         u, share = u / kernel.length[..., kernel.axes], to_work(kernel.roughness)[..., 0]
@@ -102,7 +102,7 @@ def _spectral(kernel: Kernel, u: Tensor, stream: Stream) -> Iterator[Features]:
     elif kind is AdditiveKernel:
         for part in kernel.kernels:
             yield from _spectral(part, u, stream)
-    elif kind is ScaleKernel and kernel.base_kernel.active_dims is None:
+    elif kind is ScaleKernel and str(kernel.active_dims) == str(kernel.base_kernel.active_dims):
         for features in _spectral(kernel.base_kernel, u, stream):
             yield features.scaled(to_work(kernel.outputscale).sqrt().unsqueeze(-1))
     else:

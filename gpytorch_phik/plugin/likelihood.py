@@ -35,9 +35,9 @@ class EnsembleLikelihood(HoldsEnsemble, _GaussianLikelihoodBase):
 
     Args:
         ensemble: Sets the unit of a learned noise: its variance, averaged over the nodes.
-        noise: A fixed variance in the field's units, zero included: a scalar, one per sensor
-            (..., N), or for a stack a dict by variable. If None, the noise is learned as
-            `relative_noise` times the unit, starting from 0.02.
+        noise: A fixed variance in the targets' units, which in your own ExactGP are a warp's. It
+            may be zero, and is a scalar, one per sensor (..., N), or for a stack a dict by
+            variable. If None, it is learned as `relative_noise` times the unit, starting from 0.02.
         noise_covariance: In place of `noise`, the covariance (..., N, N) of correlated errors.
         batch_shape: One learned noise for each entry.
         noise_prior: A prior on `relative_noise`.
@@ -125,6 +125,7 @@ class EnsembleLikelihood(HoldsEnsemble, _GaussianLikelihoodBase):
         checked = self._checked(value)
         if self.fixed_noise is not None:
             self.fixed_noise, self.by_variable = checked, isinstance(value, Mapping)
+            self.correlation = None
         elif checked.shape[-1] > 1 or self.ensemble.variables:
             raise ValueError(
                 "A learned noise is one number relative to the ensemble's variance: set "
@@ -203,7 +204,7 @@ class EnsembleLikelihood(HoldsEnsemble, _GaussianLikelihoodBase):
         if self.per_sensor != (noise is not None):
             raise ValueError(
                 "Pass noise= with fantasy readings if, and only if, the likelihood was built "
-                "with one variance for each sensor."
+                "with one variance for each sensor, or with a noise_covariance."
             )
         other = copy.deepcopy(self)
         if noise is not None:
@@ -222,7 +223,7 @@ def added_variances(prior: LinearOperator, noisy: MultivariateNormal) -> Tensor 
     return None
 
 
-def _split(matrix: Tensor) -> tuple[Tensor, Tensor]:
+def _split(matrix: Tensor) -> tuple[Tensor, Tensor | None]:
     """A covariance as its diagonal and its correlations, once it has proved to be one."""
     if matrix.dim() < 2 or matrix.shape[-1] != matrix.shape[-2]:
         raise ValueError(
@@ -231,6 +232,8 @@ def _split(matrix: Tensor) -> tuple[Tensor, Tensor]:
     rounding = max(100 * torch.finfo(matrix.dtype).eps, 1e-10)
     matrix = to_work(matrix.detach())
     variances = matrix.diagonal(dim1=-2, dim2=-1).clone()
+    if matrix.shape[-1] < 2:  # nothing to correlate
+        return variances, None
     unit = torch.where(variances > 0, variances, variances.abs().amax(-1, keepdim=True) * rounding)
     unit = unit.where(unit > 0, 1.0).rsqrt()
     scaled = matrix * unit.unsqueeze(-1) * unit.unsqueeze(-2)

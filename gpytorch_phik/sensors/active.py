@@ -122,6 +122,11 @@ class ActiveLearner:
                     (index,) = choose(self._model, self._request, 1)
                 position = self._request.places.x[index].clone()
                 reading = _as_reading(self.measure(position.clone()), position)
+                if not self._model.instruments.robust:
+                    layout, value = self._request.source.layout, position.new_tensor([reading])
+                    layout.check_bounds(
+                        layout.variable(position[None]), value, "What measure gives"
+                    )
                 self._waiting = index, Step(position, reading, self._count + 1)
                 self._finish_step()
                 largest = self.history[-1].max_stddev or 0.0

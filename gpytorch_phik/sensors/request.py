@@ -44,6 +44,7 @@ class Request:
             )
         self.source = source if candidates is None else source.anchored(candidates)
         refuse_batch(self.source.batch_shape)
+        self.source.check_unchanged()
         self.criterion, self._weights = criterion, weights
         self.places = places = Places(self.source, candidates)
 

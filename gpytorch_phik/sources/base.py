@@ -152,6 +152,9 @@ class Source(ABC):
     def require_members(self, what: str, remedy: str) -> None:  # noqa: B027
         """Raise if the members are not at hand, which `what` needs."""
 
+    def check_unchanged(self) -> None:  # noqa: B027
+        """Raise if it reads the caller's own array, and that has been written to."""
+
     def mask(self) -> Tensor:
         """True at the nodes that have no values, in a member's shape."""
         return torch.cat([v.masked for v in self.layout.variables]).reshape(self.layout.shape)

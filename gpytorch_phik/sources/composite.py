@@ -36,6 +36,10 @@ class Composite(Source):
     def with_variables(self, fn: Callable[[Variable], Variable]) -> Source:
         return self.mapped(lambda child: child.with_variables(fn))
 
+    def check_unchanged(self) -> None:
+        for child in self.children:
+            child.check_unchanged()
+
     def probe_size(self) -> int:
         return max(child.probe_size() for child in self.children)
 

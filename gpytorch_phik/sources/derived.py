@@ -27,6 +27,7 @@ def truncate(source: Source, rank: int | None, variance: float | None) -> Source
         raise ValueError(f"rank must be a whole number of at least 1, got {rank!r}.")
     if variance is not None and not 0 < variance <= 1:
         raise ValueError(f"variance must be a share in (0, 1], such as 0.99, got {variance!r}.")
+    source.check_unchanged()
     source.require_members("Truncation", "Use fewer members")
     gram = torch.stack([_unit_gram(part) for part in source.parts]).sum(0)
     values, vectors = (part.flip(-1) for part in torch.linalg.eigh(gram))

@@ -30,7 +30,7 @@ class Statistics:
     """
 
     mean: Tensor  # (..., P), working precision
-    table: Tensor  # (..., M, P): the features, in the dtype of the values
+    table: Tensor  # (..., M, P): what gives the features, in the dtype of the values
     variance: Tensor  # (..., P), working precision
 
     @property

@@ -57,9 +57,8 @@ class Stored(Source):
         own = self.variable
         return StencilProbe(x, locate(own.nodal, x, own.mask, clamp or own.clamp), self.statistics)
 
-    def check_sensors(self, x: Tensor, observed: Tensor) -> None:
+    def check_unchanged(self) -> None:
         self.statistics.check_unchanged()
-        super().check_sensors(x, observed)
 
     def describe(self) -> list[str]:
         return super().describe() + ["copy=False"] * isinstance(self.statistics, Borrowed)
@@ -72,7 +71,6 @@ class Stored(Source):
 
     def node_blocks(self, numbers_each: int) -> Iterator[Probe]:
         domain = self.variable.nodal
-        self.statistics.check_unchanged()
         for rows in blocks(domain.size, numbers_each):
             yield self.statistics.select(rows).probe(partial(domain.nodes, rows))
 

@@ -34,7 +34,9 @@ class Warp:
 
     def outside(self, y: Tensor) -> Tensor:
         low, high = self._range
-        return (y < low - self.slack) | (y > high + self.slack)
+        size = max(abs(self.lower or 0.0), abs(self.upper or 0.0))
+        slack = self.slack + 4 * torch.finfo(y.dtype).eps * size
+        return (y < low - slack) | (y > high + slack)
 
     def check(self, y: Tensor, name: str, remedy: str) -> None:
         if readable(y) and (outside := self.outside(y)).any():

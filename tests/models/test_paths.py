@@ -43,7 +43,10 @@ def test_each_learned_term_is_drawn_with_its_covariance(term):
         {"solver": "local"},
         {"localization": None, "rho": True, "shaped": True},
         {"localization": 0.3},
-        {"correction": KERNELS.ScaleKernel(KERNELS.MaternKernel(0.5)) + KERNELS.RBFKernel()},
+        {
+            "correction": KERNELS.ScaleKernel(KERNELS.MaternKernel(0.5, active_dims=[1]))
+            + KERNELS.RBFKernel()
+        },
     ],
 )
 def test_posterior_draws_have_the_exact_covariance(options):

@@ -145,7 +145,7 @@ def test_validation_selection_and_constraints_know_of_the_warp():
     ("call", "message"),
     [
         (lambda: PLAIN.warp(lower=0.01), "The runs must lie within the warp's bounds, 0.01 to inf"),
-        (lambda: PhIKGP(X, Y - 1e-3, ROOT), "train_y must lie within the warp's bounds"),
+        (lambda: PhIKGP(X, Y - 1e-3, ROOT), "The readings must lie within the warp's bounds"),
         (lambda: PhIKGP(X, Y, ROOT).get_fantasy_model([0.5], [-1.0]), "must lie within"),
         (lambda: PLAIN.warp(1, 0), "lower below upper"),
         (lambda: PLAIN.warp(None), "needs a bound"),
@@ -193,3 +193,25 @@ def test_the_plots_honour_the_warp():
     flat = Ensemble.from_grid(RUNS.reshape(80, 12, 10), [np.arange(12), np.arange(10)]).warp()
     mesh = plots.plot_exceedance(PhIKGP([[5, 5]], [0.5], flat), 0.2).collections[0]
     assert mesh.get_clim() == (0, 1)
+
+
+def test_a_cast_keeps_readings_on_a_bound_and_a_learner_survives_one_past_it():
+    model = PhIKGP(X, 273.15 + Y, Ensemble.from_grid(273.15 + RUNS, [LINE]).warp(273.15, power=0.5))
+    expected = model.predict().mean
+    assert_allclose(model.float().predict().mean, expected, atol=2e-3)
+    learner = ActiveLearner(PhIKGP(X, Y, ROOT), lambda x: -0.01)
+    with pytest.raises(ValueError, match="What measure gives must lie within"):
+        learner.run(11)
+    learner.measure = lambda x: 0.0
+    assert len(learner.run(11).train_targets) == 11
+
+
+def test_quantiles_and_probabilities_reach_a_dataset():
+    runs = xr.DataArray(RUNS, {"x": LINE}, ("member", "x"), attrs={"units": "mm"})
+    found = PhIKGP(X, Y, Ensemble.from_xarray(runs).warp()).predict()
+    dataset = found.to_xarray(quantiles=[0.05, 0.95], thresholds=0.2)
+    assert_allclose(dataset["quantile"].sel(q=0.95), found.quantile(0.95))
+    assert_allclose(dataset["exceedance"].sel(threshold=0.2), found.exceedance(0.2))
+    assert (dataset["quantile"].units, dataset["exceedance"].units) == ("mm", "1")
+    stack = Ensemble.stack({"c": ROOT, "d": PLAIN})
+    assert "d_quantile" in PhIKGP(None, None, stack).predict().to_xarray(quantiles=0.5)

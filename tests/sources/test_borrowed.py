@@ -75,7 +75,7 @@ def test_an_array_that_was_overwritten_is_noticed():
     model = PhIKGP(P.x, P.y, Ensemble.from_grid(values, P.axes, copy=False))
     values[3] = 0.0
     with pytest.raises(RuntimeError, match="copy=False, and its array has changed"):
-        model.predict()
+        model.predict(P.test)
 
 
 def test_it_holds_little_and_says_when_it_must_copy():

@@ -1,0 +1,171 @@
+"""The most probable set of faults among a few readings, under one covariance.
+
+The sound readings are Student's t. A fault is off by an amount of any order of magnitude, and one
+fault makes others likelier. The set is sought by dropping the worst readings one at a time and
+taking the best back, which uncovers faults that hide one another.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._limits import blocks
+from .._tensors import broadcast
+from .learning import DEGREES
+
+_SHARE = 0.6, 5.0  # the beta distribution of the share of faults
+_DECADES, _SMALLEST = 3.0, 0.05  # of a fault's size, and where they end, in the runs' spread
+_SLIGHT = 4.5  # spreads
+_MOST = 0.35  # of the readings that may be faulty, beside gross ones
+_FLOOR = 1e-8  # of the variance, which keeps the sweeps accurate
+_State = tuple[Tensor, ...]  # the log probability, the sound readings, the table, its log det
+
+
+def search(matrices: Tensor, y: Tensor, margin: Tensor) -> tuple[Tensor, Tensor]:
+    """The best log probability (...) and its faults (..., n), for covariances (..., n, n).
+
+    Each fault costs a further `margin` (...). Readings that are NaN take no part.
+    """
+    shape, count = broadcast(matrices.shape[:-2], y.shape[:-1]), y.shape[-1]
+    given = matrices.expand(*shape, -1, -1), y.expand(*shape, -1), margin.expand(shape)
+    numbers, parts = torch.arange(shape.numel(), device=y.device), []
+    for run in blocks(len(numbers), 4 * count**2):
+        index = torch.unravel_index(numbers[run], shape)
+        parts.append(_Walk(*(part[index] for part in given)).run())
+    score, faulty = (torch.cat(own) for own in zip(*parts, strict=True))
+    return score.view(shape), faulty.view(*shape, count)
+
+
+def without_the_worst(matrices: Tensor, y: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+    """For h sets of readings (..., h, n): the log probability of no fault, and of the worst."""
+    identity = torch.eye(y.shape[-1], dtype=y.dtype, device=y.device)
+    seen, count = seen.unsqueeze(-2), seen.sum(-1, keepdim=True).to(y.dtype)
+    lower = torch.linalg.cholesky(torch.where(seen & seen.mT, _floored(matrices), identity))
+    logdet = 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
+    precision = torch.cholesky_inverse(lower)
+    solved, diagonal = (y * seen) @ precision, precision.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
+    distance = (solved * y).sum(-1)
+    square, worst = (solved.square() / diagonal).max(-1)
+    own = diagonal.expand(solved.shape).gather(-1, worst.unsqueeze(-1))[..., 0]
+    none = _sound(count, distance, logdet) + _prior(count, 0 * count)
+    rest = count - 1, distance - square
+    one = _sound(*rest, logdet + own.log()) + _faulty(square, 1 / own, *rest)
+    return none, one + _prior(count - 1, torch.ones_like(count))
+
+
+def _floored(matrix: Tensor) -> Tensor:
+    return matrix + torch.diag_embed(_FLOOR * (1 + matrix.diagonal(dim1=-2, dim2=-1)))
+
+
+def _sound(count: Tensor, distance: Tensor, logdet: Tensor) -> Tensor:
+    """The log density of so many sound readings, up to a constant."""
+    half = (DEGREES + count) / 2
+    spread = (
+        half * (DEGREES + distance.clamp_min(0)).log() + (logdet + count * math.log(math.pi)) / 2
+    )
+    return torch.lgamma(half) - spread
+
+
+def _faulty(square: Tensor, variance: Tensor, count: Tensor, distance: Tensor) -> Tensor:
+    """That of a fault with this squared z-score: even over some decades, from three spreads on."""
+    scale = (DEGREES + distance.clamp_min(0)) / (DEGREES + count)
+    felt = square * variance / (square * variance + _SMALLEST**2)
+    return (felt / (variance * (square + 9 * scale)).sqrt() / (2 * _DECADES * math.log(10))).log()
+
+
+def _prior(sound: Tensor, faulty: Tensor) -> Tensor:
+    """Of one set, whatever the share of faults."""
+    return torch.lgamma(faulty + _SHARE[0]) + torch.lgamma(sound + _SHARE[1])
+
+
+def _copied(state: _State) -> _State:
+    return tuple(part.clone() for part in state)
+
+
+class _Walk:
+    """B problems, each as the matrix [A y; y' 0] swept on its sound readings.
+
+    Its last column and its diagonal then give each reading's error, and that error's variance,
+    when it is predicted from the other sound ones.
+    """
+
+    def __init__(self, matrices: Tensor, y: Tensor, margin: Tensor) -> None:
+        self._seen, self._margin, count = y.isfinite(), margin, y.shape[-1]
+        away = (y - y.nanmedian(-1, keepdim=True).values).abs()
+        spread = (matrices.diagonal(dim1=-2, dim2=-1) + 1).sqrt()
+        usual = (away / spread).nanmedian(-1, keepdim=True).values.clamp_min(1.0)
+        self._gross = away > 30 * usual * spread
+        self._table = matrices.new_zeros(len(y), count + 1, count + 1)
+        self._table[:, :-1, :-1] = _floored(matrices)
+        self._table[:, -1, :-1] = self._table[:, :-1, -1] = y.nan_to_num().clamp(-1e30, 1e30)
+        self._sound, self._logdet = torch.zeros_like(self._seen), y.new_zeros(len(y))
+        for k in range(count):
+            self._turn(
+                self._seen.new_full((len(y),), k, dtype=torch.long),
+                (self._seen & ~self._gross)[:, k],
+            )
+        self._room = (_MOST * self._sound.sum(-1)).floor() * (self._sound.sum(-1) >= 3)
+
+    def run(self) -> tuple[Tensor, Tensor]:
+        """Neighbours that are wrong alike make the sound ones around them look wrong instead.
+
+        So a second search trusts those that the first one dropped.
+        """
+        start, nobody = _copied(self._state()), torch.zeros_like(self._seen)
+        first = self._down_and_up(self._down_and_up(start, nobody), nobody)
+        second = self._down_and_up(self._down_and_up(start, ~first[1], anew=True), nobody)
+        better = second[0] > first[0] + 1e-6
+        score, self._sound, self._table, _ = (
+            own.where(better[(..., *[None] * (own.dim() - 1))], other)
+            for own, other in zip(second, first, strict=True)
+        )
+        # A fault so slight does little harm, and a sound reading that is lost may do much.
+        scale = (DEGREES - self._table[:, -1, -1]) / (DEGREES + self._sound.sum(-1))
+        slight = self._errors()[0] < _SLIGHT**2 * scale.clamp_min(1.0).unsqueeze(-1)
+        return score, self._seen & ~self._sound & ~slight
+
+    def _down_and_up(self, start: _State, trusted: Tensor, anew: bool = False) -> _State:
+        """The best state on the way, which is one with a fault if it must be `anew`."""
+        best, (_, self._sound, self._table, self._logdet) = _copied(start), _copied(start)
+        best[0].sub_(1e6 * anew)
+        steps = int(self._room.max())
+        for down in [True] * steps + [False] * steps:
+            dropped, squares = self._seen & ~self._gross & ~self._sound, self._errors()[0]
+            options = self._sound & ~trusted if down else dropped
+            k = (squares if down else -squares).masked_fill(~options, -math.inf).argmax(-1)
+            self._turn(k, options.any(-1) & ((dropped.sum(-1) < self._room) | (not down)))
+            state = self._state()
+            better = state[0] > best[0] + 1e-6
+            if anew:
+                better &= (start[1] != self._sound).any(-1)
+            rows = better.nonzero()[:, 0]
+            for kept, own in zip(best, state, strict=True):
+                kept[rows] = own[rows]
+        return best
+
+    def _errors(self) -> tuple[Tensor, Tensor]:
+        """The squared z-scores, and for a dropped reading the variance."""
+        diagonal = self._table.diagonal(dim1=-2, dim2=-1)[:, :-1].abs()
+        return self._table[:, :-1, -1].square() / diagonal, diagonal
+
+    def _state(self) -> _State:
+        faulty, distance = self._seen & ~self._sound, -self._table[:, -1, -1]
+        kept, lost = (flags.sum(-1).to(distance.dtype) for flags in (self._sound, faulty))
+        each = _faulty(*self._errors(), kept[:, None], distance[:, None]).where(faulty, 0.0)
+        score = _sound(kept, distance, self._logdet) + _prior(kept, lost) + each.sum(-1)
+        return score - self._margin * lost, self._sound, self._table, self._logdet
+
+    def _turn(self, k: Tensor, where: Tensor) -> None:
+        """Move reading `k` (B,) among the sound ones, or out of them."""
+        rows = where.nonzero()[:, 0]
+        k, table = k[rows], self._table
+        column = table[rows, k]
+        pivot = column.gather(-1, k[:, None])
+        left, right = table.new_zeros(2, *table.shape[:2])
+        left[rows], right[rows] = column, column / pivot
+        table.addcmul_(left.unsqueeze(-1), right.unsqueeze(-2), value=-1)
+        table[rows, k] = table[rows, :, k] = column / pivot.abs()
+        table[rows, k, k] = -1 / pivot[:, 0]
+        self._sound[rows, k] = ~self._sound[rows, k]
+        self._logdet[rows] += pivot[:, 0].abs().log()
