@@ -127,7 +127,7 @@ def product(left: Tensor, right: Tensor) -> Tensor:
     if left.dim() > 2 or right.dim() > 2:
         return torch.einsum("...ij,...jk->...ik", left, right)
     rows, width = len(left), right.shape[1]
-    if rows > 8 and rows % 4 and width >= 1024:  # BLAS is slow on a ragged last tile
+    if rows > 8 and rows % 4 and width >= 1024 and len(right):  # BLAS is slow on a ragged last tile
         return product(torch.nn.functional.pad(left, (0, 0, 0, -rows % 4)), right)[:rows]
     threads = torch.get_num_threads() if right.is_cpu and right.dtype == torch.float32 else 1
     if threads > 1 and 8 < rows <= 128 and width >= 4096 * threads:

@@ -53,7 +53,7 @@ def needed_nugget(prior: Covariance, x: Tensor, batch_shape: torch.Size) -> Tens
         sensors = source.at(x)
         sample = source.remembered("nodes to reconstruct", lambda: source.sample(_NODES))
     else:
-        x = Patches(source, x, x.new_zeros(x.shape[-2]), len(prior.batch_shape)).x[::2]
+        x = Patches(source, x, x.new_zeros(x.shape[-2]), len(prior.batch_shape)).x[:-1:2]
         aside = torch.arange(x.shape[-2], device=x.device) % 4 == 1
         sensors, sample = source.at(x[..., ~aside, :]), source.at(x[..., aside, :])
     own, unit = (source.scale_at(at.x).sqrt().unsqueeze(-1) for at in (sensors, sample))

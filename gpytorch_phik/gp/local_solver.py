@@ -70,9 +70,8 @@ class LocalSolver(Solver):
         self._kept: dict[int, Tensor] = {}
         tiles = partial(Tiles, points, variable, np.stack([every.min(0), every.max(0)]))
         self._tiles = self._narrowest(tiles, sample, nodes)
-        self._neighbours, self._owner = map(
-            self._index, (self._tiles.neighbours, self._tiles.owner)
-        )
+        self._neighbours = self._index(self._tiles.neighbours)
+        self._owner = self._index(self._tiles.owner)
         self.width = self._neighbours.shape[-1]
         self._factorise(budget // self.width**2)
 

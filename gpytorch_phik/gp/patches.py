@@ -23,10 +23,10 @@ def choose_patches(points: np.ndarray) -> list[np.ndarray]:
     Every other patch holds neighbours. The rest are ever wider, up to the whole domain.
     """
     rng, size = np.random.default_rng(0), min(SIZE, len(points))
-    count, left, found = min(_MOST, len(points) // size), rng.permutation(len(points)), []
+    count, left, found = min(_MOST, -(-len(points) // size)), rng.permutation(len(points)), []
     for number in range(count):
         width = number % 2 * (number + 1) / count
-        some = left[: round(len(left) ** (1 - width) * size**width)]
+        some = left[: max(round(len(left) ** (1 - width) * size**width), size)]
         distance = np.square(points[some] - points[some[0]]).sum(-1).round(12)
         own = np.argsort(distance, kind="stable")[:size]
         found.append(some[own])

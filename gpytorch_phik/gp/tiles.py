@@ -27,10 +27,8 @@ class Places:
     """Coordinates in which the runs' correlation falls about alike along each axis."""
 
     def __init__(self, source: Source) -> None:
-        self._layout, self._stretch = (
-            source.layout,
-            source.remembered("stretch", lambda: _stretch(source)),
-        )
+        self._layout = source.layout
+        self._stretch = source.remembered("stretch", lambda: _stretch(source))
 
     def __call__(self, x: Tensor) -> Tensor:
         unit = self._layout.coordinates(x, Variable.unit_embedding)
@@ -55,9 +53,8 @@ def _stretch(source: Source) -> np.ndarray:
     def score(powers: np.ndarray) -> float:
         points = np.column_stack([unit * 2.0 ** powers[axes], apart])
         near = KDTree(points).query(points, list(range(1, min(9, len(points)) + 1)))[1]
-        return float(
-            np.abs(np.einsum("...nm,...nkm->...nk", directions, directions[..., near, :])).mean()
-        )
+        alike = np.einsum("...nm,...nkm->...nk", directions, directions[..., near, :])
+        return float(np.abs(alike).mean())
 
     powers = np.zeros(axes.max() + 1)
     best = score(powers)
@@ -105,11 +102,10 @@ class Tiles:
         leaves, sizes, count = [], [], 0
         while len(centres):
             reach = _REACH * np.linalg.norm(size) / 2
-            crowded = np.isfinite(
-                tree.query(centres, [(self._width // 2)], distance_upper_bound=reach)[0]
-            )
-            halved = crowded[:, 0] & (len(self._levels) < _DEEPEST) & (len(distinct) > self._width)
-            axis = int((size * (1 - 1e-6 * np.arange(len(size)))).argmax())
+            last = tree.query(centres, [self._width // 2], distance_upper_bound=reach)[0][:, 0]
+            divisible = len(self._levels) < _DEEPEST and len(distinct) > self._width
+            halved = np.isfinite(last) & divisible
+            axis = _longest(size)
             tile = np.where(halved, -1, count + np.cumsum(~halved) - 1)
             child = 2 * np.cumsum(halved) - 2
             self._levels.append(_Level(axis, size[axis] / 2, centres[:, axis], tile, child))
@@ -146,15 +142,12 @@ class Tiles:
         weight = (inside.square() * (3 - 2 * inside)).prod(-1)
         total = weight.new_zeros(len(points)).index_add(0, index, weight)
         used = np.flatnonzero(on_host(weight) > 0)
-        return (
-            rows[used],
-            tile[used],
-            (weight / total[index])[torch.as_tensor(used, device=own.device)],
-        )
+        share = (weight / total[index])[torch.as_tensor(used, device=own.device)]
+        return rows[used], tile[used], share
 
     def _with_room(self, owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Readings that repeat a position can overfill a tile, and go to further ones there."""
-        room = self._width if len(owner) <= self._width else (self._width // 2)
+        room = self._width if len(owner) <= self._width else self._width // 2
         count = len(self.centres)
         keys = owner + count * (_ranks(owner) // room)
         numbers = np.union1d(np.arange(count), keys)
@@ -190,13 +183,10 @@ class Tiles:
         rest, cell = (points[order] - self.low) / size, np.zeros(len(points), dtype=np.int64)
         depth = np.full(len(points), _DEEPEST)
         for step in range(_DEEPEST):
-            axis = int((size * (1 - 1e-6 * np.arange(len(size)))).argmax())
+            axis = _longest(size)
             upper = rest[:, axis] >= 0.5
-            cell, rest[:, axis], size[axis] = (
-                2 * cell + upper,
-                2 * rest[:, axis] - upper,
-                size[axis] / 2,
-            )
+            cell, rest[:, axis] = 2 * cell + upper, 2 * rest[:, axis] - upper
+            size[axis] /= 2
             first = np.unique(cell, return_index=True)[1]
             depth[first] = np.minimum(depth[first], step)
             if len(first) * _THINNING > len(points):
@@ -212,6 +202,11 @@ def in_gaps(sensors: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     spacing = np.median(tree.query(sensors[:: len(sensors) // 128], [5])[0])
     distance = tree.query(nodes)[0]
     return np.flatnonzero(distance > max(2.5 * spacing, distance.max() / 8))
+
+
+def _longest(size: np.ndarray) -> int:
+    """The first of the longest sides, whatever rounding does to a tie."""
+    return int((size * (1 - 1e-6 * np.arange(len(size)))).argmax())
 
 
 def _ranks(keys: np.ndarray) -> np.ndarray:

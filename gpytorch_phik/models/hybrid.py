@@ -12,7 +12,7 @@ from .._progress import showing
 from .._tensors import brief, broadcast
 from ..ensemble import Ensemble, source_of, wrap
 from ..gp.conditioning import condition, condition_locally
-from ..gp.drift import estimate, information, without_drift
+from ..gp.drift import without_drift
 from ..gp.learning import obstacle
 from ..gp.localized import Settings
 from ..gp.misfit import warn_of_distance
@@ -30,6 +30,7 @@ from .earned_fit import EarnedFit
 from .hybrid_fit import Fit, Subject
 from .readings import as_data
 from .saved_correction import encode_correction, restore_correction
+from .slopes import Slope, slopes
 from .solver_choice import SOLVERS, check_solver, fits_on_patches, is_local
 
 
@@ -39,13 +40,6 @@ class Decomposition(NamedTuple):
     physics: Tensor  # the ensemble's mean, moved by the ensemble's covariance
     correction: Tensor  # the offset, rho, the covariates and the stationary term
     correction_share: Tensor  # (...): its part of both terms' squared moves, over all variables
-
-
-class Slope(NamedTuple):
-    """In the field's units over the covariate's, (...) each."""
-
-    mean: Tensor
-    stddev: Tensor
 
 
 class HybridGP(EnsembleGP):
@@ -206,10 +200,7 @@ class HybridGP(EnsembleGP):
         if covariates is None:
             return {}
         without = self._conditioning()(without_drift(posterior.prior), posterior.readings, None)
-        mean, variance = (part[..., :-1] for part in estimate(*information(covariates, without)))
-        unit = self._source.scales().sqrt() / covariates.spread.to(mean)
-        both = (mean * unit).unbind(-1), (variance.sqrt() * unit).unbind(-1)
-        return dict(zip(covariates.names, map(Slope, *both), strict=True))
+        return slopes(covariates, without)
 
     def decompose(self, x: Any = None) -> Decomposition:
         """How much of the predicted mean, at `x` or at every node, is physics and how much not."""

@@ -1,7 +1,6 @@
 """Fitting a hybrid's hyperparameters to the readings: maximum a posteriori, then calibrated."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import ClassVar, NamedTuple
@@ -10,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from .._tensors import listing, pooled, to_work
-from ..errors import warn
+from .._tensors import pooled, to_work
 from ..gp.conditioning import condition
-from ..gp.drift import VAGUE, earned_scale, estimate, information, without_drift
+from ..gp.covariance import Covariance
+from ..gp.drift import VAGUE, without_drift
 from ..gp.noise import Noise
 from ..gp.optimise import minimise
 from ..gp.patches import Patches
@@ -21,6 +20,7 @@ from ..gp.posterior import Posterior
 from ..gp.readings import Readings
 from .base import EnsembleGP
 from .fitting import WeakPrior, frozen, log_prior
+from .slopes import loosen, settle
 
 Values = Mapping[str, float | Tensor]  # of hyperparameters, by name
 
@@ -89,47 +89,18 @@ class Fit:
                 self._patches = Patches(source, x, y, max(map(len, batch)))
                 x, y = self._patches.x, self._patches.y
             self.readings = Readings.of(source, x, y, self.noise())
-        with self.free_slopes():
-            if self.free:
-                with torch.enable_grad(), frozen(source.networks()):
-                    self.search()
-                self.calibrate()
+        covariates, scale = self.kernel.covariates, self.kernel.covariate_scale
+        if covariates is not None:
+            loosen(scale, source, self.readings)
+        if self.free:
+            with torch.enable_grad(), frozen(source.networks()):
+                self.search()
+            self.calibrate()
+        if covariates is not None:
+            with torch.no_grad():
+                without = self.posterior(without_drift(model._prior()))
+                settle(scale, covariates, without, lambda p: p.sum(0) if self._patches else p)
         return bool(self.free)
-
-    @contextmanager
-    def free_slopes(self) -> Iterator[None]:
-        """Any slopes are all but free meanwhile, and then get the prior that they earn."""
-        covariates, source = self.kernel.covariates, self.model._source
-        if covariates is None:
-            yield
-            return
-        scale, squares = (
-            self.kernel.covariate_scale,
-            self.readings.residual.square() / source.scales(),
-        )
-        size = self.pooled(squares.nansum(-1)) / self.pooled(squares.isfinite().sum(-1)).clamp_min(
-            1
-        )
-        scale.copy_(VAGUE * size.clamp_min(1).unsqueeze(-1))
-        yield
-        with torch.no_grad():
-            without = condition(
-                without_drift(self.model._prior()), self.readings._replace(noise=self.noise())
-            )
-            gram, moment = (
-                p.sum(0) if self._patches else p for p in information(covariates, without)
-            )
-            scale.copy_(earned_scale(gram, moment, scale.shape[:-1]))
-            least = torch.atleast_2d(estimate(gram, moment)[1]).flatten(0, -2).amin(0)
-        if hidden := [
-            n
-            for n, own in zip(covariates.names, least, strict=False)
-            if own > 1e8 / gram[..., -1, -1].max()
-        ]:
-            warn(
-                f"The sensors cannot tell the slope of {listing(hidden)}, since that does not vary "
-                "among them, or only as other covariates do. Add sensors where it differs."
-            )
 
     def raw(self, name: str) -> Tensor:
         return getattr(self.holders[name], f"raw_{name}")
@@ -158,8 +129,8 @@ class Fit:
         noise = noise if self._vagueness is None else noise.vaguer(self._vagueness)
         return noise if self._patches is None else noise.map(self._patches.of)
 
-    def posterior(self) -> Posterior:
-        return condition(self.model._prior(), self.readings._replace(noise=self.noise()))
+    def posterior(self, prior: Covariance | None = None) -> Posterior:
+        return condition(prior or self.model._prior(), self.readings._replace(noise=self.noise()))
 
     def log_likelihood(self) -> Tensor:
         return self.posterior().log_prob()

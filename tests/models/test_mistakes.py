@@ -65,7 +65,7 @@ def test_faulty_runs(values, message):
         ({"noise": np.nan}, "finite"),
         ({"noise": [0.1, 0.2]}, "one variance for each sensor"),
         ({"noise": np.full((8, 1), 0.1)}, "drop its last dimension"),
-        ({"noise": 0.1 * np.eye(8)}, "diagonal of a covariance matrix"),
+        ({"noise": 0.1 * np.eye(8)}, "as noise_covariance"),
         ({"train_x": np.stack([P.x] * 2), "train_y": np.stack([P.y] * 3)}, "must broadcast"),
     ],
 )

@@ -99,7 +99,7 @@ def test_one_dimension_gives_a_band_with_the_readings():
     p = model.predict(X)
     np.testing.assert_allclose(ax.lines[0].get_xydata(), np.c_[X, p.mean.numpy()])
     band = ax.collections[0].get_paths()[0].vertices
-    assert band[:, 1].max() == pytest.approx(float((p.mean + 1.96 * p.stddev).max()))
+    assert band[:, 1].max() == pytest.approx(float((p.mean + 1.959964 * p.stddev).max()))
     np.testing.assert_allclose(marked(ax), [[0.4, 0.5]])
 
 

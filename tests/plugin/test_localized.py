@@ -33,6 +33,7 @@ TRUE *= np.outer(*[np.sin(np.pi * LINE).round(12)] * 2)  # fixed at both ends
 
 def draws(count, seed=0):
     values, vectors = np.linalg.eigh(TRUE[1:-1, 1:-1])
+    vectors *= np.sign(vectors[20])  # LAPACK's signs differ between builds
     inner = np.random.default_rng(seed).normal(size=(count, 88)) * np.sqrt(values) @ vectors.T
     return np.pad(inner, ((0, 0), (1, 1)))
 

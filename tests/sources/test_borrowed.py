@@ -29,9 +29,8 @@ def test_it_is_the_ensemble_that_a_copy_gives(tmp_path, level, batch):
     own, copied = (Ensemble.from_grid(values, P.axes, copy=copy) for copy in (False, True))
     own.save(tmp_path / "file")
     assert np.shares_memory(kept(own), values) and "copy=False" in repr(own)
-    assert (own.variance()[..., 0, :] == 0).all() and (
-        own.mean()[..., 0, :] == before[..., 0, 0, :]
-    ).all()
+    assert not own.variance()[..., 0, :].any()
+    assert np.array_equal(own.mean()[..., 0, :], before[..., 0, 0, :])
     for change in (lambda e: e, lambda e: e.truncate(rank=5), lambda e: e.to(torch.float32)):
         found, expected = (PhIKGP(P.x, y, change(e), 1.0).predict() for e in (own, copied))
         assert_allclose(found.mean, expected.mean, rtol=1e-6, atol=1e-6)
