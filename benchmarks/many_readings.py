@@ -19,7 +19,7 @@ from scaling import resident
 
 SHAPE, LARGE, RUNS, NOISE = (512, 512), (1620, 1620), 40, 0.02
 PART = np.random.default_rng(2).choice(512 * 512, 4096, replace=False)
-LENGTHS = (0.0025, 0.005, 0.01)  # of gridpp's taper, of which the best counts
+LENGTHS = (0.0018, 0.0025, 0.005)  # of gridpp's taper, of which the best counts
 
 
 class Result(NamedTuple):

@@ -15,7 +15,7 @@ from ..errors import warn
 from .probe import Probe
 from .statistics import Statistics, centre
 
-_ROWS = 16  # members that are summed at a time, so that the sums stay in the cache
+_SUMMED = 2**19  # values at a time, so that the sums stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,9 +103,10 @@ def _moments(values: Tensor, centred: bool) -> tuple[Tensor, Tensor]:
     mean, variance = (empty((*batch, size), work, values.device) for _ in range(2))
     for run in blocks(size, 32 * math.prod(batch)):
         first = to_work(values[..., :1, run])
-        squares = first.new_zeros(*batch, min(members, _ROWS), first.shape[-1])
-        total, ones = torch.zeros_like(first), first.new_ones(1, _ROWS)
-        for part in values[..., run].split(_ROWS, dim=-2):
+        step = min(max(_SUMMED // max(first.numel(), 1), 1), members)
+        squares = first.new_zeros(*batch, step, first.shape[-1])
+        total, ones = torch.zeros_like(first), first.new_ones(1, step)
+        for part in values[..., run].split(step, dim=-2):
             part, rows = part - first if centred else to_work(part), slice(part.shape[-2])
             squares[..., rows, :].addcmul_(part, part)
             total += ones[:, rows] @ part
