@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError, cKDTree
 
-from ._globe import longest_edges, vectors
 from ._polygons import turn
+from ._triangles import longest_edges, vectors
 
 
 class Cover(NamedTuple):

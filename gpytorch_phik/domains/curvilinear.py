@@ -7,7 +7,7 @@ import torch
 from scipy.ndimage import distance_transform_edt
 from torch import Tensor
 
-from . import _sphere
+from . import _charts
 from ._arrays import as_given, check_finite, host, read_coordinates
 from ._cells import Found
 from ._geometry import RADIUS, Geometry, check_geographic
@@ -41,8 +41,8 @@ class Curvilinear(Scattered):
         given = np.stack(arrays, -1)
         missing = np.isnan(given).any(-1)
         self._known = ~missing.ravel()
-        self._quads = _sphere.quads(np.arange(missing.size).reshape(missing.shape))
-        if missing.any() and len(_sphere.placed(self._quads, self._known)):
+        self._quads = _charts.quads(np.arange(missing.size).reshape(missing.shape))
+        if missing.any() and len(_charts.placed(self._quads, self._known)):
             given = given[tuple(distance_transform_edt(missing, return_indices=True)[1])]
         sites = given.reshape(-1, 2)
         check_finite(sites, "coordinates (by flat index)")
@@ -55,12 +55,12 @@ class Curvilinear(Scattered):
         if longitude is not None:
             embedded = geometry.embed(torch.from_numpy(sites)).numpy().reshape(*shapes[0], 3)
             embedded[missing] = np.nan
-            self._quads = np.concatenate([self._quads, _sphere.stitches(embedded)])
+            self._quads = np.concatenate([self._quads, _charts.stitches(embedded)])
         if missing.any():
-            self._quads = _sphere.placed(self._quads, self._known)
+            self._quads = _charts.placed(self._quads, self._known)
         if longitude is not None:
-            bounds[:, longitude] = _sphere.longitude_range(sites[:, longitude], self._quads)
-            for pole in _sphere.enclosed_poles(sites, self._quads, longitude):
+            bounds[:, longitude] = _charts.longitude_range(sites[:, longitude], self._quads)
+            for pole in _charts.enclosed_poles(sites, self._quads, longitude):
                 bounds[int(pole > 0), latitude] = 90 * pole
         super().__init__(sites, shapes[0], geometry, np.array([r[1] for r in read]), read[0][2])
 
@@ -99,19 +99,19 @@ class Curvilinear(Scattered):
     def _spacing(self) -> np.ndarray:
         corners = self._sites[self._quads]
         if (j := self._geometry.longitude) is not None:
-            corners[..., j] = _sphere.unwrapped(corners[..., j])
+            corners[..., j] = _charts.unwrapped(corners[..., j])
         # Not the maximum: cells at a pole, or stretched over land, can span half the globe.
         widths = np.ptp(corners, axis=1)
         return np.minimum(widths.max(0), 2 * np.quantile(widths, 0.95, axis=0))
 
-    def _charts(self) -> list[_sphere.Chart]:
+    def _atlas(self) -> list[_charts.Chart]:
         if "charts" not in self._cache:
             points = self._geometry.wrap(torch.from_numpy(self._sites)).numpy()
             if (longitude := self._geometry.longitude) is None:
-                charts = _sphere.chart(points, self._quads)
+                charts = _charts.chart(points, self._quads)
             else:
-                charts = _sphere.charts(
-                    points, _sphere.placed(self._quads, self._real()), longitude
+                charts = _charts.charts(
+                    points, _charts.placed(self._quads, self._real()), longitude
                 )
             if not charts:
                 raise ValueError(
@@ -131,12 +131,12 @@ class Curvilinear(Scattered):
         return ~np.isin(np.arange(self.size), [a[twins], b[twins]])
 
     def _on_chart(self, x: Tensor, pole: int) -> Tensor:
-        return _sphere.azimuthal(x, self._geometry.longitude or 0, pole) if pole else x
+        return _charts.azimuthal(x, self._geometry.longitude or 0, pole) if pole else x
 
     def _interpolate(
         self, query: np.ndarray, x: Tensor, slack: np.ndarray, clamp: np.ndarray
     ) -> tuple[Tensor, Tensor, np.ndarray]:
-        charts, founds = self._charts(), []
+        charts, founds = self._atlas(), []
         inside = np.zeros(len(query), bool)
         for cells, pole in charts:
             rows = np.flatnonzero(~inside & self._on_globe(query, slack))
@@ -168,7 +168,7 @@ class Curvilinear(Scattered):
             scale[:, 1 - j] = np.maximum(np.cos(query[:, j] / RADIUS), 1e-3)
         target, options, distances = torch.from_numpy(query), [], []
         nodes = self._geometry.embed(torch.from_numpy(self._sites))
-        for cells, pole in self._charts():
+        for cells, pole in self._atlas():
             place, option = self._on_chart(target, pole), Found.nowhere(query)
             cells.project(option, host(place), np.arange(len(rows)), 1.0 if pole else scale)
             index, weight = cells.stencil(option, place)

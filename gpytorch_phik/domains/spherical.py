@@ -8,12 +8,12 @@ from torch import Tensor
 
 from ..errors import warn
 from ._arrays import as_given, check_finite, host, position, read_coordinates
+from ._charts import longitude_range
 from ._cover import cover
 from ._geometry import RADIUS, Geometry, check_geographic
-from ._globe import Triangles, vectors
 from ._polygons import by_size, filled, read_faces, triangulate, turn
 from ._scattered import Scattered
-from ._sphere import longitude_range
+from ._triangles import Triangles, vectors
 
 
 class NoAreaError(ValueError):

@@ -21,7 +21,7 @@ from .xarray_coordinates import (
     without,
     words,
 )
-from .xarray_domain import Layout, read_layout
+from .xarray_domain import Placement, read_placement
 from .xarray_mesh import Surface, mesh_variables, read_surfaces
 from .xarray_values import unpacked, valid_range, with_gaps
 
@@ -42,7 +42,7 @@ class _Source(NamedTuple):
     periodic: Mapping[str, float]
     loose: dict[str, Coordinate]
     surfaces: dict[str, Surface]
-    layouts: dict[tuple, Layout]
+    placements: dict[tuple, Placement]
 
 
 def read_fields(
@@ -109,8 +109,8 @@ def _read(array: Any, source: _Source) -> Field:
         )
     listed = words(array, "coordinates")
     key = (tuple(sizes), dropped, tuple(listed))
-    if key not in source.layouts:
-        source.layouts[key] = read_layout(
+    if key not in source.placements:
+        source.placements[key] = read_placement(
             sizes,
             _with_vectors(attached_coordinates(array, members)),
             along(loose, sizes),
@@ -118,7 +118,7 @@ def _read(array: Any, source: _Source) -> Field:
             surfaces=source.surfaces,
             periodic={dim: period for dim, period in source.periodic.items() if dim in sizes},
         )
-    domain, columns, coords, charts, by_index = source.layouts[key]
+    domain, columns, coords, charts, by_index = source.placements[key]
     attrs = plain({key: array.attrs[key] for key in _KEPT if key in array.attrs})
     mapping = array.attrs.get("grid_mapping", array.encoding.get("grid_mapping"))
     if mapping in coords:

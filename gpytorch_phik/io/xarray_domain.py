@@ -25,7 +25,7 @@ from .xarray_mesh import Surface
 Coordinates = dict[str, Coordinate]
 
 
-class Layout(NamedTuple):
+class Placement(NamedTuple):
     """A member's domain, and what `Labels` keeps about it."""
 
     domain: Domain
@@ -35,7 +35,7 @@ class Layout(NamedTuple):
     by_index: Chart | None = None
 
 
-def read_layout(
+def read_placement(
     sizes: dict[str, int],
     attached: Coordinates,
     loose: Coordinates,
@@ -43,8 +43,8 @@ def read_layout(
     listed: Sequence[str],
     surfaces: Mapping[str, Surface],
     periodic: Mapping[str, float],
-) -> Layout:
-    """The layout of a member with dimensions `sizes`.
+) -> Placement:
+    """The placement of a member with dimensions `sizes`.
 
     Args:
         attached, loose: The coordinates that xarray knows as such, and those it does not.
@@ -62,14 +62,14 @@ def read_layout(
     except ValueError:  # the attached coordinates need refining, so there are no indices to keep
         preferred = listed if named else list(attached)
         pair = tuple(surface.columns) if surface else find_pair(dims, every, preferred)
-        return _layout(sizes, every, pair, best, periodic, surface)
+        return _placement(sizes, every, pair, best, periodic, surface)
     if first is not None and not set(first) <= set(every):
         first = None
     if first in geographic_pairs(attached):
         if surface is not None and not surface.geographic:
             surface = None
         if surface is None and named and first not in named:
-            return _layout(sizes, every, find_pair(dims, every, listed), best, periodic)
+            return _placement(sizes, every, find_pair(dims, every, listed), best, periodic)
     pair = tuple(surface.columns) if surface else first
     if pair is None:
         with suppress(ValueError):
@@ -77,15 +77,15 @@ def read_layout(
     own = {dim: axis_name(dim, attached) for dim in dims}
     if pair is not None and len(every[pair[0]].dims) == 1:
         if first is not None:
-            return _layout(sizes, every, pair, best, periodic, surface)
-        indexed = _layout(sizes, attached, None, own, periodic)
+            return _placement(sizes, every, pair, best, periodic, surface)
+        indexed = _placement(sizes, attached, None, own, periodic)
         try:
-            layout = _layout(sizes, every, pair, best, periodic, surface)
+            placement = _placement(sizes, every, pair, best, periodic, surface)
         except ValueError as error:
             text = f"{listing(pair)} cannot place the field, so its columns are {indexed.columns}."
             warn(f"{text} {error}")
             return indexed
-        return layout._replace(by_index=Chart(dims, indexed.columns, indexed.domain))
+        return placement._replace(by_index=Chart(dims, indexed.columns, indexed.domain))
     spanned = () if pair is None else every[pair[0]].dims
     groups = [
         ((dim,), None) for dim in dims if dim not in spanned and best[dim] not in (dim, own[dim])
@@ -93,15 +93,15 @@ def read_layout(
     charts = []
     for group, by in [*groups, *([(spanned, pair)] if pair != first else [])]:
         with suppress(ValueError):  # a table that asks for these coordinates is refused instead
-            part = _layout({d: n for d, n in sizes.items() if d in group}, every, by, best, {})
+            part = _placement({d: n for d, n in sizes.items() if d in group}, every, by, best, {})
             charts.append(Chart(tuple(d for d in dims if d in group), part.columns, part.domain))
     seams = [chart.dims[j] for chart in charts for j in getattr(chart.domain, "seams", ())]
-    layout = _layout(sizes, attached, first, own, periodic, seams=seams)
-    coords = every | {name: attached[name] for name in layout.columns if name in attached}
-    return layout._replace(coords=coords, charts=tuple(charts))
+    placement = _placement(sizes, attached, first, own, periodic, seams=seams)
+    coords = every | {name: attached[name] for name in placement.columns if name in attached}
+    return placement._replace(coords=coords, charts=tuple(charts))
 
 
-def _layout(
+def _placement(
     sizes: dict[str, int],
     coords: Coordinates,
     pair: tuple[str, ...] | None,
@@ -109,12 +109,12 @@ def _layout(
     periodic: Mapping[str, float],
     mesh: Surface | None = None,
     seams: Sequence[str] = (),
-) -> Layout:
+) -> Placement:
     """With the dimensions of `pair` placed by it, and each other one by its entry in `axes`."""
     dims = tuple(sizes)
     if pair is None:
         grid = _grid(sizes, coords, axes, periodic, seams)
-        return Layout(grid, tuple(axes[dim] for dim in dims), coords)
+        return Placement(grid, tuple(axes[dim] for dim in dims), coords)
     own = [dim for dim in dims if dim in coords[pair[0]].dims]
     if set(periodic) & set(own):
         raise ValueError(
@@ -138,7 +138,7 @@ def _layout(
         levels = _grid(rest, coords, axes, periodic, seams)
         surface = Layered(surface, levels, [dims.index(dim) for dim in own])
     names = tuple(name for dim in dims for name in columns.get(dim, (axes[dim],)))
-    return Layout(surface, names, coords)
+    return Placement(surface, names, coords)
 
 
 def _unstructured(arrays: list[np.ndarray], mesh: Surface | None) -> Domain:

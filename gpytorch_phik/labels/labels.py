@@ -40,20 +40,6 @@ class Labels:
     def units(self) -> str | None:
         return None if self.attrs.get("units") is None else str(self.attrs["units"])
 
-    def align(self, data: Any, name: str) -> Any:
-        """A DataArray on the field's nodes, their dimensions last and in order. Else `data`."""
-        if not hasattr(data, "dims") or not set(self.dims) <= set(data.dims):
-            return data
-        for dim in self.dims:
-            if dim in data.coords and dim in self.coords and data[dim].dtype.kind in "fiu":
-                own, other = self.coords[dim].values, data[dim].values
-                if own.shape != other.shape or np.abs(own - other).max() > 1e-6 * np.abs(own).max():
-                    raise ValueError(
-                        f"{name} must lie on the ensemble's nodes, but its coordinate {dim!r} "
-                        "differs from theirs. Align it first, with reindex_like or interp_like."
-                    )
-        return data.transpose(..., *self.dims)
-
     def placed(self, x: np.ndarray) -> dict[str, np.ndarray]:
         """What positions (..., n, d) stand for: labels, and the charts' coordinates, by name."""
         found = {}

@@ -22,11 +22,6 @@ def numbers(data: Any, name: str) -> np.ndarray:
     return as_array(data.detach().cpu() if torch.is_tensor(data) else data, name).astype(float)
 
 
-def in_order(data: Any, labels: Labels | None) -> Any:
-    """A DataArray with the ensemble's dimensions last and in its order. Anything else as it is."""
-    return data if labels is None else labels.align(data, "The field")
-
-
 def quantity(labels: Labels | None) -> tuple[str, str]:
     """The field's name and its units, each empty if unknown."""
     return ("", "") if labels is None else (str(labels.name or ""), str(labels.units or ""))

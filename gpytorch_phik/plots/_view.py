@@ -11,7 +11,7 @@ import torch
 from .._tensors import listing
 from ..domains import Grid
 from ..sources import Variable
-from ._common import in_order, numbers
+from ._common import numbers
 
 # Each domain's latest pixels and their stencils, since the panels of a figure share one slice.
 _LOCATED: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
@@ -65,7 +65,7 @@ class View:
 
     def raster(self, values: Any, name: str) -> np.ndarray:
         """A field in a member's shape, or flat, on the raster. NaN where masked or outside."""
-        field, shape = numbers(in_order(values, self.variable.labels), name), self._domain.shape
+        field, shape = numbers(self.variable.align(values, name), name), self._domain.shape
         if _squeezed(field.shape) not in (_squeezed(shape), (self._domain.size,)):
             raise ValueError(
                 f"{name} must be one field of shape {shape}, or flat, got {field.shape}. Pick one "

@@ -12,7 +12,7 @@ from .._extras import require
 from ..io.estimate import Estimate
 from ..models.prediction import Prediction, estimate_of
 from ..sensors.active import Step
-from ._common import in_order, new_axes, numbers
+from ._common import new_axes, numbers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -138,9 +138,10 @@ def _scores(prediction: Any, truth: Any) -> np.ndarray:
             f"prediction must have a mean and a stddev, got {type(prediction).__name__}. Pass the "
             "result of model.predict()."
         )
-    labels = estimate_of(prediction).layout.labels if isinstance(prediction, Prediction) else None
+    if isinstance(prediction, Prediction) and estimate_of(prediction).x is None:
+        truth = estimate_of(prediction).layout.align(truth, "truth")
     mean, stddev = numbers(prediction.mean, "mean"), numbers(prediction.stddev, "stddev")
-    values = numbers(in_order(truth, labels), "truth")
+    values = numbers(truth, "truth")
     if values.shape != mean.shape:
         raise ValueError(
             f"truth must have the prediction's shape {mean.shape}, got {values.shape}. Give the "

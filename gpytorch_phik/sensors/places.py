@@ -122,7 +122,10 @@ class Places:
 
     def _read(self, given: Any, name: str, owner: Layout, x: Tensor) -> Tensor:
         count = len(x)
-        values = given(x.clone()) if callable(given) else owner.align(given, name)
+        values = given(x.clone()) if callable(given) else given
+        for_each = not self.on_nodes and getattr(values, "shape", None) == (count,)
+        if not callable(given) and owner.has_nodes and not (for_each and len(owner.shape) > 1):
+            values = owner.align(values, name)
         values = to_work(as_tensor(values, name, x.device).detach())
         if values.shape in ((), (count,)):
             return values.expand(count)

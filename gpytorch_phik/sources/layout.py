@@ -14,6 +14,7 @@ from .._derivatives import outside_transforms
 from .._tensors import broadcast, listing, readable, to_work
 from ..domains import Domain, Points
 from ..labels import Labels
+from ..labels.alignment import aligned
 from .warp import Warp
 
 
@@ -70,6 +71,14 @@ class Variable:
         """(d,): a valid position."""
         with torch.inference_mode(False), outside_transforms():
             return self.nodal.nodes(self.valid().int().argmax().reshape(1))[0]
+
+    def align(self, data: Any, name: str) -> Any:
+        """A DataArray laid out as a member is, if the field has labels. Anything else as it is."""
+        if self.labels is None or not self.labels.dims or not hasattr(data, "isel"):
+            return data
+        sizes = dict(zip(self.labels.dims, self.nodal.shape, strict=True))
+        single = [dim for dim in self.labels.dropped if data.sizes.get(dim) == 1]
+        return aligned(data.squeeze(single), sizes, self.labels.coords, name)
 
     def embed(self, x: Tensor) -> Tensor:
         """`x` in its own units, such that Euclidean distance is chordal on circles and spheres."""
@@ -173,8 +182,8 @@ class Layout:
         return flat.unflatten(-1, self.shape)
 
     def align(self, data: Any, name: str) -> Any:
-        """A DataArray with its dimensions in a member's order. Anything else as it is."""
-        return data if self.labels is None else self.labels.align(data, name)
+        """As `Variable.align`. What is given for a whole stack stays as it is."""
+        return data if self.names else self.variables[0].align(data, name)
 
     def tag(self, x: Tensor, index: int) -> Tensor:
         """Positions in one variable's domain as inputs."""

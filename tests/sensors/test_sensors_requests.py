@@ -116,8 +116,9 @@ def test_a_labelled_array_is_matched_by_its_names_and_coordinates():
     ensemble, allowed = Ensemble.from_xarray(data), (data.x < 0.3) & (data.y > 0.2)
     expected = select_sensors(ensemble, 5, allowed=allowed.values)
     assert torch.equal(select_sensors(ensemble, 5, allowed=allowed.T), expected)
+    assert torch.equal(select_sensors(ensemble, 5, allowed=allowed[::-1]), expected)
     with pytest.raises(ValueError, match="coordinate 'x' differs"):
-        select_sensors(ensemble, 5, allowed=allowed[::-1])
+        select_sensors(ensemble, 5, allowed=allowed.assign_coords(x=allowed.x + 0.1))
 
 
 def test_no_sensors_is_an_empty_table():

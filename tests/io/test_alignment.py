@@ -1,0 +1,103 @@
+"""Further DataArrays are laid on the field's nodes by their labels."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy.stats import norm
+
+from gpytorch_phik import Ensemble, HybridGP, PhIKGP, select_sensors
+
+RNG = np.random.default_rng(0)
+AXES = {
+    "time": pd.date_range("2024-01-01", periods=4),
+    "lat": np.linspace(10, 13, 4),
+    "lon": np.linspace(20, 23, 4),
+}
+RUNS = xr.DataArray(RNG.normal(size=(12, 4, 4, 4)), AXES, ("member", *AXES))
+LEVEL = xr.DataArray(RNG.normal(size=(4, 4, 4)), AXES, tuple(AXES))
+
+
+def exceeds(threshold, runs=RUNS):
+    return PhIKGP(None, None, Ensemble.from_xarray(runs)).predict().exceedance(threshold).numpy()
+
+
+def by_xarray(threshold, runs=RUNS):
+    z = (runs.mean("member") - threshold) / runs.std("member", ddof=1)
+    return norm.cdf(z.transpose(*runs.dims[1:]).values)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda a: a.transpose("lon", "time", "lat"),
+        lambda a: a.isel(time=[2, 0, 3, 1]),
+        lambda a: a.isel(lat=slice(None, None, -1), lon=[1, 2, 3, 0]),
+        lambda a: a.rename(lat="latitude", lon="longitude").T.isel(latitude=[3, 2, 1, 0]),
+        lambda a: a.assign_coords(time=a.time + np.timedelta64(400, "D")),
+        lambda a: a.assign_coords(time=a.time.values.astype("datetime64[s]")).isel(
+            time=[1, 0, 2, 3]
+        ),
+        lambda a: a.assign_coords(lat=(a.lat + 1e-7).astype("f4")),
+        lambda a: xr.DataArray(a.values),
+    ],
+)
+def test_the_layout_of_a_threshold_does_not_matter(change):
+    np.testing.assert_allclose(exceeds(change(LEVEL)), by_xarray(LEVEL), atol=1e-12)
+
+
+@pytest.mark.parametrize("at", [{"time": 0}, {"lon": 1}, {"time": 0, "lon": 2}])
+def test_a_field_is_repeated_along_the_dimensions_that_it_lacks(at):
+    part = LEVEL.isel(at).T
+    np.testing.assert_allclose(exceeds(part), by_xarray(part.drop_vars(list(at))), atol=1e-12)
+
+
+def test_named_entries_are_matched_by_name():
+    runs = xr.DataArray(RUNS.values[:, 0, 0], {"well": list("abcd")}, ("member", "well"))
+    level = runs[0].isel(well=[3, 1, 0, 2])
+    np.testing.assert_allclose(exceeds(level, runs), by_xarray(runs[0], runs), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda a: a.assign_coords(time=a.time + np.timedelta64(1, "D")), "'time' differs"),
+        (lambda a: a.assign_coords(time=np.arange(4)), "'time' differs"),
+        (lambda a: a.assign_coords(lat=a.lat + 0.5), "'lat' differs"),
+        (lambda a: a.assign_coords(lat=[10, 11, 12, np.nan]), "'lat' differs"),
+        (lambda a: a.isel(lat=[0]), "'lat' differs"),
+        (lambda a: a.rename(time="step").T, "cannot be matched"),
+    ],
+)
+def test_a_field_on_other_nodes_is_refused(change, message):
+    with pytest.raises(ValueError, match=message):
+        exceeds(change(LEVEL))
+
+
+def test_a_shift_of_one_cell_is_seen_far_from_the_origin():
+    runs = xr.DataArray(RUNS.values[:, 0, 0], {"y": 5e6 + np.arange(4)}, ("member", "y"))
+    with pytest.raises(ValueError, match="'y' differs"):
+        exceeds(runs[0].assign_coords(y=runs.y + 1), runs)
+
+
+def test_one_height_serves_every_time_step():
+    ensemble, height = Ensemble.from_xarray(RUNS), LEVEL.isel(time=0)
+    x, y = ensemble.nodes[::5], LEVEL.values.ravel()[::5]
+    found, expected = (
+        HybridGP(x, y, ensemble, 0.1, covariates={"height": given}).predict().mean
+        for given in (height.T, np.broadcast_to(height.values, (4, 4, 4)))
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
+def test_weights_by_latitude_make_an_area_sum():
+    weights = np.cos(np.radians(RUNS.lat))
+    found = Ensemble.from_xarray(RUNS).functional(weights).mean()
+    np.testing.assert_allclose(found, (RUNS * weights).sum() / 12)
+
+
+def test_a_cost_for_each_candidate_is_not_taken_for_a_field():
+    model = PhIKGP(None, None, ensemble := Ensemble.from_xarray(RUNS), 0.1)
+    cost = xr.DataArray([1e3, 1.0, 1e3], {"lon": AXES["lon"][:3]}, "lon")
+    found = select_sensors(model, 1, candidates=ensemble.nodes[:3], cost=cost)
+    np.testing.assert_array_equal(found, ensemble.nodes[1:2])
