@@ -53,7 +53,9 @@ def ours(count: int, shape: tuple[int, int] = SHAPE, sample: bool = False) -> Re
     found, predicting = clocked(model.predict)
     mean, stddev = (part.flatten().numpy() for part in (found.mean, found.stddev))
     note = f"fit {fitting:.1f} s, predict {predicting:.1f} s, "
-    note += f"one sample {clocked(model.sample)[1]:.1f} s, " if sample else ""
+    if sample:
+        turns = [[clocked(work)[1] for work in (model.sample, model.predict)] for _ in range(3)]
+        note += "in turns one sample {:.1f} s and predict {:.1f} s, ".format(*np.median(turns, 0))
     note += f"coverage {np.mean(abs(mean - case.truth) < 1.96 * stddev):.1%}, "
     note += f"peak {resident('VmHWM') / 2**30:.2f} GiB"
     return Result(fitting + predicting, case.error(mean[PART]), note)

@@ -200,7 +200,8 @@ class LocalSolver(Solver):
 
     def _visits(self, at: Probe) -> Iterator[_Visit]:
         rows, tile, share = self._tiles.shares(self._places(at.x))
-        for tiles, pairs, real in batches(tile, _ENTRIES // self.width, self.width // 4):
+        entries = _ENTRIES * 64 // torch.finfo(at.dtype).bits
+        for tiles, pairs, real in batches(tile, entries // self.width, self.width // 4):
             near, own = self._neighbours[self._index(tiles)], share[self._index(pairs)]
             yield _Visit(tiles, near, self._index(rows[pairs]), own * self._index(real))
 

@@ -45,7 +45,8 @@ class PriorPaths:
 
     def __call__(self, at: Probe) -> Tensor:
         """(..., count, n)."""
-        width = 2 * WIDTH * broadcast(self._prior.batch_shape, at.x.shape[:-2]).numel()
+        batch = broadcast(self._prior.batch_shape, at.x.shape[:-2]).numel()
+        width = WIDTH * batch * torch.finfo(at.dtype).bits // 32
         return torch.cat([self._block(part) for part in at.split(width)], dim=-1)
 
     def _block(self, at: Probe) -> Tensor:

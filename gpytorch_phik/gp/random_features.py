@@ -8,11 +8,20 @@ from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
+from torch.nn.functional import linear
 
+from .._derivatives import tracked
 from .._tensors import spread_of
 
 WIDTH = 128  # features for each term
 NEGLIGIBLE = 1e-10  # a relative weight below which a term is not drawn
+_SQUARINGS = (
+    (1, -0.10235157),
+    (-0.50667962, 1.50667962),
+    (-1, 2),
+    (-1, 2),
+    (1, -2),
+)  # x -> a + b x^2
 
 
 class Unsampleable(NotImplementedError):
@@ -102,8 +111,8 @@ def waves(u: Tensor, smoothness: float, stream: Stream) -> Features:
         logs = low + (3 - low) * steps / WIDTH
         mass = (smoothness * logs - logs.exp()).softmax(0)
         frequency = direction * (smoothness / logs.exp()).sqrt()
-    phase = (u.to(stream.dtype) @ frequency).add_(2 * math.pi * stream.uniform(WIDTH))
-    return Features(1.0, phase.cos(), (2 * mass).sqrt())
+    turns = linear(u.to(stream.dtype), frequency.mT / math.tau, stream.uniform(WIDTH))
+    return Features(1.0, _cosine(turns), (2 * mass).sqrt())
 
 
 def sharpened(directions: Tensor, sharpness: Tensor, stream: Stream) -> Features:
@@ -116,9 +125,9 @@ def sharpened(directions: Tensor, sharpness: Tensor, stream: Stream) -> Features
     low, high = (2 * s - 5 * (2 * s).sqrt()).clamp_min(0), 2 * s + 5 * (2 * s).sqrt()
     t = low + (high - low) * stream.uniform(WIDTH)
     density = torch.exp(-(t - 2 * s).square() / (4 * s)) / (4 * math.pi * s).sqrt()
-    vectors = stream.normal(directions.shape[-1], WIDTH) * t.sqrt()
+    vectors = stream.normal(directions.shape[-1], WIDTH) * (t.sqrt() / math.tau)
     size = (density * t / s * (high - low) / WIDTH).sqrt()
-    return Features(1.0, (directions.to(stream.dtype) @ vectors).sin() * size)
+    return Features(1.0, _cosine((directions.to(stream.dtype) @ vectors).sub_(0.25)).mul_(size))
 
 
 def groups(number: Tensor, count: int, stream: Stream) -> Features:
@@ -126,3 +135,17 @@ def groups(number: Tensor, count: int, stream: Stream) -> Features:
     return (
         Features() if count == 1 else Features(1.0, stream.signs(count, WIDTH)[number], WIDTH**-0.5)
     )
+
+
+def _cosine(turns: Tensor) -> Tensor:
+    """cos(2 pi turns), in their place.
+
+    In float32 it is good to 2e-5: a quartic for an eighth of the angle from the nearest half turn,
+    doubled three times. That is twice as fast as torch's own, where most of a draw's time goes.
+    """
+    if turns.dtype != torch.float32 or tracked(turns):
+        return (math.tau * turns).cos()
+    x = turns.frac_().abs_().sub_(0.5)
+    for constant, factor in _SQUARINGS:
+        torch.addcmul(x.new_tensor(constant), x, x, value=factor, out=x)
+    return x

@@ -222,12 +222,13 @@ class LowRankSolver(Solver):
 
 
 def _by_svd(white: Tensor) -> _Parts:
-    left, values, right = torch.linalg.svd(white, full_matrices=False)
+    tall = white.mT if white.shape[-2] < white.shape[-1] else white  # LAPACK's faster case
+    scaled, values, plain = torch.linalg.svd(tall, full_matrices=False)
     # Duplicate sensors leave a singular value of rounding's size, which must count as zero.
     values = values * (values > 16 * torch.finfo(values.dtype).eps * values[..., :1])
     shrink = (1 + values.square()).rsqrt().unsqueeze(-1)
-    plain, scaled = (left.mT, right) if white.shape[-2] < white.shape[-1] else (right, left.mT)
-    return shrink * plain, (shrink * values.unsqueeze(-1)) * scaled, values.square().log1p().sum(-1)
+    scaled = (shrink * values.unsqueeze(-1)) * scaled.mT
+    return shrink * plain, scaled, values.square().log1p().sum(-1)
 
 
 def _one_more_row(gain: Tensor, basis: Tensor, row: Tensor) -> _Parts:

@@ -15,7 +15,7 @@ from ..errors import warn
 from .probe import Probe
 from .statistics import Statistics, centre
 
-_SUMMED = 2**19  # values at a time, so that the sums stay in the cache
+_SUMMED = 2**18  # values at a time, so that the sums stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,15 +104,18 @@ def _moments(values: Tensor, centred: bool) -> tuple[Tensor, Tensor]:
     for run in blocks(size, 32 * math.prod(batch)):
         first = to_work(values[..., :1, run])
         step = min(max(_SUMMED // max(first.numel(), 1), 1), members)
-        squares = first.new_zeros(*batch, step, first.shape[-1])
-        total, ones = torch.zeros_like(first), first.new_ones(1, step)
+        both = first.new_zeros(2, *batch, step, first.shape[-1])
+        sums, squares = both
         for part in values[..., run].split(step, dim=-2):
-            part, rows = part - first if centred else to_work(part), slice(part.shape[-2])
-            squares[..., rows, :].addcmul_(part, part)
-            total += ones[:, rows] @ part
-        shift = total[..., 0, :] / members
+            if part.shape[-2] < step:
+                sums, squares = both[..., : part.shape[-2], :]
+            part = part - first if centred else part.to(work)
+            sums.add_(part)
+            squares.addcmul_(part, part)
+        sums, squares = both.sum(-2)
+        shift = sums / members
         mean[..., run] = shift + first[..., 0, :] if centred else shift
-        variance[..., run] = (squares.sum(-2) - members * shift.square()) / (members - 1)
+        variance[..., run] = (squares - members * shift.square()) / (members - 1)
     return mean, variance
 
 

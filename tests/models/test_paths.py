@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from dense import Problem, smooth_runs
 from gpytorch_phik import Ensemble, HybridGP
-from gpytorch_phik.gp import dense_posterior
+from gpytorch_phik.gp import dense_posterior, random_features
 
 P, DRAWS = Problem(members=12, sensors=10, points=8), 6000
 NEAR = np.vstack([P.test, P.test[:3] + 0.02, P.x[:1]]).clip(0, 1)
@@ -82,3 +82,9 @@ def test_a_kernel_without_a_spectrum_is_sampled_jointly_or_refused():
     assert_distributed(model, NEAR)
     with pytest.raises(MemoryError, match="spectrum, unknown for RQKernel"):
         model.sample(1, np.random.default_rng(0).uniform(size=(50_000, 2)))
+
+
+def test_the_quick_cosine_of_float32_draws_is_numpys():
+    turns = torch.cat([torch.linspace(-2, 2, 4001), 1e4 + torch.arange(64) / 64]).float()
+    expected = np.cos(2 * np.pi * turns.double().numpy())
+    assert_allclose(random_features._cosine(turns), expected, rtol=0, atol=2e-5)
