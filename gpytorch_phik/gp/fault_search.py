@@ -1,8 +1,8 @@
 """The most probable set of faults among a few readings, under one covariance.
 
 The sound readings are Student's t. A fault is off by an amount of any order of magnitude, and one
-fault makes others likelier. The set is sought by dropping the worst readings one at a time and
-taking the best back, which uncovers faults that hide one another.
+fault makes others likelier, above all of its own size. The set is sought by dropping the worst
+readings one at a time and taking the best back, which uncovers faults that hide one another.
 """
 
 import math
@@ -13,9 +13,12 @@ from torch import Tensor
 from .._limits import blocks
 from .._tensors import broadcast
 from .learning import DEGREES
+from .solvers import cholesky
 
 _SHARE = 0.6, 5.0  # the beta distribution of the share of faults
 _DECADES, _SMALLEST = 3.0, 0.05  # of a fault's size, and where they end, in the runs' spread
+_SHARED, _ALIKE = 0.2, 0.25  # the odds that faults have one cause, and then their log size's spread
+_SPARSITY, _REWEIGHTINGS = 0.3, 15
 _SLIGHT = 4.5  # spreads
 _MOST = 0.35  # of the readings that may be faulty, beside gross ones
 _FLOOR = 1e-8  # of the variance, which keeps the sweeps accurate
@@ -74,6 +77,15 @@ def _faulty(square: Tensor, variance: Tensor, count: Tensor, distance: Tensor) -
     return (felt / (variance * (square + 9 * scale)).sqrt() / (2 * _DECADES * math.log(10))).log()
 
 
+def _alike(errors: Tensor, faulty: Tensor) -> Tensor:
+    """What the faults gain from the chance that they share their size."""
+    logs, count = errors.abs().clamp_min(1e-30).log() * faulty, faulty.sum(-1).clamp_min(1)
+    scatter = logs.square().sum(-1) - logs.sum(-1).square() / count
+    each = math.log(_DECADES * math.log(10) / (_ALIKE * math.sqrt(math.tau)))
+    gain = (count - 1) * each - scatter / (2 * _ALIKE**2) - count.to(logs).log() / 2
+    return torch.nn.functional.softplus(gain + math.log(_SHARED)) - math.log1p(_SHARED)
+
+
 def _prior(sound: Tensor, faulty: Tensor) -> Tensor:
     """Of one set, whatever the share of faults."""
     return torch.lgamma(faulty + _SHARE[0]) + torch.lgamma(sound + _SHARE[1])
@@ -97,8 +109,9 @@ class _Walk:
         usual = (away / spread).nanmedian(-1, keepdim=True).values.clamp_min(1.0)
         self._gross = away > 30 * usual * spread
         self._table = matrices.new_zeros(len(y), count + 1, count + 1)
-        self._table[:, :-1, :-1] = _floored(matrices)
-        self._table[:, -1, :-1] = self._table[:, :-1, -1] = y.nan_to_num().clamp(-1e30, 1e30)
+        self._matrices, self._y = _floored(matrices), y.nan_to_num().clamp(-1e30, 1e30)
+        self._table[:, :-1, :-1] = self._matrices
+        self._table[:, -1, :-1] = self._table[:, :-1, -1] = self._y
         self._sound, self._logdet = torch.zeros_like(self._seen), y.new_zeros(len(y))
         for k in range(count):
             self._turn(
@@ -110,11 +123,11 @@ class _Walk:
     def run(self) -> tuple[Tensor, Tensor]:
         """Neighbours that are wrong alike make the sound ones around them look wrong instead.
 
-        So a second search trusts those that the first one dropped.
+        So a second search drops the readings in the order of their `_offsets`.
         """
-        start, nobody = _copied(self._state()), torch.zeros_like(self._seen)
-        first = self._down_and_up(self._down_and_up(start, nobody), nobody)
-        second = self._down_and_up(self._down_and_up(start, ~first[1], anew=True), nobody)
+        start, offsets = _copied(self._state()), self._offsets()
+        first = self._down_and_up(self._down_and_up(start))
+        second = self._down_and_up(self._down_and_up(start, offsets))
         better = second[0] > first[0] + 1e-6
         score, self._sound, self._table, _ = (
             own.where(better[(..., *[None] * (own.dim() - 1))], other)
@@ -125,20 +138,31 @@ class _Walk:
         slight = self._errors()[0] < _SLIGHT**2 * scale.clamp_min(1.0).unsqueeze(-1)
         return score, self._seen & ~self._sound & ~slight
 
-    def _down_and_up(self, start: _State, trusted: Tensor, anew: bool = False) -> _State:
-        """The best state on the way, which is one with a fault if it must be `anew`."""
+    def _offsets(self) -> Tensor:
+        """The sizes of the offsets o, in spreads, that minimise |y - o|^2 / 2 + _SPARSITY sum |o|.
+
+        The first norm is the covariance's. The problem is convex, so no fault can hide another.
+        """
+        used, weight = self._sound, self._errors()[1].sqrt() * self._sound
+        matrix = self._matrices * weight.unsqueeze(-1) * weight.unsqueeze(-2)
+        y, size = (self._y * weight).where(used, 0.0).unsqueeze(-1), torch.full_like(weight, 10.0)
+        for _ in range(_REWEIGHTINGS):
+            free = size / _SPARSITY
+            lower = cholesky(matrix + torch.diag_embed(free + ~used))
+            size = free * torch.cholesky_solve(y, lower)[..., 0].abs()
+        return size
+
+    def _down_and_up(self, start: _State, order: Tensor | None = None) -> _State:
+        """The best state on the way. The largest in `order` go first, or else the worst."""
         best, (_, self._sound, self._table, self._logdet) = _copied(start), _copied(start)
-        best[0].sub_(1e6 * anew)
         steps = int(self._room.max())
         for down in [True] * steps + [False] * steps:
             dropped, squares = self._seen & ~self._gross & ~self._sound, self._errors()[0]
-            options = self._sound & ~trusted if down else dropped
-            k = (squares if down else -squares).masked_fill(~options, -math.inf).argmax(-1)
+            options, worst = self._sound if down else dropped, squares if order is None else order
+            k = (worst if down else -squares).masked_fill(~options, -math.inf).argmax(-1)
             self._turn(k, options.any(-1) & ((dropped.sum(-1) < self._room) | (not down)))
             state = self._state()
             better = state[0] > best[0] + 1e-6
-            if anew:
-                better &= (start[1] != self._sound).any(-1)
             rows = better.nonzero()[:, 0]
             for kept, own in zip(best, state, strict=True):
                 kept[rows] = own[rows]
@@ -154,6 +178,7 @@ class _Walk:
         kept, lost = (flags.sum(-1).to(distance.dtype) for flags in (self._sound, faulty))
         each = _faulty(*self._errors(), kept[:, None], distance[:, None]).where(faulty, 0.0)
         score = _sound(kept, distance, self._logdet) + _prior(kept, lost) + each.sum(-1)
+        score = score + _alike(self._table[:, :-1, -1], faulty & ~self._gross)
         return score - self._margin * lost, self._sound, self._table, self._logdet
 
     def _turn(self, k: Tensor, where: Tensor) -> None:
