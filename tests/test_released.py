@@ -6,7 +6,8 @@ from torch.testing import assert_close
 
 import format_2
 import released_geometries as geometries
-from gpytorch_phik import PhIKGP
+import released_indices as indices
+from gpytorch_phik import HybridGP, PhIKGP
 from released import CASES, STATES, predicted
 
 pytestmark = pytest.mark.filterwarnings("ignore:The readings")
@@ -46,6 +47,21 @@ def test_a_released_state_brings_back_its_geometry_and_a_new_one_keeps_todays(fi
     for model in (new, old):
         copy.load_state_dict(model.state_dict())
         assert_close(predicted(copy, test), predicted(model, test))
+
+
+@pytest.mark.parametrize("name", indices.CASES)
+def test_a_released_state_that_counted_nodes_still_does(name, tmp_path):
+    state, expected = torch.load(indices.INDICES, weights_only=True)[name]
+    new, old, copy = (indices.build(name) for _ in range(3))
+    old.load_state_dict(state)
+    assert_close(indices.field(old), expected, rtol=1e-8, atol=1e-11)
+    for model in (new, old):
+        copy.load_state_dict(model.state_dict())
+        assert_close(indices.field(copy), indices.field(model))
+    old.save(tmp_path / "old")
+    own = {"correction": old.covar_module.correction} if name == "own correction" else {}
+    assert_close(indices.field(HybridGP.load(tmp_path / "old", **own)), expected)
+    assert indices.field(old.fit(max_iter=2))[0].isfinite().all()
 
 
 @pytest.mark.filterwarnings("ignore:nan='drop'")

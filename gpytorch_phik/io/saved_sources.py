@@ -13,6 +13,7 @@ from ..labels import Labels
 from ..sources import Source, Variable
 from ..sources.base import Truncation
 from ..sources.multilevel import Multilevel
+from ..sources.ruler import Ruler
 from ..sources.runs import Runs
 from ..sources.stack import Stack
 from ..sources.statistics import Statistics
@@ -68,6 +69,7 @@ def _record(source: Source, domains: list[Domain]) -> dict[str, Any]:
         "clamp": bool(variable.clamp),
         "labels": variable.labels and variable.labels.state(),
         "warp": variable.warp and asdict(variable.warp),
+        "counts_nodes": variable.ruler is not None,
     }
 
 
@@ -86,13 +88,15 @@ def _restore(record: dict[str, Any], domains: list[Domain]) -> Source:
     mask = None if record["mask"] is None else torch.from_numpy(record["mask"])
     labels = record["labels"] and Labels.from_state(record["labels"])
     warp = record.get("warp")
+    chart = labels and labels.by_index
+    ruler = Ruler(chart.domain) if chart and record.get("counts_nodes") else None
     runs = tuple(
         Runs(tuple(level["kept"]), level["given"], level["labels"] and tuple(level["labels"]))
         for level in record.get("runs", ())
     )
     return Stored(
         Statistics(mean, torch.from_numpy(record["features"]), variance),
-        Variable(domain, mask, record["clamp"], labels, warp=warp and Warp(**warp)),
+        Variable(domain, mask, record["clamp"], labels, warp=warp and Warp(**warp), ruler=ruler),
         runs or tuple(map(Runs.every, record["members"])),
         Truncation(record["basis"], record.get("unexplained", 0.0)) if record["basis"] else None,
     )

@@ -1,21 +1,25 @@
 """The geometry that 0.1.0 gave a field, to which that release's states belong.
 
 It took latitude and longitude along one dimension for a plane, and the gap beside a region across
-the seam for a cell. A `state_dict` holds no domain, so the former one is rebuilt from today's.
+the seam for a cell. A mesh whose coordinates it did not find, it knew by index. A `state_dict`
+holds no domain, so the former one is rebuilt from today's.
 """
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
-from ..domains import Grid, SphericalMesh, domain_from_state
+from ..domains import Domain, Grid, SphericalMesh, domain_from_state
 from ..sources import Source, Variable
+from ..sources.ruler import Ruler
 
 
 def has_changed(source: Source) -> bool:
     """Whether 0.1.0 read this field with another geometry."""
-    return source.remembered("changed", lambda: any(map(_changes, source.layout.variables)))
+    variables = source.layout.variables
+    return source.remembered("changed", lambda: any(_indexed(v) or _changes(v) for v in variables))
 
 
 def as_formerly(source: Source) -> Source:
@@ -23,11 +27,25 @@ def as_formerly(source: Source) -> Source:
     return source.remembered("former", lambda: source.with_variables(_former))
 
 
+def for_axes(lengths: Tensor, source: Source) -> Tensor:
+    """`lengths` (..., d), cut or continued to one for each of the source's axes."""
+    count = max(source.layout.embed_axes) + 1
+    return lengths.detach()[..., [min(j, lengths.shape[-1] - 1) for j in range(count)]]
+
+
 def _former(variable: Variable) -> Variable:
+    if indexed := _indexed(variable):
+        return replace(variable, ruler=Ruler(indexed))
     if not (changes := _changes(variable)):
         return variable
     domain = domain_from_state(variable.nodal.state() | changes)
     return replace(variable, domain=domain.to(variable.nodal.device))
+
+
+def _indexed(variable: Variable) -> Domain | None:
+    """The grid by which it measured distances on a mesh, unless that is in use already."""
+    chart = variable.labels and variable.labels.by_index
+    return chart.domain if chart and variable.ruler is None else None
 
 
 def _changes(variable: Variable) -> dict[str, Any]:

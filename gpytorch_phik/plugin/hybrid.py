@@ -19,6 +19,7 @@ from ..sources import Source
 from .correction import SmoothAndRough
 from .cycles import break_cycle
 from .empirical import EmpiricalEnsembleKernel
+from .former_geometry import for_axes
 from .hyperparameter import Hyperparameter
 from .kernel import EnsembleKernelBase
 from .kernel_terms import KernelTerm, OnUnitCoordinates
@@ -88,7 +89,6 @@ class HybridKernel(EnsembleKernelBase):
             if correction is None
             else correction.to(ones)
         )
-        self.register_load_state_dict_post_hook(_follow_geometry)
         self.localization, self.shaped = localization, bool(shaped)
         self.has_offset, self.has_rho = bool(offset), bool(rho)
         self.covariates, vague = None, None
@@ -123,6 +123,7 @@ class HybridKernel(EnsembleKernelBase):
             destination[f"{prefix}covariate_fingerprint"] = self.covariates.fingerprint()
 
     def _load_from_state_dict(self, state_dict: dict, prefix: str, *args: Any) -> None:
+        self._follow_geometry(state_dict, prefix)
         if self.covariates is not None:
             own = self.covariates.fingerprint()
             saved = state_dict.pop(f"{prefix}covariate_fingerprint", own).to(own)
@@ -130,6 +131,21 @@ class HybridKernel(EnsembleKernelBase):
                 args[-1].append("This state was saved with other covariates, or in another order.")
                 return
         super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _follow_geometry(self, state_dict: dict, prefix: str) -> None:
+        """A state of 0.1.0 may bring back that release's geometry, with other axes."""
+        if not isinstance(own := self.correction, SmoothAndRough):
+            return
+        source = self.kernel.source_of_state(state_dict, f"{prefix}kernel.")
+        if source is not source_of(self.ensemble):
+            own.axes, own.raw_length.data = (
+                source.layout.embed_axes,
+                for_axes(own.raw_length, source),
+            )
+        saved = state_dict.get(key := f"{prefix}correction.raw_length")
+        counts = any(variable.ruler for variable in source.layout.variables)
+        if counts and saved is not None and saved.shape[-1] == own.raw_length.shape[-1] - 1:
+            state_dict[key] = for_axes(saved, source)  # the ruler's further column needs any length
 
     def _prepare(self, x: Tensor) -> None:
         source = self.kernel.anchor(x)
@@ -162,12 +178,6 @@ class HybridKernel(EnsembleKernelBase):
             term = Sum(term, MeanPattern(source).scaled(self.rho_scale))
         amplitude = (LocalSpread if self.shaped else AverageSpread)(source)
         return Product(term, Product(amplitude, self.kernel._regions()))
-
-
-def _follow_geometry(kernel: HybridKernel, incompatible_keys: object) -> None:
-    """A state of 0.1.0 may have brought back that release's domain."""
-    if isinstance(kernel.correction, SmoothAndRough):
-        kernel.correction.axes = source_of(kernel.ensemble).layout.embed_axes
 
 
 def _check(kernel: Any, correction: Any, localization: Any) -> None:

@@ -16,6 +16,7 @@ from ..gp.localized import Localized, Settings
 from ..gp.terms import SameVariable
 from ..io.inputs import as_inputs
 from .empirical import EmpiricalEnsembleKernel
+from .former_geometry import for_axes
 
 
 class LocalizedEnsembleKernel(EmpiricalEnsembleKernel):
@@ -82,6 +83,9 @@ class LocalizedEnsembleKernel(EmpiricalEnsembleKernel):
         self.fitted, self._basins = bool(state[0]), state[1:].cpu().long()
 
     def _load_from_state_dict(self, state_dict: dict, prefix: str, *args: Any) -> None:
+        if (source := self.source_of_state(state_dict, prefix)) is not source_of(self.ensemble):
+            for name in ("taper_length", "smooth_length"):
+                setattr(self, name, for_axes(getattr(self, name), source))
         # The state of an EmpiricalEnsembleKernel, as in a HybridGP of 0.1.0, means S alone.
         if (
             f"{prefix}ensemble_fingerprint" in state_dict
@@ -111,7 +115,7 @@ class LocalizedEnsembleKernel(EmpiricalEnsembleKernel):
         weights, variables = self.weights, source_of(self.ensemble).layout.variables
         if (weights[..., 1:3] < 1e-10).all():
             return "taper=off"
-        extent = max((variable.frame.extent for variable in variables), key=len)
+        extent = max((variable.space.extent for variable in variables), key=len)
         lengths = (self.taper_length * extent).unbind(-1)
         share = weights[..., 1:3].sum(-1) / weights[..., :3].sum(-1)
         return f"taper=({', '.join(map(brief, lengths))}), tapered_share={brief(share)}"

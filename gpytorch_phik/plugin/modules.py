@@ -79,6 +79,12 @@ class HoldsEnsemble(gpytorch.Module):
         if reference is not None and not source.layout.has_nodes:
             destination[prefix + _REFERENCE] = reference.clone()
 
+    def source_of_state(self, state_dict: dict, prefix: str) -> Source:
+        """The source, with the geometry to which that state belongs."""
+        source = source_of(self.ensemble)
+        earlier = prefix + _FINGERPRINT in state_dict and prefix + _GEOMETRY not in state_dict
+        return as_formerly(source) if earlier and has_changed(source) else source
+
     def _load_from_state_dict(
         self,
         state_dict: dict,
@@ -95,10 +101,11 @@ class HoldsEnsemble(gpytorch.Module):
         reference = state_dict.pop(prefix + _REFERENCE, None)
         if reference is not None:
             self.anchor(reference.to(self.ensemble.device), again=True)
-        saved, source = state_dict.pop(prefix + _FINGERPRINT, None), source_of(self.ensemble)
-        earlier = has_changed(source) and state_dict.pop(prefix + _GEOMETRY, None) is None
-        if earlier and saved is not None:
-            self.ensemble = wrap(as_formerly(source))
+        if (source := self.source_of_state(state_dict, prefix)) is not source_of(self.ensemble):
+            self.ensemble = wrap(source)
+        elif has_changed(source):
+            state_dict.pop(prefix + _GEOMETRY, None)
+        saved = state_dict.pop(prefix + _FINGERPRINT, None)
         if saved is None:
             missing_keys.append(prefix + _FINGERPRINT)
         elif not matches(source_of(self.ensemble), saved):

@@ -15,6 +15,7 @@ from .._tensors import broadcast, listing, readable, to_work
 from ..domains import Domain, Points
 from ..labels import Labels
 from ..labels.alignment import aligned
+from .ruler import Ruler
 from .warp import Warp
 
 
@@ -28,6 +29,7 @@ class Variable:
     labels: Labels | None = None
     reference: Tensor | None = None  # (n, d), the points at which a function takes its scale
     warp: Warp | None = None  # what was done to the runs, and must be done to readings
+    ruler: Ruler | None = None  # what measures distances, if not the domain
 
     @property
     def nodal(self) -> Domain:
@@ -80,27 +82,41 @@ class Variable:
         single = [dim for dim in self.labels.dropped if data.sizes.get(dim) == 1]
         return aligned(data.squeeze(single), sizes, self.labels.coords, name)
 
+    @property
+    def embed_axes(self) -> tuple[int, ...]:
+        """The input column behind each embedded coordinate. (0,) while that is unknown."""
+        return (0,) if self.domain is None else self.space.embed_axes
+
     def embed(self, x: Tensor) -> Tensor:
         """`x` in its own units, such that Euclidean distance is chordal on circles and spheres."""
-        return to_work(x) if self.domain is None else self.domain.embed(to_work(x))
+        return to_work(x) if self.domain is None else self.space.embed(self._placed(x))
 
     def unit_embedding(self, x: Tensor) -> Tensor:
         """The same in units of the domain's extent."""
         origin, extent = self._unit_frame
-        return (self.frame.embed(to_work(x)) - origin) / extent
-
-    @cached_property
-    def _unit_frame(self) -> tuple[Tensor, Tensor]:
-        frame = self.frame
-        with torch.inference_mode(False), outside_transforms():
-            return frame.embed(frame.bounds[:1]), frame.extent[list(frame.embed_axes)]
+        return (self.space.embed(self._placed(x)) - origin) / extent
 
     def unit_box(self, x: Tensor) -> Tensor:
         """`x` with each column scaled to [0, 1]."""
-        low, high = self.frame.bounds
-        return (self.frame.wrap(to_work(x)) - low) / torch.where(
-            high > low, high - low, self.frame.extent
+        space = self.space
+        low, high = space.bounds
+        return (space.wrap(self._placed(x)) - low) / torch.where(
+            high > low, high - low, space.extent
         )
+
+    @cached_property
+    def space(self) -> Domain:
+        """The domain in which distances are measured."""
+        return self.frame if self.ruler is None else self.ruler.grid.to(self.frame.device)
+
+    def _placed(self, x: Tensor) -> Tensor:
+        return to_work(x) if self.ruler is None else self.ruler.place(self.nodal, x)
+
+    @cached_property
+    def _unit_frame(self) -> tuple[Tensor, Tensor]:
+        space = self.space
+        with torch.inference_mode(False), outside_transforms():
+            return space.embed(space.bounds[:1]), space.extent[list(space.embed_axes)]
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "Variable":
         return replace(
@@ -274,7 +290,7 @@ class Layout:
     @property
     def embed_axes(self) -> tuple[int, ...]:
         """The input column behind each embedded coordinate. (0,) while that is unknown."""
-        every = [tuple(v.domain.embed_axes) if v.domain else (0,) for v in self.variables]
+        every = [v.embed_axes for v in self.variables]
         longest = max(every, key=len)
         agree = all(axes == longest[: len(axes)] for axes in every)
         return longest if agree else (0,) * len(longest)

@@ -179,6 +179,13 @@ def test_clean_readings_lose_next_to_nothing(cls):
     assert rms(robust, TRUTHS) < 1.05 * rms(plain, TRUTHS) and not plain.discounted.any()
 
 
+@pytest.mark.parametrize("start", [3, 8, 12])
+def test_neighbours_that_are_wrong_alike_do_not_hide_one_another(start):
+    wrong = np.isin(np.arange(20), [start, start + 1, start + 3, start + 4])
+    model = PhIKGP(X, Y + wrong, ENSEMBLE, 0.02**2, robust=True).fit()
+    assert (model.discounted.numpy() == wrong).all(1).mean() > 0.9
+
+
 def test_validation_names_several_suspects_among_many_readings_too():
     y, wrong = spoilt(lambda y: y + 1, 3)
     report = cross_validate(PhIKGP(X, y[0], ENSEMBLE, 4e-4))
