@@ -41,6 +41,14 @@ class Case:
     def error(self, mean) -> float:
         return float(np.sqrt(np.mean(np.square(np.asarray(mean) - self.truth[PART]))))
 
+    def further(self, model: HybridGP) -> str:
+        """The mean error for more truths under the same fit, since one cannot settle a near tie."""
+        truths = rough_runs(24, SHAPE, seed=7).reshape(24, -1)
+        noise = NOISE * np.random.default_rng(5).normal(size=(24, len(self.y)))
+        model.set_train_data(targets=truths[:, self.index] + noise, strict=False)
+        errors = model.predict(self.ensemble.nodes[PART]).mean.numpy() - truths[:, PART]
+        return f", error for 24 further truths {np.sqrt(np.mean(errors**2, 1)).mean():.4f}"
+
 
 def clocked(work):
     start = time.perf_counter()
@@ -58,6 +66,7 @@ def ours(count: int, shape: tuple[int, int] = SHAPE, sample: bool = False) -> Re
         note += "in turns one sample {:.1f} s and predict {:.1f} s, ".format(*np.median(turns, 0))
     note += f"coverage {np.mean(abs(mean - case.truth) < 1.96 * stddev):.1%}, "
     note += f"peak {resident('VmHWM') / 2**30:.2f} GiB"
+    note += case.further(model) if sample else ""
     return Result(fitting + predicting, case.error(mean[PART]), note)
 
 
@@ -67,7 +76,7 @@ def exact(count: int) -> Result:
     nodes = case.ensemble.nodes[PART]
     found, predicting = clocked(lambda: model.predict(nodes))
     predicting *= len(case.truth) / len(PART)
-    note = f"fit {fitting:.1f} s, predict {predicting:.1f} s"
+    note = f"fit {fitting:.1f} s, predict {predicting:.1f} s{case.further(model)}"
     return Result(fitting + predicting, case.error(found.mean), note)
 
 

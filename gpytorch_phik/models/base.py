@@ -10,13 +10,12 @@ from typing import Any, TypeVar
 import torch
 from gpytorch import settings
 from gpytorch.kernels import Kernel
-from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Module
 
 from .._derivatives import in_transform, transformed
-from .._tensors import brief, broadcast, identical, join, readable, work_dtype
+from .._tensors import brief, broadcast, join, readable, work_dtype
 from ..ensemble import Ensemble, MultilevelEnsemble, source_of
 from ..errors import warn
 from ..gp.conditioning import condition
@@ -35,10 +34,7 @@ from ..labels import Labels
 from ..plugin import EmpiricalEnsembleKernel, EnsembleLikelihood, EnsembleMean, MLMCKernel
 from ..plugin.cache import Conditioning, PosteriorCache
 from ..plugin.cycles import break_cycle
-from ..plugin.deferred import CovarianceOperator
 from ..plugin.distribution import FieldNormal, predictive
-from ..plugin.kernel import EnsembleKernelBase
-from ..plugin.likelihood import added_variances
 from ..sources import Source
 from . import saving
 from .instruments import Instruments
@@ -52,6 +48,7 @@ from .readings import (
     check_noise,
 )
 from .saved_correction import correction_options
+from .substitutes import trained_noise, trained_prior
 
 _JUDGED: "weakref.WeakSet[Posterior]" = weakref.WeakSet()  # those searched for signs of a misfit
 _Model = TypeVar("_Model", bound="EnsembleGP")
@@ -310,52 +307,10 @@ class EnsembleGP(ExactGP):
         return self
 
     def _prior(self) -> Covariance:
-        """The covariance function of `covar_module`, if training sees just that and our mean."""
-        x, kernel, mean = self.train_inputs[0], self.covar_module, self.mean_module
-        operator, same = kernel.forward(x, x), self._source.same_as
-        if not isinstance(operator, CovarianceOperator):
-            change = "its kernel is not one of the ensemble's covariances"
-        elif not (operator.x1 is operator.x2 is x and kernel.active_dims is None):
-            change = "its kernel changes the inputs"
-        elif type(mean) is not EnsembleMean or mean.active_dims is not None:
-            change = "its mean is not a plain EnsembleMean"
-        elif not (same(source_of(mean.ensemble)) and same(operator.covariance.source)):
-            change = "its modules hold different ensembles"
-        elif not self._forward_is_ours(x):
-            change = "calling it gives another prior"
-        else:
-            return operator.covariance
-        raise TypeError(
-            f"{type(self).__name__} needs its own mean and kernel, but {change}. To change them or "
-            "combine them with others, write an ExactGP of EnsembleMean and the ensemble kernels."
-        )
-
-    def _forward_is_ours(self, x: Tensor) -> bool:
-        call = type(self.covar_module).__call__
-        if type(self).forward is EnsembleGP.forward and call is EnsembleKernelBase.__call__:
-            return True
-        found, own = self.forward(x), EnsembleGP.forward(self, x)
-        covariance = found.lazy_covariance_matrix
-        return (
-            isinstance(covariance, LazyEvaluatedKernelTensor)
-            and covariance.kernel is self.covar_module
-            and identical([found.mean, covariance.x1, covariance.x2], [own.mean, x, x])
-        )
+        return trained_prior(self, EnsembleGP)
 
     def _noise(self, x: Tensor) -> Noise:
-        """The noise that training sees at `x`, which a subclass of the likelihood may change."""
-        noise = self.likelihood.noise_at(x)
-        if type(self.likelihood) is EnsembleLikelihood:
-            return noise
-        prior = self.forward(x)
-        noisy = self.likelihood(prior, x)
-        variances = added_variances(prior.lazy_covariance_matrix, noisy)
-        if variances is None or (noisy.mean != prior.mean).any():
-            raise TypeError(
-                f"{type(self).__name__} needs a likelihood that only adds independent noise. For "
-                "any other, write an ExactGP of EnsembleMean and the ensemble kernels."
-            )
-        return noise.having(variances)
+        return trained_noise(self, x)
 
     def _readings(self, *, every: bool = False) -> tuple[Tensor, Tensor, Noise]:
         """The sensors, readings and noise in the prior's units; see `Instruments.gaussian`."""

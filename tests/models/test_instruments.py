@@ -144,7 +144,7 @@ def test_fitted_models_beat_taking_a_limit_as_read_and_cover(make, noise):
     found = model.predict()
     assert rms(model, TRUTHS) < 0.75 * rms(PhIKGP(X, y, ENSEMBLE, 0.1), TRUTHS)
     covered = (np.abs(found.mean.numpy() - TRUTHS) < 1.96 * found.stddev.numpy()).mean()
-    # From ten measured readings, the hybrid finds too small a noise.
+    # Ten measured readings show the hybrid no noise, so it is too sure at the sensors' own nodes.
     assert covered > (0.75 if noise is None and isinstance(model, HybridGP) else 0.88)
     assert np.array_equal(cross_validate(model).errors.isnan(), flags != 0)
 
