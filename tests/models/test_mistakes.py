@@ -179,9 +179,10 @@ def test_labels_on_sensors_readings_and_noise_are_never_silently_dropped():
 
 def test_labelled_weights_go_by_name():
     ensemble, weights = Ensemble.from_xarray(RUNS), RUNS.b * RUNS.a**2
-    assert_allclose(ensemble.functional(weights).mean(), [(RUNS * weights).sum() / 20])
+    for given in (weights, weights[::-1], weights.T[::-1]):
+        assert_allclose(ensemble.functional(given).mean(), [(RUNS * weights).sum() / 20])
     with pytest.raises(ValueError, match="coordinate 'b' differs"):
-        ensemble.functional(weights[::-1])
+        ensemble.functional(weights.assign_coords(b=weights.b + 0.5))
 
 
 def test_a_cast_does_not_move_sensors_that_lie_far_from_the_origin():
