@@ -122,6 +122,13 @@ def empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> T
     return torch.empty(shape, dtype=dtype, device=device)
 
 
+def rows_of(matrix: Tensor, rows: Tensor) -> Tensor:
+    """`matrix[..., rows, :]` for row numbers from zero up, in a contiguous tensor."""
+    if not matrix.is_contiguous():  # index_select would first copy all of it
+        return matrix[..., rows, :].contiguous()
+    return matrix.index_select(-2, rows.flatten()).unflatten(-2, rows.shape)
+
+
 def product(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right` for matrices, without the copies that matmul makes to broadcast a batch."""
     if left.dim() > 2 or right.dim() > 2:

@@ -21,6 +21,9 @@ class LocalPosterior(Posterior):
     def moments(self, at: Probe) -> tuple[Tensor, Tensor]:
         return self._moments(at, self.readings.residual, self.coefficients)
 
+    def shift(self, at: Probe) -> Tensor:
+        return self.response(self.readings.residual)(at)
+
     def diagonal(self, at: Probe) -> Tensor:
         zeros = (p.new_zeros(p.shape[-1]) for p in (self.readings.residual, self.coefficients))
         return self._moments(at, *zeros)[1]

@@ -7,7 +7,6 @@ earlier ones (Vecchia's approximation). One Cholesky factor for each tile serves
 """
 
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,13 +15,13 @@ from torch import Tensor
 
 from .._limits import blocks, check_size
 from .._progress import progress_bar
-from .._tensors import broadcast, lasting
+from .._tensors import broadcast, lasting, rows_of
 from ..sources import Probe
 from ..sources.base import SAMPLE_NODES
 from .covariance import Covariance
 from .far_field import FarField
 from .solvers import DENSE_FLOOR, DenseSolver, LowRankSolver, Solver, apply
-from .tiles import Places, Tiles, batches, in_gaps, on_host
+from .tiles import Places, Sites, Tiles, batches, in_gaps, on_host
 
 _ENTRIES = 2**18  # of the covariances that are evaluated at once, which then stay in the cache
 _WIDTHS = (128, 80, 48)  # readings for each tile
@@ -68,9 +67,9 @@ class LocalSolver(Solver):
         check_size(size, f"Conditioning on {len(points):,} readings", _REMEDY)
         self._factor = torch.cat([self._far.factor(at) for at in sensors.split(self.rank)])
         self._kept: dict[int, Tensor] = {}
-        tiles = partial(Tiles, points, variable, np.stack([every.min(0), every.max(0)]))
-        self._tiles = self._narrowest(tiles, sample, nodes)
-        self._neighbours = self._index(self._tiles.neighbours)
+        sites = Sites(points, variable, np.stack([every.min(0), every.max(0)]))
+        self._tiles = self._narrowest(sites, sample, nodes)
+        self._neighbours = self._index(self._tiles.neighbours())
         self._owner = self._index(self._tiles.owner)
         self.width = self._neighbours.shape[-1]
         self._factorise(budget // self.width**2)
@@ -79,16 +78,16 @@ class LocalSolver(Solver):
         return torch.as_tensor(array, device=self._used.device)
 
     @torch.no_grad()
-    def _narrowest(self, make: Callable[[int], Tiles], sample: Probe, nodes: np.ndarray) -> Tiles:
+    def _narrowest(self, sites: Sites, sample: Probe, nodes: np.ndarray) -> Tiles:
         """The tiles with the fewest readings that leave about as little unknown as the most do."""
-        best = make(_WIDTHS[0])
+        best = Tiles(sites, _WIDTHS[0])
         if len(best.centres) == 1:
             return best
         rows = np.arange(0, len(nodes), len(nodes) // _TRIAL + 1)
 
         def variances(tiles: Tiles) -> Tensor:
             order, tile = tiles.cover(nodes[rows], overlap=0.0)
-            near = self._index(tiles.neighbours[tile[np.argsort(order)]])
+            near = self._index(tiles.neighbours(tile[np.argsort(order)]))
             at = sample.take(self._index(rows[:, None]))
             factor = self._far.factor(at.flat()).unsqueeze(-2)
             white = self._solver(near).whiten(self._rest(near, at, factor))
@@ -96,7 +95,8 @@ class LocalSolver(Solver):
             return prior * (1 + 1e-12) - factor.square().sum((1, 2)) - white.square().sum((1, 2))
 
         least = variances(best)
-        for tiles in map(make, _WIDTHS[1:]):
+        for width in _WIDTHS[1:]:
+            tiles = Tiles(sites, width)
             if not (variances(tiles) / least).nanmean() < 1 + _LOSS:
                 break
             best = tiles
@@ -104,13 +104,14 @@ class LocalSolver(Solver):
 
     def _solver(self, near: Tensor) -> DenseSolver:
         at, seen = self._sensors.take(near), self.observed[self._used[near]]
-        return DenseSolver(self._rest(near, at, self._factor[near]), self._noise[near], seen)
+        rest = self._rest(near, at, rows_of(self._factor, near))
+        return DenseSolver(rest, self._noise[near], seen)
 
     def _factorise(self, kept: int) -> None:
         def own_rows(tiles: np.ndarray, near: Tensor, inverse: Tensor) -> list[Tensor]:
             if len(self._kept) + len(tiles) <= kept:
                 self._kept.update(zip(tiles.tolist(), inverse.unbind(), strict=True))
-            return [inverse, inverse @ self._factor[near], inverse.diagonal(dim1=-2, dim2=-1)]
+            return [inverse, inverse @ rows_of(self._factor, near), inverse.diagonal(0, -2, -1)]
 
         self._whitening, white, diagonal = self._by_owner(own_rows, "Conditioning")
         self._counts = diagonal > 0  # not so for an exact reading where nothing varies
@@ -179,8 +180,8 @@ class LocalSolver(Solver):
         """Each reading's row of (R + noise)^-1 in its own tile, that times F, and the diagonal."""
 
         def rows(tiles: np.ndarray, near: Tensor, inverse: Tensor) -> list[Tensor]:
-            precision = inverse.mT @ inverse
-            return [precision, precision @ self._factor[near], precision.diagonal(0, -2, -1)]
+            precision, factor = inverse.mT @ inverse, rows_of(self._factor, near)
+            return [precision, precision @ factor, precision.diagonal(0, -2, -1)]
 
         return self._by_owner(rows, "Leaving out readings")
 
@@ -213,11 +214,11 @@ class LocalSolver(Solver):
         flat, residual = at.flat(), self._in_use(residual)
         factor, parts = self._far.factor(flat, term), []
         for tiles, near, rows, share in self._visits(flat):
-            inverse, seen = self._inverse(tiles), self._factor[near]
+            inverse, seen = self._inverse(tiles), rows_of(self._factor, near)
             left = residual[..., near] - apply(seen, weights.unsqueeze(-2))
             solved = apply(inverse.mT, apply(inverse, left))
             cross = (term or self._prior).cross(self._sensors.take(near), flat.take(rows))
-            move = apply(cross.mT, solved) - apply(factor[rows], apply(seen.mT, solved))
+            move = apply(cross.mT, solved) - apply(rows_of(factor, rows), apply(seen.mT, solved))
             parts.append((rows, move * share))
         return _unflattened(_blended(parts, apply(factor, weights)), at)
 
@@ -226,9 +227,9 @@ class LocalSolver(Solver):
         flat, residual = at.flat(), self._in_use(residual)
         factor, root, moves, variances = self._far.factor(flat), self._weights.root, [], []
         for tiles, near, rows, share in self._visits(flat):
-            inverse, own = self._inverse(tiles), factor[rows]
+            inverse, own = self._inverse(tiles), rows_of(factor, rows)
             white = inverse @ self._rest(near, flat.take(rows), own)
-            seen = inverse @ self._factor[near]
+            seen = inverse @ rows_of(self._factor, near)
             left = apply(inverse, residual[..., near]) - apply(seen, weights.unsqueeze(-2))
             moves.append((rows, apply(white.mT, left) * share))
             unknown = ((own - white.mT @ seen) @ root.mT).square().sum(-1)
@@ -239,7 +240,8 @@ class LocalSolver(Solver):
 
     def _rest(self, near: Tensor, at: Probe, factor: Tensor) -> Tensor:
         """R between some sensors and points, whose F is `factor`."""
-        return self._prior.cross(self._sensors.take(near), at) - self._factor[near] @ factor.mT
+        whole = self._prior.cross(self._sensors.take(near), at)
+        return whole - rows_of(self._factor, near) @ factor.mT
 
     def _kriging_weights(self, at: Probe, factor: Tensor) -> tuple[Tensor, Tensor]:
         """The sensors (U,) that bear on these points, and their blended weights (n, U)."""
@@ -251,7 +253,7 @@ class LocalSolver(Solver):
         parts = []
         for tiles, near, rows, share in visits:
             inverse = self._inverse(tiles)
-            own = inverse.mT @ (inverse @ self._rest(near, at.take(rows), factor[rows]))
+            own = inverse.mT @ (inverse @ self._rest(near, at.take(rows), rows_of(factor, rows)))
             entry = rows.unsqueeze(-2) * len(used) + torch.searchsorted(used, near).unsqueeze(-1)
             parts.append((entry, own * share.unsqueeze(-2)))
         weights = _blended(parts, factor.new_zeros(len(factor) * len(used)))

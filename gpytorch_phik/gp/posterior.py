@@ -39,6 +39,10 @@ class Posterior(Covariance):
     def moments(self, at: Probe) -> tuple[Tensor, Tensor]:
         """How far the mean moves from the prior's, and the variance: (..., n) each."""
 
+    def shift(self, at: Probe) -> Tensor:
+        """The first of the `moments`."""
+        return self.moments(at)[0]
+
     def response(self, residual: Tensor, term: int | None = None) -> Callable[[Probe], Tensor]:
         """How far any `residual` (..., N) moves the mean, or that one of the prior's `terms`."""
         weights, part = self.solver.solve(residual), self.prior

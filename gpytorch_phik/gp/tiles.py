@@ -6,6 +6,7 @@ series of ever thinner, evenly spread subsets. They show it the far side of a ga
 and the large scales. All of this is on the host, and depends on positions alone.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -77,33 +78,78 @@ class _Level(NamedTuple):
     child: np.ndarray  # (boxes,): the lower half's number at the next depth; the upper one follows
 
 
+class Sites:
+    """Readings at `points` (N, e), of the given `variable`s (N,), within `bounds`."""
+
+    def __init__(self, points: np.ndarray, variable: np.ndarray, bounds: np.ndarray) -> None:
+        self.points, (self.low, self.high) = points, bounds
+        self.size = np.maximum(self.high - self.low, 1e-9)
+        self.distinct = KDTree(np.unique(points, axis=0))
+        kinds = np.unique(variable)
+        self.kinds = [list(self._thinned(np.flatnonzero(variable == kind))) for kind in kinds]
+
+    def nearest(self, centres: np.ndarray, width: int) -> np.ndarray:
+        """For each centre, at least `width` readings in the order of their claim, some repeated.
+
+        Each variable has its turn, so that one that is densely read does not hide the rest.
+        """
+        offers, turns = [], []
+        for subsets in self.kinds:
+            share = 1.0
+            for subset, tree in subsets:
+                count = min(int(width * share), len(subset))
+                offers.append(subset[tree.query(centres, list(range(1, count + 1)))[1]])
+                turns.append((np.arange(count) + 1) / share)
+                if count == len(subset):
+                    break
+                share = _THIN_SHARE
+        return np.concatenate(offers, 1)[:, np.argsort(np.concatenate(turns), kind="stable")]
+
+    def _thinned(self, own: np.ndarray) -> Iterator[tuple[np.ndarray, KDTree]]:
+        subset = own[self._coarse_first(self.points[own])]
+        while True:
+            yield subset, KDTree(self.points[subset])
+            if len(subset) == 1:
+                return
+            subset = subset[: -(-len(subset) // _THINNING)]
+
+    def _coarse_first(self, points: np.ndarray) -> np.ndarray:
+        """An order of which any first few are spread evenly: one a cell, in ever smaller cells."""
+        order = np.random.default_rng(0).permutation(len(points))
+        size = self.size.copy()
+        rest, cell = (points[order] - self.low) / size, np.zeros(len(points), dtype=np.int64)
+        depth = np.full(len(points), _DEEPEST)
+        for step in range(_DEEPEST):
+            axis = _longest(size)
+            upper = rest[:, axis] >= 0.5
+            cell, rest[:, axis] = 2 * cell + upper, 2 * rest[:, axis] - upper
+            size[axis] /= 2
+            first = np.unique(cell, return_index=True)[1]
+            depth[first] = np.minimum(depth[first], step)
+            if len(first) * _THINNING > len(points):
+                break
+        return order[np.argsort(depth, kind="stable")]
+
+
 class Tiles:
-    """The tiles for readings at `points` (N, e), of the given `variable`s (N,), within `bounds`.
+    """The tiles for some `sites`, with `width` readings each, or more for several variables."""
 
-    `neighbours` (T, K) are each tile's readings: `width` of them, or more for several variables.
-    They include those of which it is the `owner` (N,), and are in the order of their owners.
-    """
-
-    def __init__(
-        self, points: np.ndarray, variable: np.ndarray, bounds: np.ndarray, width: int
-    ) -> None:
-        (self.low, self.high), self._width = bounds, width
-        self._grow(np.unique(points, axis=0))
-        rows, tile = self.cover(points, overlap=0.0)
-        owner = np.empty(len(points), dtype=np.int64)
+    def __init__(self, sites: Sites, width: int) -> None:
+        self._sites, self.low, self.high, self._width = sites, sites.low, sites.high, width
+        self._grow(sites.distinct, sites.size)
+        rows, tile = self.cover(sites.points, overlap=0.0)
+        owner = np.empty(len(rows), dtype=np.int64)
         owner[rows] = tile
-        self.owner, centres = self._with_room(owner)
-        self.neighbours = self._choose(points, variable, centres)
+        self.owner, self._anchors = self._with_room(owner)
 
-    def _grow(self, distinct: np.ndarray) -> None:
-        tree, centres = KDTree(distinct), (self.low + self.high)[None] / 2
-        size = np.maximum(self.high - self.low, 1e-9)
+    def _grow(self, distinct: KDTree, size: np.ndarray) -> None:
+        centres = (self.low + self.high)[None] / 2
         self._levels: list[_Level] = []
         leaves, sizes, count = [], [], 0
         while len(centres):
             reach = _REACH * np.linalg.norm(size) / 2
-            last = tree.query(centres, [self._width // 2], distance_upper_bound=reach)[0][:, 0]
-            divisible = len(self._levels) < _DEEPEST and len(distinct) > self._width
+            last = distinct.query(centres, [self._width // 2], distance_upper_bound=reach)[0][:, 0]
+            divisible = len(self._levels) < _DEEPEST and distinct.n > self._width
             halved = np.isfinite(last) & divisible
             axis = _longest(size)
             tile = np.where(halved, -1, count + np.cumsum(~halved) - 1)
@@ -153,45 +199,20 @@ class Tiles:
         numbers = np.union1d(np.arange(count), keys)
         return np.searchsorted(numbers, keys), self.centres[numbers % count]
 
-    def _choose(self, points: np.ndarray, variable: np.ndarray, centres: np.ndarray) -> np.ndarray:
-        """Each variable has its turn, so that one that is densely read does not hide the rest."""
-        kinds = [np.flatnonzero(variable == kind) for kind in np.unique(variable)]
-        width = min(round(self._width * min(len(kinds), 4) ** 0.5), len(points))
-        offers, turns = [], []
-        for own in kinds:
-            subset, share = own[self._coarse_first(points[own])], 1.0
-            while True:
-                count = min(int(width * share), len(subset))
-                near = KDTree(points[subset]).query(centres, list(range(1, count + 1)))[1]
-                offers.append(subset[near])
-                turns.append((np.arange(count) + 1) / share)
-                if count == len(subset):
-                    break
-                subset, share = subset[: -(-len(subset) // _THINNING)], _THIN_SHARE
-        offered = np.concatenate(offers, 1)[:, np.argsort(np.concatenate(turns), kind="stable")]
-        first = np.repeat(offered[:, :1], np.bincount(self.owner).max(), 1)
-        own = np.arange(len(points))
-        first[self.owner, _ranks(self.owner)] = own
-        chosen = _first_distinct(np.concatenate([first, offered], 1), width)
-        order = np.argsort(self.owner[chosen] * len(points) + chosen, axis=1)
-        return np.take_along_axis(chosen, order, 1)
+    def neighbours(self, tiles: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The readings (T, K) of some tiles, in the order of their owners.
 
-    def _coarse_first(self, points: np.ndarray) -> np.ndarray:
-        """An order of which any first few are spread evenly: one a cell, in ever smaller cells."""
-        order = np.random.default_rng(0).permutation(len(points))
-        size = np.maximum(self.high - self.low, 1e-9)
-        rest, cell = (points[order] - self.low) / size, np.zeros(len(points), dtype=np.int64)
-        depth = np.full(len(points), _DEEPEST)
-        for step in range(_DEEPEST):
-            axis = _longest(size)
-            upper = rest[:, axis] >= 0.5
-            cell, rest[:, axis] = 2 * cell + upper, 2 * rest[:, axis] - upper
-            size[axis] /= 2
-            first = np.unique(cell, return_index=True)[1]
-            depth[first] = np.minimum(depth[first], step)
-            if len(first) * _THINNING > len(points):
-                break
-        return order[np.argsort(depth, kind="stable")]
+        They include those of which the tile is the `owner` (N,).
+        """
+        count, kinds = len(self.owner), min(len(self._sites.kinds), 4)
+        width = min(round(self._width * kinds**0.5), count)
+        offered = self._sites.nearest(self._anchors[tiles], width)
+        own = np.full((len(self._anchors), np.bincount(self.owner).max()), -1)
+        own[self.owner, _ranks(self.owner)] = np.arange(count)
+        first = np.where(own[tiles] < 0, offered[:, :1], own[tiles])
+        chosen = _first_distinct(np.concatenate([first, offered], 1), width)
+        order = np.argsort(self.owner[chosen] * count + chosen, axis=1)
+        return np.take_along_axis(chosen, order, 1)
 
 
 def in_gaps(sensors: np.ndarray, nodes: np.ndarray) -> np.ndarray:

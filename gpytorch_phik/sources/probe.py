@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._limits import blocks, check_size
 from .._progress import progress_bar
-from .._tensors import broadcast, empty, product
+from .._tensors import broadcast, empty, product, rows_of
 
 
 class Probe:
@@ -72,7 +72,7 @@ class Probe:
 
     def take(self, rows: Tensor) -> "Probe":
         """Some of the points. Rows (..., k) make a batch of a probe that has none."""
-        x, features = self.x[..., rows, :], self._at_hand[..., rows, :]
+        x, features = rows_of(self.x, rows), rows_of(self._at_hand, rows)
         return HeldProbe(x, self.mean[..., rows], features, self.variance[..., rows], self.dtype)
 
     @property

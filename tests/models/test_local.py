@@ -10,9 +10,9 @@ import xarray as xr
 from numpy.testing import assert_allclose
 from scipy.fft import idctn
 
-from gpytorch_phik import Ensemble, HybridGP, _progress, cross_validate, select_sensors
+from gpytorch_phik import Ensemble, HybridGP, PhIKWarning, _progress, cross_validate, select_sensors
 from gpytorch_phik.gp import conditioning
-from gpytorch_phik.gp.tiles import Places, Tiles
+from gpytorch_phik.gp.tiles import Places, Sites, Tiles
 from gpytorch_phik.models.base import posterior_of
 
 SIDE, NOISE = 48, 0.03**2
@@ -167,9 +167,11 @@ def test_tiles_follow_the_direction_in_which_the_runs_are_correlated():
 
 def test_every_reading_has_one_owner_and_the_shares_add_up():
     points = np.random.default_rng(0).normal(size=(3000, 3)) ** 3
-    tiles = Tiles(points, np.zeros(3000), np.stack([points.min(0), points.max(0)]), 128)
-    assert (tiles.neighbours[tiles.owner] == np.arange(3000)[:, None]).sum(1).tolist() == [1] * 3000
-    assert (np.diff(np.sort(tiles.neighbours), axis=1) > 0).all()
+    tiles = Tiles(Sites(points, np.zeros(3000), np.stack([points.min(0), points.max(0)])), 128)
+    near = tiles.neighbours()
+    assert (tiles.neighbours(np.array([3, 0, 3])) == near[[3, 0, 3]]).all()
+    assert (near[tiles.owner] == np.arange(3000)[:, None]).sum(1).tolist() == [1] * 3000
+    assert (np.diff(np.sort(near), axis=1) > 0).all()
     rows, _, share = tiles.shares(torch.tensor(1.5 * points))
     assert_allclose(np.bincount(rows, share), 1.0)
 
@@ -235,3 +237,13 @@ def test_bars_show_on_a_terminal_alone(monkeypatch, terminal, asked):
     )
     shown = [word in stream.getvalue() for word in ("Fitting", "Conditioning")]
     assert shown == [terminal and asked] * 2 and bool(stream.getvalue()) == all(shown)
+
+
+@pytest.mark.filterwarnings("error::gpytorch_phik.PhIKWarning")
+def test_exact_readings_that_disagree_are_named():
+    x, y = np.concatenate([X, X[7:8]]), np.append(Y[0], Y[0, 7])
+    agreeing = HybridGP(x, y, ENSEMBLE, 0.0, solver="local").predict(x[:9])
+    assert_allclose(agreeing.mean, y[:9], atol=1e-4)
+    y[-1] += 0.5
+    with pytest.warns(PhIKWarning, match=r"at sensors \D*7\D+550\D*, which the model cannot fit"):
+        HybridGP(x, y, ENSEMBLE, 0.0, solver="local").predict(x[:9])
