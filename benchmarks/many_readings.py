@@ -8,6 +8,7 @@ runs in a fresh process, whose peak memory is read from /proc, so this needs Lin
 
 import multiprocessing
 import time
+from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
 import gridpp
@@ -129,8 +130,8 @@ def beside_exact(layout: str) -> None:
 
 
 def row(name: str, method, *arguments) -> Result:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        seconds, error, note = result = pool.apply(method, arguments)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        seconds, error, note = result = pool.submit(method, *arguments).result()
     print(f"{name:40}{seconds:7.1f} s   error {error:.4f}   {note}", flush=True)
     return result
 

@@ -21,8 +21,9 @@ class LocalPosterior(Posterior):
     def moments(self, at: Probe) -> tuple[Tensor, Tensor]:
         return self._moments(at, self.readings.residual, self.coefficients)
 
-    def shift(self, at: Probe) -> Tensor:
-        return self.response(self.readings.residual)(at)
+    def misses(self) -> Tensor:
+        residual = self.readings.residual
+        return self.solver.each(lambda own, entry: [own.misses(entry.of(residual))], [1])[0]
 
     def diagonal(self, at: Probe) -> Tensor:
         zeros = (p.new_zeros(p.shape[-1]) for p in (self.readings.residual, self.coefficients))

@@ -172,6 +172,17 @@ class LocalSolver(Solver):
     def quadratic(self, residual: Tensor) -> Tensor:
         return self._weights.quadratic(self._white(residual))
 
+    def misses(self, residual: Tensor) -> Tensor:
+        """What the mean leaves of a `residual`. That is noise times A^-1 of it, with no kernel."""
+        white = self._weights.solve(self._white(residual))
+        solved = torch.zeros_like(white)
+        for rows in blocks(len(self._used), self.width * white.shape[:-1].numel()):
+            near = self._neighbours[self._owner[rows]].flatten()
+            solved.index_add_(
+                -1, near, (white[..., rows, None] * self._whitening[rows]).flatten(-2)
+            )
+        return self._spread(self._noise * solved).where(self.observed, residual)
+
     def logdet(self) -> Tensor:
         return self._logdet
 

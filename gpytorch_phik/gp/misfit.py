@@ -63,7 +63,7 @@ def warn_of_unfitted(posterior: Posterior) -> bool:
     suspects = (residual.square() > 100 * variance) | strict
     if not (suspects & (residual.square() > 36 * noise.variances * stated)).any():
         return False
-    missed = residual - posterior.shift(sensors)
+    missed = posterior.misses()
     rounding = (1e-6 * sensors.mean).square()
     unfitted = suspects & (missed.square() > torch.maximum(_allowed(posterior, variance), rounding))
     unfitted &= (missed.abs() > residual.abs() / 2) | strict

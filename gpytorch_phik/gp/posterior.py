@@ -39,9 +39,9 @@ class Posterior(Covariance):
     def moments(self, at: Probe) -> tuple[Tensor, Tensor]:
         """How far the mean moves from the prior's, and the variance: (..., n) each."""
 
-    def shift(self, at: Probe) -> Tensor:
-        """The first of the `moments`."""
-        return self.moments(at)[0]
+    def misses(self) -> Tensor:
+        """Each reading minus the mean at its sensor, (..., N)."""
+        return self.readings.residual - self.moments(self.readings.sensors)[0]
 
     def response(self, residual: Tensor, term: int | None = None) -> Callable[[Probe], Tensor]:
         """How far any `residual` (..., N) moves the mean, or that one of the prior's `terms`."""

@@ -93,12 +93,13 @@ class Sites:
 
         Each variable has its turn, so that one that is densely read does not hide the rest.
         """
-        offers, turns = [], []
+        offers, turns, workers = [], [], torch.get_num_threads()
         for subsets in self.kinds:
             share = 1.0
             for subset, tree in subsets:
                 count = min(int(width * share), len(subset))
-                offers.append(subset[tree.query(centres, list(range(1, count + 1)))[1]])
+                near = tree.query(centres, list(range(1, count + 1)), workers=workers)[1]
+                offers.append(subset[near])
                 turns.append((np.arange(count) + 1) / share)
                 if count == len(subset):
                     break

@@ -247,3 +247,14 @@ def test_exact_readings_that_disagree_are_named():
     y[-1] += 0.5
     with pytest.warns(PhIKWarning, match=r"at sensors \D*7\D+550\D*, which the model cannot fit"):
         HybridGP(x, y, ENSEMBLE, 0.0, solver="local").predict(x[:9])
+
+
+@pytest.mark.filterwarnings("ignore:The readings contradict")
+@pytest.mark.parametrize("noise", [NOISE, 0.3**2])
+def test_the_misses_that_are_judged_are_those_of_the_exact_mean(noise):
+    x, y = readings(noise=noise)
+    y[0, 5], y[1, 9] = y[0, 5] + 8, np.nan
+    exact, local = pair(x, y[:2], noise=noise)
+    expected = y[:2] - exact.predict(x).mean.numpy()
+    found = posterior_of(local).misses().detach()
+    assert_allclose(found, expected, rtol=0.03, atol=0.5 * noise**0.5)  # a warning takes 6
