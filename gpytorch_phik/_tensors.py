@@ -13,6 +13,7 @@ from torch.nn import Module
 from ._derivatives import tracked
 
 _Value = TypeVar("_Value")
+_PANEL = 2048  # columns of a wide float32 product that one thread takes at a time
 
 
 def work_dtype(device: torch.device) -> torch.dtype:
@@ -136,13 +137,11 @@ def product(left: Tensor, right: Tensor) -> Tensor:
     rows, width = len(left), right.shape[1]
     if rows > 8 and rows % 4 and width >= 1024 and len(right):  # BLAS is slow on a ragged last tile
         return product(torch.nn.functional.pad(left, (0, 0, 0, -rows % 4)), right)[:rows]
-    threads = torch.get_num_threads() if right.is_cpu and right.dtype == torch.float32 else 1
-    if threads > 1 and 8 < rows <= 128 and width >= 4096 * threads:
+    if right.is_cpu and right.dtype == torch.float32 and 8 < rows <= 128 and width >= 4 * _PANEL:
         # Left to itself, BLAS shares out the few rows, and each thread reads all of `right`.
-        even = width - width % threads
-        parts = left.expand(threads, -1, -1) @ right[:, :even].unflatten(
-            1, (threads, -1)
-        ).transpose(0, 1)
+        even = width - width % _PANEL
+        panels = right[:, :even].unflatten(1, (even // _PANEL, _PANEL)).transpose(0, 1)
+        parts = left.expand(len(panels), -1, -1) @ panels
         return torch.cat([*parts, left @ right[:, even:]], dim=1)
     return left @ right
 
