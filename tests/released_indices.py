@@ -2,10 +2,10 @@
 
 import warnings
 
-import gpytorch
 import numpy as np
 import torch
 import xarray as xr
+from gpytorch.kernels import RBFKernel
 
 from gpytorch_phik import Ensemble, HybridGP
 from released import STATES
@@ -18,18 +18,26 @@ LAYERS = xr.concat([SURFACE, SURFACE**2, SURFACE**3], "depth").assign_coords(dep
 LAYERS = LAYERS.transpose("member", ...)
 CELLS = np.arange(1.0, 42, 5)
 DEEP = np.column_stack([CELLS % 7, CELLS])
+AROUND = {"lon": np.arange(7) * 360 / 7, "lat": np.linspace(-50, 50, 6)}
+GLOBE = xr.DataArray(RUNS[:, :42].reshape(-1, 7, 6), AROUND, ("member", "lon", "lat"))
 CASES = {
     "surface": (SURFACE, CELLS, dict),
     "layers": (LAYERS, DEEP, dict),
     "tapered": (SURFACE, CELLS, lambda: {"localization": 9.0}),
-    "own correction": (LAYERS, DEEP, lambda: {"correction": gpytorch.kernels.RBFKernel()}),
+    "own correction": (LAYERS, DEEP, lambda: {"correction": RBFKernel()}),
     "stack": (xr.Dataset({"u": LAYERS, "h": SURFACE}), np.column_stack([DEEP, 0 * CELLS]), dict),
+    "beside a grid": (xr.Dataset({"h": SURFACE, "g": GLOBE}), None, dict),
+    "own length": (SURFACE, CELLS, lambda: {"correction": RBFKernel(ard_num_dims=1)}),
+    "own lengths": (LAYERS, DEEP, lambda: {"correction": RBFKernel(ard_num_dims=2)}),
 }
 
 
 def build(name):
     data, x, options = CASES[name]
-    return HybridGP(x, np.cos(CELLS / 4), Ensemble.from_xarray(data), 0.1, **options())
+    ensemble = Ensemble.from_xarray(data)
+    if name == "beside a grid":  # here an index and a position have the same number of columns
+        x = ensemble.nodes[::9][: len(CELLS)]
+    return HybridGP(x, np.cos(CELLS / 4), ensemble, 0.1, **options())
 
 
 def field(model):

@@ -9,10 +9,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..domains import Domain, Grid, SphericalMesh, domain_from_state
 from ..sources import Source, Variable
+from ..sources.by_index import counts_nodes
 from ..sources.ruler import Ruler
 
 
@@ -31,6 +33,17 @@ def for_axes(lengths: Tensor, source: Source) -> Tensor:
     """`lengths` (..., d), cut or continued to one for each of the source's axes."""
     count = max(source.layout.embed_axes) + 1
     return lengths.detach()[..., [min(j, lengths.shape[-1] - 1) for j in range(count)]]
+
+
+def index_columns(source: Source, kernel: Kernel) -> int | None:
+    """How many columns index a mesh's nodes, if `kernel` has just so many lengthscales."""
+    variables = source.layout.variables
+    if not any(map(counts_nodes, variables)):
+        return None
+    count = max(v.nodal.dim - counts_nodes(v) for v in variables)
+    parts = [part for part in kernel.modules() if isinstance(part, Kernel)]
+    fits = any(part.ard_num_dims == count and part.active_dims is None for part in parts)
+    return count if fits and count < max(v.nodal.dim for v in variables) else None
 
 
 def _former(variable: Variable) -> Variable:

@@ -19,7 +19,7 @@ from ..sources import Source
 from .correction import SmoothAndRough
 from .cycles import break_cycle
 from .empirical import EmpiricalEnsembleKernel
-from .former_geometry import for_axes
+from .former_geometry import for_axes, index_columns
 from .hyperparameter import Hyperparameter
 from .kernel import EnsembleKernelBase
 from .kernel_terms import KernelTerm, OnUnitCoordinates
@@ -153,7 +153,8 @@ class HybridKernel(EnsembleKernelBase):
             # Some kernels draw their random features on first use. Copies must find them drawn.
             self._tried = True
             with torch.no_grad():
-                point = x.new_zeros(1, x.shape[-1] - bool(source.layout.names))
+                count = index_columns(source, self.correction)
+                point = x.new_zeros(1, count or x.shape[-1] - bool(source.layout.names))
                 self.correction(point.to(self.physics_scale)).to_dense()
 
     def _covariance(self) -> Covariance:

@@ -16,6 +16,7 @@ from ..gp.covariance import Covariance
 from ..gp.random_features import Features, Stream, Unsampleable, waves
 from ..sources import Probe, Source, Variable
 from .correction import SmoothAndRough
+from .former_geometry import as_formerly, index_columns
 from .modules import copy_on_same_ensemble, own_parameters
 from .operators import precise
 
@@ -67,6 +68,8 @@ class OnUnitCoordinates(KernelTerm):
     def coordinates(self, x: Tensor) -> Tensor:
         """Chordal for our own kernel. Any other sees each input column scaled to [0, 1]."""
         ours = isinstance(self.kernel, SmoothAndRough)
+        if not ours and (count := index_columns(self.source, self.kernel)):
+            return as_formerly(self.source).layout.coordinates(x, Variable.unit_box)[..., :count]
         return self.source.layout.coordinates(
             x, Variable.unit_embedding if ours else Variable.unit_box
         )

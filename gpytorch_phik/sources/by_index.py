@@ -10,11 +10,11 @@ from .layout import Layout, Variable
 
 def from_indices(layout: Layout, x: Tensor, name: str) -> Tensor:
     """Inputs with one column too few as those of the nodes that they count. Others as they are."""
-    if not readable(x) or not any(map(_counts, layout.variables)):
+    if not readable(x) or not any(map(counts_nodes, layout.variables)):
         return x
     if not layout.names:
         return _of_variable(layout.variables[0], x, name)
-    widths = [variable.nodal.dim - _counts(variable) for variable in layout.variables]
+    widths = [variable.nodal.dim - counts_nodes(variable) for variable in layout.variables]
     if x.shape[-1:] != (max(widths) + 1,) or x.shape[-1] == layout.dim:
         return x
     x = torch.atleast_2d(x)
@@ -26,7 +26,8 @@ def from_indices(layout: Layout, x: Tensor, name: str) -> Tensor:
     return result
 
 
-def _counts(variable: Variable) -> bool:
+def counts_nodes(variable: Variable) -> bool:
+    """Whether it is a mesh whose nodes may be given by index."""
     return variable.labels is not None and variable.labels.by_index is not None
 
 

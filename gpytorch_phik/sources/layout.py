@@ -290,8 +290,9 @@ class Layout:
     @property
     def embed_axes(self) -> tuple[int, ...]:
         """The input column behind each embedded coordinate. (0,) while that is unknown."""
-        every = [v.embed_axes for v in self.variables]
-        longest = max(every, key=len)
+        longest = max(self.variables, key=lambda v: (len(v.embed_axes), not v.ruler)).embed_axes
+        # A ruler's last column is always zero, so it may go with any axis.
+        every = [v.embed_axes[:-1] if v.ruler else v.embed_axes for v in self.variables]
         agree = all(axes == longest[: len(axes)] for axes in every)
         return longest if agree else (0,) * len(longest)
 
