@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..domains import Domain, Grid, SphericalMesh, domain_from_state
 from ..sources import Source, Variable
-from ..sources.by_index import counts_nodes
+from ..sources.by_index import counts_nodes, index_width
 from ..sources.ruler import Ruler
 
 
@@ -40,7 +40,7 @@ def index_columns(source: Source, kernel: Kernel) -> int | None:
     variables = source.layout.variables
     if not any(map(counts_nodes, variables)):
         return None
-    count = max(v.nodal.dim - counts_nodes(v) for v in variables)
+    count = max(map(index_width, variables))
     parts = [part for part in kernel.modules() if isinstance(part, Kernel)]
     fits = any(part.ard_num_dims == count and part.active_dims is None for part in parts)
     return count if fits and count < max(v.nodal.dim for v in variables) else None

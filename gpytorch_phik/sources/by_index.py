@@ -14,7 +14,7 @@ def from_indices(layout: Layout, x: Tensor, name: str) -> Tensor:
         return x
     if not layout.names:
         return _of_variable(layout.variables[0], x, name)
-    widths = [variable.nodal.dim - counts_nodes(variable) for variable in layout.variables]
+    widths = list(map(index_width, layout.variables))
     if x.shape[-1:] != (max(widths) + 1,) or x.shape[-1] == layout.dim:
         return x
     x = torch.atleast_2d(x)
@@ -29,6 +29,11 @@ def from_indices(layout: Layout, x: Tensor, name: str) -> Tensor:
 def counts_nodes(variable: Variable) -> bool:
     """Whether it is a mesh whose nodes may be given by index."""
     return variable.labels is not None and variable.labels.by_index is not None
+
+
+def index_width(variable: Variable) -> int:
+    """How many columns its inputs have, with a mesh's nodes given by index."""
+    return variable.nodal.dim - counts_nodes(variable)
 
 
 def _of_variable(variable: Variable, x: Tensor, name: str) -> Tensor:

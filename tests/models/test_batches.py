@@ -91,7 +91,7 @@ def test_many_readings_share_one_factorisation(monkeypatch):
     monkeypatch.setattr(torch.linalg, "svd", lambda a, **k: shapes.append(a.shape) or svd(a, **k))
     x = torch.as_tensor(problem.x).expand(50, -1, -1)
     PhIKGP(x, np.tile(problem.y, (50, 1)), problem.ensemble).predict()
-    assert [sorted(shape) for shape in shapes] == [[8, 20]]  # one matrix, either way up
+    assert shapes == [(20, 8)]
 
 
 def test_indexing_a_batched_kernel_picks_a_view_of_the_scenario():
