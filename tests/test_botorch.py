@@ -17,7 +17,7 @@ from scipy.stats import multivariate_normal, norm
 from dense import Problem, condition, numpy
 from gpytorch_phik import Ensemble, HybridGP, OutOfDomainError, PhIKWarning
 from released import CASES
-from test_released import SAVED, assert_as_released
+from test_released import SAVED, assert_as_in_format_2, assert_as_released
 
 # The field's size and level, and the domain's extent.
 UNITS = [(1.0, 0.0, 1.0), (1e-6, 0.0, 1.0), (1e5, 0.0, 1.0), (1.0, 300.0, 1.0), (1.0, 0.0, 1e3)]
@@ -423,6 +423,11 @@ def test_a_released_state_of_a_batch_predicts_the_same(bo):
     model = CASES["botorch, batch"][0](SAVED["data"])
     model.load_state_dict(SAVED["cases"]["botorch, batch"]["state"])
     assert_as_released(model, "botorch, batch")
+
+
+@pytest.mark.parametrize("name", ["botorch_hybrid", "botorch_plain"])
+def test_a_state_of_format_2_predicts_the_same(bo, name, tmp_path):
+    assert_as_in_format_2(name, tmp_path)
 
 
 @both_priors

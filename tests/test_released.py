@@ -5,6 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import format_2
+import format_2_options as options
 import released_geometries as geometries
 import released_indices as indices
 from gpytorch_phik import HybridGP, PhIKGP
@@ -72,3 +73,25 @@ def test_files_and_states_of_format_2_predict_as_they_did(name):
     built.load_state_dict(state)
     for model in (built, type(built).load(STATES.with_name(f"v2_{name}.phik"))):
         assert_close(predicted(model, {"test": geometries.X[8:]}), expected, rtol=1e-7, atol=1e-10)
+
+
+def assert_as_in_format_2(name, tmp_path):
+    state, expected = torch.load(options.EXPECTED, weights_only=True)[name]
+    build = (options.CASES | options.STATES_ONLY)[name]
+    (built, test), (again, _) = build(), build()
+    built.load_state_dict(state)
+    again.load_state_dict(built.state_dict())
+    models = [built, again]
+    if name in options.CASES:
+        extra = {"correction": options.own_correction()} if "correction" in name else {}
+        opened = type(built).load(options.FOLDER / f"{name}.phik", **extra)
+        opened.save(tmp_path / "again")
+        models += [opened, type(built).load(tmp_path / "again", **extra)]
+    for model in models:
+        tolerance = 1e-5 if "float32" in name else 1e-7
+        assert_close(options.at(model, test), expected, rtol=tolerance, atol=1e-10)
+
+
+@pytest.mark.parametrize("name", [*options.CASES, "own_model", "own_correlated"])
+def test_every_option_of_format_2_predicts_as_it_did_and_can_be_passed_on(name, tmp_path):
+    assert_as_in_format_2(name, tmp_path)
