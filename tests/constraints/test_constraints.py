@@ -153,9 +153,11 @@ def test_every_form_of_an_operator_gives_the_same_report(device):
     model = PhIKGP(case.x, case.y, case.ensemble())
     matrix = torch.as_tensor(case.operator, device=device)
     expected = check_constraint(model, case.operator, case.rhs)
+    sparse = []
+    if device.type != "simulated":
+        sparse = [matrix.to_sparse(), scipy.sparse.csr_matrix(case.operator)]
     for operator in [
-        matrix.to_sparse(),
-        scipy.sparse.csr_matrix(case.operator),
+        *sparse,
         scipy.sparse.linalg.aslinearoperator(case.operator),
         lambda u: matrix @ u,
     ]:

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import torch
+
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
@@ -32,7 +34,8 @@ def test_training_the_hybrid_lowers_its_error(tmp_path):
     assert after < before < prior
 
 
-def test_batched_prediction_runs_on_the_device(tmp_path, device):
+def test_batched_prediction_runs_on_the_device(tmp_path):
+    device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
     printed = run("batched_prediction.py", tmp_path, "--device", device.type, "--cases", "50")
     prior, posterior = numbers(r"([\d.]+)%", printed)
     assert f"(50, 41, 41) on {device.type}" in printed and posterior < prior / 5

@@ -80,10 +80,11 @@ MODELS = {
 @pytest.mark.parametrize("chunks", [(8, 5, 7), (1, 16, 24), (3, 9, 24)])
 @pytest.mark.parametrize("make", MODELS.values(), ids=MODELS)
 def test_results_equal_those_in_memory(data, chunks, make, device):
+    scheduler = "synchronous" if device.type == "simulated" else "threads"  # it is per thread
     lazy, eager = (
         make(Ensemble.from_xarray(d).to(device)) for d in (watched(data, chunks)[0], data)
     )
-    with dask.config.set({"array.chunk-size": "8KiB"}):
+    with dask.config.set({"array.chunk-size": "8KiB"}, scheduler=scheduler):
         assert_same(lazy.predict(), eager.predict())
     points = [[7.9, 12.5], [15.0, 23.0]]
     torch.testing.assert_close(

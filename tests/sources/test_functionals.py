@@ -22,6 +22,8 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_a_functional_has_the_moments_of_the_transformed_members(form, device):
+    if device.type == "simulated" and form in ("scipy", "torch"):
+        pytest.skip("Sparse tensors are not simulated.")
     problem = Problem(device=device)
     derived = problem.ensemble.functional(FORMS[form]())
     members, features = problem.values.reshape(20, -1) @ MATRIX.T, derived.features([0, 1, 2])
