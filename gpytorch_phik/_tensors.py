@@ -1,8 +1,11 @@
 """Turning what users pass into tensors, and the precision to compute in."""
 
+import operator
+import sys
 import warnings
-from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property, wraps
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property, reduce, wraps
 from typing import Any, TypeVar
 
 import numpy as np
@@ -31,6 +34,11 @@ def readable(tensor: Tensor) -> bool:
     return not tensor.is_meta
 
 
+def free_to_read(tensor: Tensor) -> bool:
+    """Whether a shortcut may look at the values. On a device, the wait would cost what it saves."""
+    return tensor.is_cpu
+
+
 def as_array(data: Any, name: str) -> np.ndarray:
     """A native-endian float32 or float64 array with NaN where `data` is masked.
 
@@ -43,7 +51,7 @@ def as_array(data: Any, name: str) -> np.ndarray:
             data = data[...]  # a netCDF4 variable shows its mask only when indexed
         array = np.asanyarray(data)
         if array.dtype.kind == "O":
-            array = array.astype(np.float64)
+            array = _without_pandas_gaps(array).astype(np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
     if array.dtype.kind not in "fiub":
@@ -51,6 +59,16 @@ def as_array(data: Any, name: str) -> np.ndarray:
     single = array.dtype.kind == "f" and array.dtype.itemsize <= 4
     array = array.astype(np.float32 if single else np.float64, copy=False)
     return np.asarray(np.ma.filled(array, np.nan))
+
+
+def _without_pandas_gaps(array: np.ndarray) -> np.ndarray:
+    """An array of objects with NaN for pandas.NA, which only a user of pandas can have."""
+    pandas = sys.modules.get("pandas")
+    if pandas is None or not (gaps := pandas.isna(np.asarray(array))).any():
+        return array
+    array = array.copy()
+    array[gaps] = np.nan
+    return array
 
 
 def as_tensor(data: Any, name: str, device: torch.device | None = None) -> Tensor:
@@ -188,6 +206,16 @@ def identical(first: Sequence[Tensor], second: Sequence[Tensor]) -> bool:
 
     It waits for a device only once.
     """
+    return bool(all_identical(first, second))
+
+
+def all_true(flags: Sequence[Tensor | bool]) -> bool:
+    """Whether all are true, with one wait for the device."""
+    return bool(reduce(operator.and_, flags, True))
+
+
+def all_identical(first: Sequence[Tensor], second: Sequence[Tensor]) -> Tensor | bool:
+    """`identical`, as a flag that has not been waited for."""
     kinds = [[(t.shape, t.dtype, t.device) for t in side] for side in (first, second)]
     if kinds[0] != kinds[1]:
         return False
@@ -195,12 +223,20 @@ def identical(first: Sequence[Tensor], second: Sequence[Tensor]) -> bool:
     for a, b in zip(first, second, strict=True):
         if a is not b and readable(a):
             groups.setdefault((a.device, a.dtype), []).append((a, b))
-    same: dict[torch.device, Tensor | bool] = {}
+    same: Tensor | bool = True
     with torch.no_grad():
-        for (device, _), pairs in groups.items():
+        for pairs in groups.values():
             a, b = (torch.cat([t.flatten() for t in side]) for side in zip(*pairs, strict=True))
-            same[device] = ((a == b) | (a.isnan() & b.isnan())).all() & same.get(device, True)
-    return all(same.values())
+            same = ((a == b) | (a.isnan() & b.isnan())).all() & same
+    return same
+
+
+@contextmanager
+def outside_inference_mode() -> Iterator[None]:
+    """Tensors made in here can be changed and differentiated later. The gradient mode stays."""
+    gradients = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(gradients):
+        yield
 
 
 def lasting(compute: Callable[[Any], _Value]) -> cached_property[_Value]:

@@ -105,6 +105,14 @@ def _count(flags: Tensor) -> str:
     return str(int(flags.count_nonzero())) if readable(flags) else "?"
 
 
+def _is_boolean(flags: Any) -> bool:
+    if torch.is_tensor(flags):
+        return flags.dtype == torch.bool
+    array = np.asarray(flags)  # pandas' nullable booleans come as objects
+    objects = array.flat if array.dtype == object else ()
+    return array.dtype == bool or any(isinstance(flag, bool | np.bool_) for flag in objects)
+
+
 def _as_sides(censored: Any, data: TrainingData) -> Tensor | None:
     if censored is None:
         return None
@@ -115,11 +123,7 @@ def _as_sides(censored: Any, data: TrainingData) -> Tensor | None:
             "The readings were matched to the sensors by label, and came in another order. Label "
             "censored as the readings are, since it is not clear which order it has."
         )
-    if (
-        (flags.dtype == torch.bool)
-        if torch.is_tensor(flags)
-        else np.asarray(censored).dtype == bool
-    ):
+    if _is_boolean(censored):
         raise TypeError(
             "censored must hold -1 (at most y), 1 (at least y) or 0, not booleans. For a detection "
             "limit pass np.where(below, -1, 0), and for saturation np.where(above, 1, 0)."
