@@ -11,7 +11,7 @@ from scipy.spatial import cKDTree
 from torch import Tensor
 
 from .._derivatives import in_transform, outside_transforms, plain, refuse_tracing
-from .._tensors import as_tensor, readable, to_work, work_dtype
+from .._tensors import as_tensor, free_to_read, readable, to_work, work_dtype
 from ..errors import OutOfDomainError
 from ._arrays import host, position, same_state
 from ._geometry import Geometry
@@ -130,18 +130,28 @@ class Domain(ABC):
         """The nodes and weights that interpolate at x (..., n, d), on the domain's device.
 
         A point outside by more than rounding raises `OutOfDomainError`, or with `clamp` moves to
-        the nearest point of the domain. A node gets weights of exactly zero and one, and k is one
-        if all points are nodes and x needs no gradient.
+        the nearest point of the domain. A node gets weights of exactly zero and one. On the CPU, k
+        is one if all points are nodes and x needs no gradient.
         """
         refuse_tracing()
         x = self._check_width(x)
         if in_transform():
-            return Stencil(*expanded(lambda at: self._stencil(at, clamp), x))
-        return self._stencil(x, clamp)
+            return Stencil(*expanded(lambda at: self._stencil(at, clamp)[0], x))
+        return self._stencil(x, clamp)[0]
 
-    def _stencil(self, x: Tensor, clamp: bool) -> Stencil:
+    def try_to_locate(self, x: Tensor, *, clamp: bool = False) -> tuple[Stencil, Tensor | bool]:
+        """`locate`, and a flag that is false where that would raise.
+
+        A caller with a check of its own then waits for the device only once.
+        """
+        if in_transform() or free_to_read(x):
+            return self.locate(x, clamp=clamp), True
+        refuse_tracing()
+        return self._stencil(self._check_width(x), clamp, wait=False)
+
+    def _stencil(self, x: Tensor, clamp: bool, wait: bool = True) -> tuple[Stencil, Tensor]:
         if x.is_meta and self.device.type != "meta":
-            return self.to(x.device).locate(x, clamp=clamp)
+            return self.to(x.device)._stencil(x, clamp)
         eps = max(torch.finfo(x.dtype).eps, torch.finfo(work_dtype(self.device)).eps)
         flat = x.reshape(-1, self.dim).to(self.device, work_dtype(self.device))
         if not torch.is_grad_enabled():
@@ -149,13 +159,15 @@ class Domain(ABC):
         precision, finite = np.maximum(self._eps, eps), flat.detach().isfinite()
         known = flat.where(finite, self._resident("low", self._geometry.bounds[0]))
         index, weight, inside = self._locate(self._geometry.wrap(known), precision, clamp)
-        if readable(inside) and not (finite.all() & (inside.all() | clamp)):  # one wait for both
+        sound = finite.all() & (inside.all() | clamp)
+        if wait and readable(sound) and not sound:
             self._check_finite(flat, x.shape[:-1])
             raise self._outside(flat.detach(), x.shape[:-1], inside, precision)
         if readable(flat):
             self._caution(flat.detach())
         shape = (*x.shape[:-1], index.shape[-1])
-        return Stencil(index.reshape(shape), weight.reshape(shape))
+        index = index if wait else index.clamp(0, self.size - 1)
+        return Stencil(index.reshape(shape), weight.reshape(shape)), sound
 
     def nearest(self, x: Tensor, among: Tensor) -> Tensor:
         """(n,): for each row of x (n, d), the nearest node of those true in `among` (size,)."""

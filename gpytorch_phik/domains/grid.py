@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import readable
+from .._tensors import free_to_read
 from ._arrays import as_given, check_finite, is_rounding, read_coordinates
 from ._geometry import Geometry, check_column, check_geographic
 from .base import Domain
@@ -128,7 +128,7 @@ class Grid(Domain):
         slack = self._slack(eps).tolist()
         found = [self._along(j, x[:, j], float(eps[j]), slack[j]) for j in range(self.dim)]
         snapped = [False] * self.dim
-        if not x.requires_grad and readable(x):
+        if not x.requires_grad and free_to_read(x):
             snapped = torch.stack([own[3].all() for own in found]).tolist()
         index, weight, inside = x.new_zeros(1, 1, dtype=torch.long), x.new_ones(1, 1), found[0][2]
         for j, (nodes, shares, within, _) in enumerate(found):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._derivatives import in_transform, tracked
-from .._tensors import broadcast, product, readable
+from .._tensors import broadcast, free_to_read, product, readable
 from ..domains import Domain, Stencil
 from ..errors import OutOfDomainError
 from .probe import Probe
@@ -16,13 +16,14 @@ from .statistics import Statistics
 
 def locate(domain: Domain, x: Tensor, mask: Tensor | None, clamp: bool) -> Stencil:
     """The stencil of `x`, with the weight of masked nodes handed to their valid neighbours."""
-    stencil = domain.locate(x, clamp=clamp)
     if mask is None:
-        return stencil
-    index = stencil.index
-    weight = stencil.weight.masked_fill(mask[index], 0.0)
+        return domain.locate(x, clamp=clamp)
+    (index, weight), sound = domain.try_to_locate(x, clamp=clamp)
+    weight = weight.masked_fill(mask[index], 0.0)
     stranded = weight.sum(-1) < 1e-9
-    if readable(x) and stranded.any():
+    if readable(x) and not (sound & ~stranded.any()):  # one wait for both
+        if not sound:
+            domain.locate(x, clamp=clamp)  # raises, and names the point
         if not clamp:
             where = stranded.nonzero()[0].tolist()
             raise OutOfDomainError(
@@ -100,7 +101,7 @@ class StencilProbe(Probe):
         members at the corners first is far cheaper than interpolating each member. None elsewhere.
         """
         index = self._stencil.index
-        if index.dim() > 2 or len(index) < 256 or not readable(index):
+        if index.dim() > 2 or len(index) < 256 or not free_to_read(index):
             return None
         key = index[:, 0] * 2**31 + index[:, -1] * 7919 + index[:, index.shape[1] // 2]
         keys, cell = torch.unique(key, return_inverse=True)
@@ -123,6 +124,6 @@ class StencilProbe(Probe):
         x = self.x[..., rows, :]
         index, weight = (part[..., rows, :] for part in self._stencil)
         on_nodes = index.dim() == 2 and index.shape[-1] == 1 and not tracked(weight)
-        if on_nodes and len(index) and readable(index) and (index.diff(dim=0) == 1).all():
+        if on_nodes and len(index) and free_to_read(index) and (index.diff(dim=0) == 1).all():
             return self._stored.select(slice(int(index[0]), int(index[-1]) + 1)).probe(x)
         return StencilProbe(x, Stencil(index, weight), self._stored)
