@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._tensors import as_tensor, to_work
 from ..sources import Source
+from ..sources.linear import on_any_device
 
 
 class Norm:
@@ -33,7 +34,10 @@ class Norm:
             unit = flat.abs().amax(-1).clamp_min(torch.finfo(flat.dtype).tiny)
             return unit * torch.linalg.vector_norm(flat / unit[..., None], float(self._norm), -1)
         each = values.reshape(-1, *self._output)
-        sizes = [as_tensor(self._norm(one.clone()), "norm's result", values.device) for one in each]
+        sizes = [
+            as_tensor(on_any_device(self._norm, one.clone()), "norm's result", values.device)
+            for one in each
+        ]
         for size in sizes:
             if size.numel() != 1 or not 0 <= float(size) < math.inf:
                 raise ValueError(

@@ -11,7 +11,7 @@ from torch.nn import Module
 
 from .._derivatives import outside_transforms, plain, refuse_tracing
 from .._limits import blocks
-from .._tensors import cast_state, readable, to_work
+from .._tensors import as_tensor, cast_state, readable, to_work
 from ..domains import Points
 from .base import Source
 from .layout import Layout, Variable
@@ -35,6 +35,8 @@ class Function(Source):
         self._cast = False  # whether the dtype and the device were asked for
         self._closure = False  # whether it is no module, and yet has something to train
         self.runs, self.batch_shape = (), torch.Size()
+        if points is not None and (weights := self._module_tensor()) is not None:
+            points = as_tensor(points, "points", weights.device)
         self.layout = Layout(
             [Variable(None if points is None else Points(points, method="nearest"))]
         )
@@ -98,8 +100,9 @@ class Function(Source):
             return fn(x.to(self.result_dtype(x)))
         if self._cast and isinstance(fn, Module) and not isinstance(fn, torch.jit.ScriptModule):
             state = cast_state(fn, self.device, self.dtype)
-            return torch.func.functional_call(fn, state, x.to(self.dtype))
-        return fn(x.to(own.dtype))
+            return torch.func.functional_call(fn, state, x.to(self.device, self.dtype))
+        values = fn(x.to(own.device, own.dtype))
+        return values.to(x.device) if torch.is_tensor(values) else values
 
     def _evaluate(self, x: Tensor) -> Tensor:
         values = self._called(x)
@@ -121,6 +124,7 @@ class Function(Source):
 
     def at(self, x: Tensor, *, clamp: bool = False) -> Probe:
         refuse_tracing()
+        x = x.to(self.device) if self.layout.has_nodes else x
         values = self._evaluate(x)
         shifted = values - values[..., :1]
         shift = shifted.mean(-1, keepdim=True)

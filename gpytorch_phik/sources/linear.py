@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse
@@ -11,6 +11,19 @@ from torch import Tensor
 
 from .._tensors import as_tensor, to_work, work_dtype
 from .base import Source
+
+
+def on_any_device(fn: Callable[[Tensor], Any], field: Tensor) -> Any:
+    """A user's function of a tensor. One that is written for NumPy gets it on the CPU."""
+    try:
+        return fn(field)
+    except TypeError as error:
+        if not field.is_cpu:
+            return on_any_device(fn, field.cpu())
+        raise TypeError(
+            f"The function failed: {error}\nIt gets each field as a torch tensor; for NumPy's "
+            "functions, use field.numpy()."
+        ) from error
 
 
 class LinearMap:
@@ -36,15 +49,8 @@ class LinearMap:
         if self._fn is None:
             result = (self._matrix @ flat.T).T
         else:
-            own = (self._source.layout.unflatten(field.clone()) for field in flat)
             name = "The operator's result"
-            try:
-                results = [self._fn(field) for field in own]
-            except TypeError as error:
-                raise TypeError(
-                    f"The operator failed: {error}\nIt gets each field as a torch tensor; for "
-                    "NumPy's functions, use field.numpy()."
-                ) from error
+            results = [self._of_one(field) for field in flat]
             result = to_work(torch.stack([as_tensor(one, name, flat.device) for one in results]))
             if not result.isfinite().all():
                 raise ValueError(
@@ -54,6 +60,9 @@ class LinearMap:
         if not math.prod(result.shape[1:]):
             raise ValueError("The operator returned no values. Check what it selects.")
         return result.reshape(fields.shape[:-1] + result.shape[1:])
+
+    def _of_one(self, flat: Tensor) -> Any:
+        return on_any_device(cast(Callable, self._fn), self._source.layout.unflatten(flat.clone()))
 
     def chunks(self, count: int) -> tuple[Tensor, ...]:
         """The numbers up to `count`, in groups of as many whole fields as are held at once."""
