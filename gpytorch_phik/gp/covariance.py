@@ -3,14 +3,15 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
-from .._tensors import broadcast, identical, to_work
+from .._tensors import broadcast, to_work
 from ..sources import Probe, Source
 from .random_features import NEGLIGIBLE, Features, Stream, Unsampleable, of_factor
+from .split import Split
 
 
 class Covariance(ABC):
@@ -49,6 +50,10 @@ class Covariance(ABC):
         """Factors F (..., n, r), such that a covariance remains when each F F' is taken away."""
         return []
 
+    def split(self, at: Probe) -> Split:
+        """The matrix at these points, with its terms of low rank kept apart as a factor."""
+        return Split(None, self.cross(at, at))
+
     def random_features(self, at: Probe, stream: Stream) -> Iterator[Features]:
         """Features whose products add up, on average, to the covariance.
 
@@ -58,8 +63,12 @@ class Covariance(ABC):
 
     def pruned(self) -> "Covariance":
         """With zero for each term whose scale is negligible, for work that is approximate."""
+        return self.map(lambda part: part.pruned())
+
+    def map(self, fn: Callable[["Covariance"], "Covariance"]) -> "Covariance":
+        """A copy with `fn` of each covariance that it is directly made of."""
         other = copy.copy(self)
-        vars(other).update({name: part.pruned() for name, part in self._parts.items()})
+        vars(other).update({name: fn(part) for name, part in self._parts.items()})
         return other
 
     def entry(self, shape: torch.Size, index: tuple[int, ...], source: Source) -> "Covariance":
@@ -84,11 +93,6 @@ class Covariance(ABC):
         tensors = [item for item in found if isinstance(item, Tensor)]
         plain = [item for item in found if not isinstance(item, Tensor)]
         return plain, [*tensors, *self.source.parameters()]
-
-    def same_as(self, other: "Covariance") -> bool:
-        """Whether both are the same function, by how they are made."""
-        (plain, tensors), (others, their_tensors) = self.ingredients(), other.ingredients()
-        return plain == others and identical(tensors, their_tensors)
 
     def detached(self) -> "Covariance":
         """A snapshot that carries no gradient to hyperparameters and ignores later changes."""
@@ -126,6 +130,9 @@ class LowRank(Covariance):
 
     def low_rank_parts(self, at: Probe) -> list[Tensor]:
         return [self.factor(at)]
+
+    def split(self, at: Probe) -> Split:
+        return Split(self.factor(at), None)
 
     def random_features(self, at: Probe, stream: Stream) -> Iterator[Features]:
         yield of_factor(self.factor(at), stream)
@@ -184,6 +191,9 @@ class Scaled(Covariance):
     def low_rank_parts(self, at: Probe) -> list[Tensor]:
         return [part * self.scale.sqrt()[..., None, None] for part in self.base.low_rank_parts(at)]
 
+    def split(self, at: Probe) -> Split:
+        return self.base.split(at).scaled(self.scale)
+
     def random_features(self, at: Probe, stream: Stream) -> Iterator[Features]:
         for features in self.base.random_features(at, stream):
             yield features.scaled(self.scale.sqrt().unsqueeze(-1))
@@ -238,6 +248,9 @@ class Sum(_Combined):
     def low_rank_parts(self, at: Probe) -> list[Tensor]:
         return [*self.first.low_rank_parts(at), *self.second.low_rank_parts(at)]
 
+    def split(self, at: Probe) -> Split:
+        return self.first.split(at).plus(self.second.split(at))
+
     def random_features(self, at: Probe, stream: Stream) -> Iterator[Features]:
         yield from self.first.random_features(at, stream)
         yield from self.second.random_features(at, stream)
@@ -248,6 +261,9 @@ class Product(_Combined):
 
     def _join(self, first: Tensor, second: Tensor) -> Tensor:
         return first * second
+
+    def split(self, at: Probe) -> Split:
+        return self.first.split(at).times(self.second.split(at))
 
     def random_features(self, at: Probe, stream: Stream) -> Iterator[Features]:
         for first in self.first.random_features(at, stream):

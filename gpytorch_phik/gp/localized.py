@@ -6,11 +6,13 @@ from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._tensors import broadcast, spread_of, squared_distance, to_work
 from ..sources import Probe, Source, Variable
 from .covariance import Covariance
 from .random_features import NEGLIGIBLE, Features, Stream, groups, of_factor, sharpened, waves
+from .split import Split
 from .terms import SameVariable
 
 # The terms' starting weights. The first three multiply S, the next three s s', the rest v.
@@ -183,6 +185,11 @@ class Localized(Covariance):
 
     def low_rank_parts(self, at: Probe) -> list[Tensor]:
         return [at.features * self._weight(0, at).sqrt().unsqueeze(-1)]
+
+    def split(self, at: Probe) -> Split:
+        weights = pad(self.settings.weights[..., 1:], (1, 0))  # without the untapered term
+        rest = Localized(self.source, self.settings._replace(weights=weights), self.regions)
+        return Split(self.low_rank_parts(at)[0], rest.cross(at, at))
 
     def random_features(self, at: Probe, stream: Stream) -> Iterator[Features]:
         own, (points, unit) = self.settings, self.points(at)

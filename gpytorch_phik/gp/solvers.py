@@ -6,6 +6,7 @@ A solver takes D as its diagonal, and as a `correlation` with zeros on the diago
 import math
 
 import torch
+from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -17,6 +18,26 @@ DENSE_FLOOR = 1e3  # the least noise beside a dense covariance, in its rounding 
 _LEAST_INDEPENDENT = 1e-13  # of a correlated noise's variance
 _MOST_ADDED = 8  # readings, one at a time
 _Parts = tuple[Tensor, Tensor, Tensor]  # `plain`, `scaled` and log det(I + Z Z')
+
+
+class NotACovarianceError(NotPSDError, torch.linalg.LinAlgError):
+    """A matrix has no Cholesky factor. GPyTorch, BoTorch and torch each know it as their own."""
+
+
+class NotFiniteError(NanError, torch.linalg.LinAlgError):
+    """The same for a matrix that holds NaN or infinity."""
+
+
+def _failure(matrix: Tensor) -> Exception:
+    """The error for a matrix that could not be factorised."""
+    if not matrix.isfinite().all():
+        return NotFiniteError(
+            "The covariance holds NaN or infinity. Look for those among the hyperparameters."
+        )
+    return NotACovarianceError(
+        "The covariance is not positive semi-definite, even with 0.1% added to its diagonal. "
+        "Look for a kernel that is not valid."
+    )
 
 
 def noise_floor(dtype: torch.dtype) -> float:
@@ -44,10 +65,7 @@ def cholesky(matrix: Tensor) -> Tensor:
     level = 10 * torch.finfo(matrix.dtype).eps
     while readable(failed) and failed.any():
         if level > 1e-3:
-            raise torch.linalg.LinAlgError(
-                "The covariance is not positive semi-definite, even with 0.1% added to its "
-                "diagonal. Look for NaN among the hyperparameters, or a kernel that is not valid."
-            )
+            raise _failure(matrix)
         jitter = torch.where(failed.unsqueeze(-1) > 0, level * size, jitter)
         lower, failed = torch.linalg.cholesky_ex(matrix + torch.diag_embed(jitter))
         level *= 10
@@ -124,7 +142,7 @@ class LowRankSolver(Solver):
         earlier: Solver | None = None,
     ) -> None:
         count, rank = features.shape[-2:]
-        floor = noise_floor(features.dtype) * features.detach().square().sum(-1)
+        floor = noise_floor(features.dtype) * features.square().sum(-1)
         noise = torch.maximum(noise, floor)
         self.observed = observed & (noise > 0) if _any(noise <= 0) else observed
         self.weight = torch.where(self.observed, noise, 1.0).rsqrt() * self.observed
@@ -146,7 +164,7 @@ class LowRankSolver(Solver):
             # Cholesky factor carries the exact derivatives of every order.
             change = white - white.detach()
             scaled = scaled + plain @ (change if self.subtractive else change.mT)
-            lower = torch.linalg.cholesky(plain @ plain.mT + scaled @ scaled.mT)
+            lower = cholesky(plain @ plain.mT + scaled @ scaled.mT)
             plain, scaled = (_solve_lower(lower, part) for part in (plain, scaled))
             self._logdet = self._logdet + 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         if correlation is not None:
@@ -194,11 +212,12 @@ class LowRankSolver(Solver):
         if self.subtractive:
             solved = apply(self.gain.mT, self.coefficients(residual))
         else:
+            # P = (I + Z Z')^-1 equals P P + P Z Z'P, and Z'P = B'G. Applied once, P would leave
+            # nothing but rounding error at a reading that is far more precise than the others.
             white = self.weigh(residual)
-            solved = self._misfit(white)
-            # The subtraction leaves rounding errors in the members' span, where K magnifies them.
-            again = solved + apply(self._white, apply(self._white.mT, solved))
-            solved = solved + self._misfit(white - again)
+            weights = apply(self.basis.mT, apply(self.gain, white))
+            solved = self._misfit(self._misfit(white))
+            solved = solved + apply(self.gain.mT, apply(self.basis, weights))
         return self.weight * self.unmixed(solved.unsqueeze(-1)).squeeze(-1)
 
     def _misfit(self, white: Tensor) -> Tensor:
@@ -207,9 +226,21 @@ class LowRankSolver(Solver):
 
     def precision(self) -> Tensor:
         leverage = self.unmixed(self.gain.mT).square().sum(-1)
+        if self.subtractive:
+            return self.weight.square() * leverage
         whole = 1 if self._mixing is None else self._mixing.square().sum(-2)
-        rest = (whole - leverage).clamp_min(torch.finfo(leverage.dtype).eps)
-        return self.weight.square() * (leverage if self.subtractive else rest)
+        # whole - leverage cancels for a reading that alone fixes some weight. Few can, since the
+        # leverages add up to the rank at most, and for those it is taken as a sum of squares.
+        rank, count = self.gain.shape[-2:]
+        rows = (leverage / whole).topk(min(rank + rank // 8 + 1, count)).indices
+        columns = (torch.arange(count, device=rows.device)[:, None] == rows.unsqueeze(-2)).to(
+            leverage
+        )
+        columns = columns if self._mixing is None else product(self._mixing, columns)
+        coefficients = self.gain @ columns
+        parts = columns - self.gain.mT @ coefficients, self.basis.mT @ coefficients
+        squares = parts[0].square().sum(-2) + parts[1].square().sum(-2)
+        return self.weight.square() * (whole - leverage).scatter(-1, rows, squares)
 
     @lasting
     def root(self) -> Tensor:
@@ -223,7 +254,10 @@ class LowRankSolver(Solver):
 
 def _by_svd(white: Tensor) -> _Parts:
     tall = white.mT if white.shape[-2] < white.shape[-1] else white  # LAPACK's faster case
-    scaled, values, plain = torch.linalg.svd(tall, full_matrices=False)
+    try:
+        scaled, values, plain = torch.linalg.svd(tall, full_matrices=False)
+    except torch.linalg.LinAlgError:
+        raise _failure(white) from None
     # Duplicate sensors leave a singular value of rounding's size, which must count as zero.
     values = values * (values > 16 * torch.finfo(values.dtype).eps * values[..., :1])
     shrink = (1 + values.square()).rsqrt().unsqueeze(-1)
@@ -263,7 +297,7 @@ class DenseSolver(Solver):
         self, covariance: Tensor, noise: Tensor, observed: Tensor, correlation: Tensor | None = None
     ) -> None:
         prior = covariance.diagonal(dim1=-2, dim2=-1)
-        noise = torch.maximum(noise, DENSE_FLOOR * torch.finfo(prior.dtype).eps * prior.detach())
+        noise = torch.maximum(noise, DENSE_FLOOR * torch.finfo(prior.dtype).eps * prior)
         if correlation is not None:
             spread = spread_of(noise)
             covariance = covariance + correlation * spread.unsqueeze(-1) * spread.unsqueeze(-2)
@@ -283,6 +317,10 @@ class DenseSolver(Solver):
             f"{what} on {shape[-1]:,} readings",
             "Use HybridGP with solver='local', or PhIKGP: their cost is linear in that number.",
         )
+
+    def loses_digits(self) -> bool:
+        """Whether rounding errors in A may reach 1e-10 in log p, and so mislead a line search."""
+        return _any(self.lower.diagonal(dim1=-2, dim2=-1).square() < 1e-6)
 
     def whiten(self, columns: Tensor) -> Tensor:
         """L^-1 times `columns` (..., N, n)."""

@@ -11,6 +11,7 @@ from .._tensors import spread_of, squared_distance, work_dtype
 from ..sources import Probe, Source, Variable
 from .covariance import Covariance
 from .random_features import Features, Stream, groups, waves
+from .split import Split
 
 
 class Pointwise(Covariance):
@@ -45,6 +46,10 @@ class RankOne(Pointwise):
     def cross(self, a: Probe, b: Probe) -> Tensor:
         u, v = self._both(a, b)
         return u.to(b.dtype) * v.to(b.dtype).mT
+
+    def split(self, at: Probe) -> Split:
+        factor = self.describe(at)
+        return Split(factor.expand(*factor.shape[:-2], at.x.shape[-2], 1), None)
 
     def random_features(self, at: Probe, stream: Stream) -> Iterator[Features]:
         yield Features(self.describe(at)[..., 0])
@@ -88,6 +93,10 @@ class SameVariable(Pointwise):
     def count(self) -> int:
         """More than any number that describes a point."""
         return len(self.source.layout.variables)
+
+    def split(self, at: Probe) -> Split:
+        member = self.describe(at) == torch.arange(self.count, device=at.x.device)
+        return Split(member.to(at.dtype).expand(*member.shape[:-2], at.x.shape[-2], -1), None)
 
     def random_features(self, at: Probe, stream: Stream) -> Iterator[Features]:
         yield groups(self.describe(at)[..., 0], self.count, stream)

@@ -1,5 +1,6 @@
 """Covariance matrices that are not formed until, and unless, their entries are asked for."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -13,9 +14,12 @@ from .._derivatives import in_transform
 from .._limits import check_dense, check_size
 from .._tensors import broadcast, readable, work_dtype
 from ..gp.covariance import Covariance, LowRank
+from ..gp.split import Split
 from ..sources import Probe
 from .callers import warn_of_jitter
 from .operators import Exact, ExactDense, Factored, FeatureOperator
+
+_ARITHMETIC = 4e-15  # numerical: the relative error of a covariance that is computed in float64
 
 
 def same_points(x1: Tensor, x2: Tensor) -> bool:
@@ -103,7 +107,7 @@ class CovarianceOperator(Exact):
 
     @cached_property
     def _formed(self) -> LinearOperator:
-        return ExactDense(self._precise().to(self.dtype).expand(self.shape))
+        return ExactDense(self.to_dense())
 
     def _precise(self) -> Tensor:
         check_dense((self._copies, *self.shape))
@@ -111,7 +115,22 @@ class CovarianceOperator(Exact):
             return self.covariance.cross(*self.probes).expand(self.shape)
 
     def to_dense(self) -> Tensor:
-        return self._precise().to(self.dtype).contiguous()
+        """A covariance matrix gains as much on its diagonal as rounding can take from it.
+
+        Then it stays positive semi-definite, which GPyTorch's absolute jitter would not see to on
+        a large field. Errors of one rounding in n x n entries have a norm of about sqrt(n) of them.
+        """
+        dense = self._precise().to(self.dtype).contiguous()
+        if self.probes[0] is self.probes[1]:
+            rounding = max(torch.finfo(self.dtype).eps, _ARITHMETIC) * math.sqrt(self.shape[-1])
+            diagonal = dense.diagonal(dim1=-2, dim2=-1)
+            dense = dense.diagonal_scatter(diagonal + rounding * diagonal.detach(), 0, -2, -1)
+        return dense
+
+    def split(self) -> Split:
+        a, b = self.probes
+        with torch.set_grad_enabled(self._grad):
+            return self.covariance.split(a) if a is b else Split(None, self._precise())
 
     def _diagonal(self) -> Tensor:
         diagonal = self._known_diagonal

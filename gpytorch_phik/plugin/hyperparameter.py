@@ -12,12 +12,31 @@ from torch.nn import Parameter
 
 from .._tensors import as_tensor, readable
 
+_WIDEST_LOG = 35.0  # numerical: the square of exp(35) still fits in float32
+
+
+def tempered_exp(raw: Tensor) -> Tensor:
+    """exp(raw) for every sensible value. Beyond 1e+-15 it goes on linearly.
+
+    So no step of an optimiser leads to zero or to infinity.
+    """
+    inside = raw.clamp(-_WIDEST_LOG, _WIDEST_LOG)
+    beyond = raw - inside
+    return inside.exp() * (1 + beyond.relu()) / (1 + (-beyond).relu())
+
+
+def tempered_log(value: Tensor) -> Tensor:
+    """The inverse of `tempered_exp`."""
+    log = value.log()
+    inside = log.clamp(-_WIDEST_LOG, _WIDEST_LOG)
+    return inside + (log - inside).sign() * torch.expm1((log - inside).abs())
+
 
 class Hyperparameter:
     """A positive hyperparameter `x` in GPyTorch's convention: `raw_x`, `x_prior`, `x_constraint`.
 
     Unless another constraint is given, `raw_x` is log(x), so that an optimiser crosses orders of
-    magnitude in a few steps.
+    magnitude in a few steps; but see `tempered_exp`.
     """
 
     def __set_name__(self, owner: type, name: str) -> None:
@@ -31,7 +50,7 @@ class Hyperparameter:
         constraint: Interval | None = None,
     ) -> None:
         raw = f"raw_{self.name}"
-        constraint = constraint or Positive(transform=torch.exp, inv_transform=torch.log)
+        constraint = constraint or Positive(transform=tempered_exp, inv_transform=tempered_log)
         constraint.to(initial)
         start = constraint.inverse_transform(initial.clone())
         module.register_parameter(raw, Parameter(start.nan_to_num(0.0, 0.0, 0.0)))
@@ -60,7 +79,7 @@ class Hyperparameter:
         raw = getattr(module, f"raw_{self.name}")
         constraint = getattr(module, f"raw_{self.name}_constraint")
         value = as_tensor(value, self.name, raw.device)
-        new = constraint.inverse_transform(value)
+        new = constraint.inverse_transform(value.to(torch.promote_types(value.dtype, raw.dtype)))
         if isinstance(module, RandomModuleMixin):  # a sampler's draw, which needs its gradient
             module.initialize(**{f"raw_{self.name}": new.to(raw.dtype)})
         elif readable(new) and not new.isfinite().all():

@@ -4,6 +4,8 @@ GPyTorch turns to conjugate gradients above 800 rows, and its jitter is absolute
 replace both, and hand the habit on to the sums that they take part in.
 """
 
+from functools import reduce
+
 import torch
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import to_dense
@@ -27,6 +29,7 @@ from ..errors import warn
 from ..gp.conditioning import Factor, factorise
 from ..gp.noise import Noise
 from ..gp.solvers import DenseSolver, Solver, cholesky
+from ..gp.split import Split
 from .callers import warn_inside_conjugate_gradients
 
 
@@ -51,6 +54,15 @@ def _entries(covariance: LinearOperator) -> Factor | Tensor:
         return Factor(to_work(covariance.root.to_dense()))
     DenseSolver.check_size(covariance.shape[:-1], 8, "An exact solve")
     return precise(covariance)
+
+
+def _split_of(covariance: LinearOperator) -> Split:
+    """A symmetric operator with its terms of low rank kept apart."""
+    if isinstance(covariance, LazyEvaluatedKernelTensor):
+        return _split_of(covariance.evaluate_kernel())
+    if isinstance(covariance, SumLinearOperator):
+        return reduce(Split.plus, map(_split_of, covariance.linear_ops))
+    return covariance.split() if isinstance(covariance, Exact) else Split(None, precise(covariance))
 
 
 class Exact(LinearOperator):
@@ -89,15 +101,24 @@ class Exact(LinearOperator):
         normal = torch.randn(shape, dtype=self.dtype, device=self.device)
         return (self._cholesky().to_dense() @ normal).movedim(-1, 0).contiguous()
 
-    def _split(self) -> tuple[LinearOperator, Tensor]:
+    def split(self) -> Split:
+        return Split(None, self._precise())
+
+    def _without_noise(self) -> tuple[LinearOperator, Tensor]:
         """The operator as a covariance and the noise on its diagonal."""
         return self, torch.zeros(1, dtype=work_dtype(self.device), device=self.device)
 
     def solver(self, observed: Tensor | None = None) -> Solver:
-        prior, noise = self._split()
+        prior, noise = self._without_noise()
         if observed is None:
             observed = torch.ones(self.shape[-1], dtype=torch.bool, device=self.device)
-        return factorise(_entries(prior), Noise(noise), observed)
+        solver = factorise(_entries(prior), Noise(noise), observed)
+        # Runs that all but explain the readings drive a training to such matrices.
+        if isinstance(solver, DenseSolver) and solver.loses_digits():
+            split = _split_of(prior)
+            if split.factor is not None and split.rest is not None:
+                return split.solver(noise, observed)
+        return solver
 
     def _rows(self, columns: Tensor) -> Tensor:
         """Right-hand sides (..., N, k) as a batch of vectors (k, ..., N)."""
@@ -147,6 +168,11 @@ class ExactDense(Exact, DenseLinearOperator):
 class ExactSum(Exact, SumLinearOperator):
     """A sum with one of our covariances in it."""
 
+    @property
+    def dtype(self) -> torch.dtype:
+        """The widest: an unevaluated kernel reports that of its parameters, not of its values."""
+        return reduce(torch.promote_types, (term.dtype for term in self.linear_ops))
+
 
 class Factored(Exact):
     """An operator of low rank."""
@@ -154,6 +180,9 @@ class Factored(Exact):
     def features(self) -> Tensor:
         """F in working precision, for an operator F F' that is known to be symmetric."""
         raise NotImplementedError
+
+    def split(self) -> Split:
+        return Split(self.features(), None)
 
 
 class FeatureOperator(Factored, MatmulLinearOperator):
@@ -172,6 +201,8 @@ class FeatureOperator(Factored, MatmulLinearOperator):
 class NoisyOperator(Exact, AddedDiagLinearOperator):
     """K + D, solved by the same routines as the predictions."""
 
+    dtype = ExactSum.dtype
+
     def __add__(self, other: LinearOperator | Tensor) -> LinearOperator:
         return AddedDiagLinearOperator.__add__(self, other)
 
@@ -184,11 +215,11 @@ class NoisyOperator(Exact, AddedDiagLinearOperator):
             prior, noise = prior._linear_op, noise + prior._diag_tensor
         return NoisyOperator(prior, noise)
 
-    def _split(self) -> tuple[LinearOperator, Tensor]:
+    def _without_noise(self) -> tuple[LinearOperator, Tensor]:
         whole = self.evaluate_kernel()
         noise = to_work(compact(whole._diag_tensor._diagonal(), 1))
         if readable(noise) and (noise < 0).any():
-            return super()._split()
+            return super()._without_noise()
         return whole._linear_op, noise
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
