@@ -1,5 +1,6 @@
 """The ensemble's covariance plus a learned correction for what no run shows."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -22,7 +23,7 @@ from .empirical import EmpiricalEnsembleKernel
 from .former_geometry import for_axes, index_columns
 from .hyperparameter import Hyperparameter
 from .kernel import EnsembleKernelBase
-from .kernel_terms import KernelTerm, OnUnitCoordinates
+from .kernel_terms import KernelTerm, OnUnitCoordinates, with_params
 from .modules import as_batch
 
 
@@ -87,7 +88,7 @@ class HybridKernel(EnsembleKernelBase):
         self.correction = (
             SmoothAndRough(source_of(kernel.ensemble).layout.embed_axes, ones)
             if correction is None
-            else correction.to(ones)
+            else _trainable(correction).to(ones)
         )
         self.localization, self.shaped = localization, bool(shaped)
         self.has_offset, self.has_rho = bool(offset), bool(rho)
@@ -164,6 +165,9 @@ class HybridKernel(EnsembleKernelBase):
             correction = Sum(correction, Drift(source, self.covariates, self.covariate_scale))
         return Sum(self._physics(source), correction)
 
+    def _covariance_given(self, params: dict[str, Any]) -> Covariance:
+        return with_params(self._covariance(), params)
+
     def _physics(self, source: Source) -> Covariance:
         ours = type(self.kernel).forward is EmpiricalEnsembleKernel.forward
         term = self.kernel._covariance() if ours else KernelTerm(source, self.kernel)
@@ -179,6 +183,12 @@ class HybridKernel(EnsembleKernelBase):
             term = Sum(term, MeanPattern(source).scaled(self.rho_scale))
         amplitude = (LocalSpread if self.shaped else AverageSpread)(source)
         return Product(term, Product(amplitude, self.kernel._regions()))
+
+
+def _trainable(kernel: Kernel) -> Kernel:
+    """The kernel, or a copy if it was made in inference mode and is now used outside it."""
+    stuck = any(parameter.is_inference() for parameter in kernel.parameters())
+    return copy.deepcopy(kernel) if stuck and not torch.is_inference_mode_enabled() else kernel
 
 
 def _check(kernel: Any, correction: Any, localization: Any) -> None:

@@ -28,6 +28,10 @@ class EnsembleKernelBase(Kernel):
         """The covariance function under the present hyperparameters."""
         raise NotImplementedError
 
+    def _covariance_given(self, params: dict[str, Any]) -> Covariance:
+        """The same under the further keywords of a call, which are for any kernels inside."""
+        return self._covariance()
+
     def _prepare(self, x: Tensor) -> None:
         """Do what has to wait for the first inputs."""
 
@@ -49,13 +53,14 @@ class EnsembleKernelBase(Kernel):
         x2: Tensor,
         diag: bool = False,
         last_dim_is_batch: bool = False,
+        **params: Any,
     ) -> LinearOperator | Tensor:
         # Positions are checked later, when the operator is read. An exception in here would make
         # GPyTorch forget active_dims for good.
         _refuse_last_dim_is_batch(last_dim_is_batch)
         dtype = torch.promote_types(self.ensemble.dtype, x1.dtype)
         self._prepare(x1)
-        operator = as_operator(self._covariance(), x1, x2, dtype, self.batch_shape)
+        operator = as_operator(self._covariance_given(params), x1, x2, dtype, self.batch_shape)
         return operator._diagonal() if diag else operator
 
     def __call__(
@@ -64,14 +69,15 @@ class EnsembleKernelBase(Kernel):
         x2: Tensor | None = None,
         diag: bool = False,
         last_dim_is_batch: bool = False,
+        **params: Any,
     ) -> LinearOperator | Tensor:
         _refuse_last_dim_is_batch(last_dim_is_batch)
         x1 = self._columns(x1)
         x2 = x1 if x2 is None else self._columns(x2)
         self._prepare(x1)  # lets a function fail here, and not inside forward
         if diag or lazily_evaluate_kernels.off():
-            return self.forward(x1, x2, diag=diag)
-        return LazyPrior(x1, x2, kernel=self)
+            return self.forward(x1, x2, diag=diag, **params)
+        return LazyPrior(x1, x2, kernel=self, **params)
 
     def _columns(self, x: Tensor) -> Tensor:
         if not torch.is_tensor(x):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -24,12 +25,12 @@ from .operators import precise
 class KernelTerm(Covariance):
     """A kernel's `forward` at the inputs themselves: a user's subclass of an ensemble kernel."""
 
-    def __init__(self, source: Source, kernel: Kernel) -> None:
+    def __init__(self, source: Source, kernel: Kernel, **params: Any) -> None:
         super().__init__(source)
-        self.kernel = kernel
+        self.kernel, self.params = kernel, params
 
     def _evaluate(self, a: Probe, b: Probe, diag: bool) -> Tensor:
-        return precise(self.kernel.forward(a.x, b.x, diag=diag))
+        return precise(self.kernel.forward(a.x, b.x, diag=diag, **self.params))
 
     def cross(self, a: Probe, b: Probe) -> Tensor:
         return self._evaluate(a, b, diag=False)
@@ -43,6 +44,7 @@ class KernelTerm(Covariance):
 
     def _contents(self) -> Iterator[object]:
         yield from (type(self), *self.kernel.parameters(), *self.kernel.buffers())
+        yield from (*self.params, *self.params.values())
         for module in self.kernel.modules():
             for name, value in vars(module).items():
                 if name != "training" and (values := list(_plain_values(value))):
@@ -51,7 +53,9 @@ class KernelTerm(Covariance):
     def entry(self, shape: torch.Size, index: tuple[int, ...], source: Source) -> Covariance:
         kernel = self.kernel
         return type(self)(
-            source, kernel.expand_batch(shape)[index] if kernel.batch_shape else kernel
+            source,
+            kernel.expand_batch(shape)[index] if kernel.batch_shape else kernel,
+            **self.params,
         )
 
     def detached(self) -> Covariance:
@@ -59,7 +63,7 @@ class KernelTerm(Covariance):
         kernel = copy_on_same_ensemble(self.kernel, ensemble)
         for parameter in own_parameters(kernel, ensemble).values():
             parameter.requires_grad_(False)
-        return type(self)(self.source, kernel)
+        return type(self)(self.source, kernel, **self.params)
 
 
 class OnUnitCoordinates(KernelTerm):
@@ -85,10 +89,18 @@ class OnUnitCoordinates(KernelTerm):
             u, v = (part.expand(*batch, -1, -1) for part in (u, v))
         if type(kernel) is SmoothAndRough:
             return kernel.forward(u.to(b.dtype), v.to(b.dtype), diag=diag)
+        options = {"diag": diag, **self.params}
         if not (state := cast_state(kernel, u.device, u.dtype)):
-            return to_dense(kernel(u, v, diag=diag))
+            return to_dense(kernel(u, v, **options))
         with lazily_evaluate_kernels(False):
-            return to_dense(torch.func.functional_call(kernel, state, (u, v), {"diag": diag}))
+            return to_dense(torch.func.functional_call(kernel, state, (u, v), options))
+
+
+def with_params(covariance: Covariance, params: dict[str, Any]) -> Covariance:
+    """The covariance, with these keywords for the `forward` of each kernel in it."""
+    if isinstance(covariance, KernelTerm):
+        return type(covariance)(covariance.source, covariance.kernel, **params)
+    return covariance.map(lambda part: with_params(part, params)) if params else covariance
 
 
 def _spectral(kernel: Kernel, u: Tensor, stream: Stream) -> Iterator[Features]:

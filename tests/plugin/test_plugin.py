@@ -321,13 +321,11 @@ def test_equal_inputs_get_their_own_gradients(diag):
     assert torch.autograd.gradcheck(lambda a, b: kernel(a, b, diag=diag).to_dense(), inputs)
 
 
-def test_unknown_keywords_and_last_dim_is_batch_are_refused():
+def test_unknown_options_and_last_dim_is_batch_are_refused():
     problem = Problem()
     with pytest.raises(TypeError, match="active_dim"):
         EmpiricalEnsembleKernel(problem.ensemble, active_dim=[0])
     kernel, x = EmpiricalEnsembleKernel(problem.ensemble), problem.tensor(problem.x)
-    with pytest.raises(TypeError, match="diagonal"):
-        kernel(x, diagonal=True)
     with pytest.raises(ValueError, match="last_dim_is_batch"):
         kernel(x, last_dim_is_batch=True)
 
