@@ -31,6 +31,44 @@ def tracked(tensor: Tensor) -> bool:
     return tensor.requires_grad or transformed(tensor)
 
 
+def same_derivatives(a: Tensor, b: Tensor) -> bool:
+    """Whether two tensors of equal value depend on the same variables, with the same slopes.
+
+    Equal values do not make one function: a learnable term may happen to be zero. Under forward
+    mode or `torch.func` there is no graph to look at, so the answer is no.
+    """
+    if a is b or not (tracked(a) or tracked(b)):
+        return True
+    variables = _variables_of(a)
+    if in_transform() or set(variables) != set(_variables_of(b)):
+        return False
+    with torch.enable_grad():
+        a, b = torch.broadcast_tensors(a, b)
+    # Unequal weights, so that slopes which differ do not cancel in the sum.
+    weights = torch.arange(1, a.numel() + 1, device=a.device).to(a).sqrt().view(a.shape)
+    first, second = (
+        torch.autograd.grad(part, list(variables.values()), weights, retain_graph=True)
+        for part in (a, b)
+    )
+    rounding = 100 * torch.finfo(a.dtype).eps
+    return all(
+        (u - v).norm() <= max(rounding, 100 * torch.finfo(u.dtype).eps) * u.norm()
+        for u, v in zip(first, second, strict=True)
+    )
+
+
+def _variables_of(tensor: Tensor) -> dict[int, Tensor]:
+    """The leaves of the tensor's graph that need a gradient, by their id."""
+    if tensor.grad_fn is None:
+        return {id(tensor): tensor} if tensor.requires_grad else {}
+    nodes, waiting = {tensor.grad_fn}, [tensor.grad_fn]
+    while waiting:
+        earlier = {node for node, _ in waiting.pop().next_functions if node is not None} - nodes
+        nodes |= earlier
+        waiting += earlier
+    return {id(node.variable): node.variable for node in nodes if hasattr(node, "variable")}
+
+
 def outside_transforms() -> AbstractContextManager:
     """A context whose tensors are ordinary ones, which NumPy can read and a cache can keep."""
     return torch._C._DisableFuncTorch()

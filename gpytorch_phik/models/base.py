@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from .._derivatives import in_transform, transformed
-from .._tensors import brief, broadcast, join, readable, work_dtype
+from .._tensors import brief, broadcast, join, outside_inference_mode, readable, work_dtype
 from ..ensemble import Ensemble, MultilevelEnsemble, source_of
 from ..errors import warn
 from ..gp.conditioning import condition
@@ -35,6 +35,7 @@ from ..plugin import EmpiricalEnsembleKernel, EnsembleLikelihood, EnsembleMean, 
 from ..plugin.cache import Conditioning, PosteriorCache
 from ..plugin.cycles import break_cycle
 from ..plugin.distribution import FieldNormal, predictive
+from ..plugin.positions import Positions
 from ..sources import Source
 from . import saving
 from .instruments import Instruments
@@ -130,9 +131,12 @@ class EnsembleGP(ExactGP):
                 "value. Use fit(), and call the model in eval mode."
             )
         if self.training or settings.prior_mode.on():
-            return super().__call__(x)
-        dtype = torch.promote_types(self.ensemble.dtype, x.dtype)
-        return FieldNormal(*predictive(self._checked_posterior(x), x, dtype))
+            normal = super().__call__(x)
+        else:
+            dtype = torch.promote_types(self.ensemble.dtype, x.dtype)
+            normal = FieldNormal(*predictive(self._checked_posterior(x), x, dtype))
+        normal.lazy_covariance_matrix.positions = Positions(x.detach().clone(), *self.train_inputs)
+        return normal
 
     def predict(self, x: Any = None) -> Prediction:
         """The posterior at positions (..., n, d), or without `x` at every node.
@@ -178,6 +182,7 @@ class EnsembleGP(ExactGP):
             normal = Normal(batch, n, device, stream)
             return self.ensemble.untransform(posterior.draw(x, normal).movedim(len(batch), 0), x)
 
+    @outside_inference_mode()
     def set_train_data(
         self, inputs: Any = None, targets: Any = None, strict: bool = True, *, censored: Any = None
     ) -> None:
@@ -208,6 +213,7 @@ class EnsembleGP(ExactGP):
         self.instruments = instruments
         self._warned, self._posteriors = False, self._posteriors.successor()
 
+    @outside_inference_mode()
     def get_fantasy_model(
         self: _Model, inputs: Any, targets: Any, *, noise: Any = None, censored: Any = None
     ) -> _Model:
@@ -259,6 +265,7 @@ class EnsembleGP(ExactGP):
         write_archive(path, content, data)
 
     @classmethod
+    @outside_inference_mode()
     def load(cls: type[_Model], path: str | os.PathLike, *, correction: Any = None) -> _Model:
         """The model that `save` wrote, on the CPU and in eval mode. No code in the file is run.
 
@@ -380,6 +387,11 @@ class EnsembleGP(ExactGP):
 def posterior_of(model: EnsembleGP, *, warn: bool = False) -> Posterior:
     """The model's present posterior, with or without a warning if the readings do not fit."""
     return model._checked_posterior() if warn else model._posterior()
+
+
+def readings_of(model: EnsembleGP) -> Readings:
+    """The readings that count, with any limits as they were given."""
+    return Readings.of(model._source, *model._readings())
 
 
 def fault_search(model: EnsembleGP) -> Callable[[], Tensor]:

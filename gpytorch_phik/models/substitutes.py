@@ -1,9 +1,11 @@
 """Checking that a ready-made model, whose modules a user may have replaced, can still condition."""
 
+import torch
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from .._derivatives import in_transform, same_derivatives
 from .._tensors import identical
 from ..ensemble import source_of
 from ..gp.covariance import Covariance
@@ -47,9 +49,9 @@ def trained_noise(model: ExactGP, x: Tensor) -> Noise:
     if type(model.likelihood) is EnsembleLikelihood:
         return noise
     prior = model.forward(x)
-    noisy = model.likelihood(prior, x)
+    noisy = model.likelihood(prior, [x])
     variances = added_variances(prior.lazy_covariance_matrix, noisy)
-    if variances is None or (noisy.mean != prior.mean).any():
+    if variances is None or not _same_functions([noisy.mean], [prior.mean]):
         raise TypeError(
             f"{type(model).__name__} needs a likelihood that only adds independent noise. For any "
             f"other, {_REMEDY}"
@@ -66,5 +68,12 @@ def _same_forward(model: ExactGP, base: type[ExactGP], x: Tensor) -> bool:
     return (
         isinstance(covariance, LazyEvaluatedKernelTensor)
         and covariance.kernel is model.covar_module
-        and identical([found.mean, covariance.x1, covariance.x2], [own.mean, x, x])
+        and _same_functions([found.mean, covariance.x1, covariance.x2], [own.mean, x, x])
     )
+
+
+def _same_functions(first: list[Tensor], second: list[Tensor]) -> bool:
+    """Equal in value and in their gradients, if the caller asks for any."""
+    pairs = [torch.broadcast_tensors(a, b) for a, b in zip(first, second, strict=True)]
+    equal = identical(*zip(*pairs, strict=True))
+    return equal and (in_transform() or all(same_derivatives(a, b) for a, b in pairs))

@@ -64,4 +64,5 @@ def fantasy_parts(kernel: Kernel) -> tuple[Kernel, torch.nn.Module] | None:
     if not (isinstance(old, ExactGP) and isinstance(new, ExactGP)):
         return None
     copies = (new.get_submodule(name) for name, module in old.named_modules() if module is kernel)
-    return next(copies, kernel), new.likelihood
+    copy = next(copies, None)  # none for a kernel that is held in a plain list
+    return None if copy is None else (copy, new.likelihood)

@@ -1,6 +1,7 @@
 """Gaussian noise in the field's own scale."""
 
 import copy
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,14 +17,16 @@ from torch.nn.functional import pad
 from .._tensors import as_tensor, broadcast, join, listing, readable, to_work
 from ..ensemble import Ensemble, source_of
 from ..errors import warn
+from ..gp.conditioning import factorise
 from ..gp.noise import Learned, Noise, Stated
+from ..gp.readings import observed_readings
 from ..gp.regulariser import DEFAULT_NOISE
 from ..io.reading_labels import matched
 from ..labels import Labels
 from .distribution import FieldNormal
 from .hyperparameter import Hyperparameter
 from .modules import HoldsEnsemble, as_batch
-from .operators import ExactDense, ExactSum, NoisyOperator
+from .operators import ExactDense, ExactSum, NoisyOperator, precise
 
 
 class EnsembleLikelihood(HoldsEnsemble, _GaussianLikelihoodBase):
@@ -158,39 +161,103 @@ class EnsembleLikelihood(HoldsEnsemble, _GaussianLikelihoodBase):
             )
         return noise if x is None else layout.by_variable(noise, x)
 
-    def _shaped_noise_covar(
-        self, base_shape: torch.Size, *params: Any, noise: Any = None
-    ) -> DiagLinearOperator:
+    def _errors(self, count: int, params: Sequence[Any], noise: Any) -> Noise:
+        """The errors of `count` readings, at the inputs that `params` may hold."""
         x = params[0] if params else None
         x = x[0] if isinstance(x, list | tuple) else x
         variances = self._variances(x) if noise is None else self._checked(noise)
-        count = base_shape[-1]
         if variances.shape[-1] not in (1, count):
-            message = f"noise has {variances.shape[-1]} entries, but there are {count} points."
-            if self.training or noise is not None:
-                raise ValueError(f"{message} Give a scalar, or one variance for each.")
-            warn(f"{message} None is added; pass likelihood(distribution, noise=...).")
-            variances = variances.new_zeros(1)
-        return DiagLinearOperator(variances.expand(*variances.shape[:-1], count))
+            raise ValueError(
+                f"noise has {variances.shape[-1]} entries, but there are {count} points. Give a "
+                "scalar, or one variance for each."
+            )
+        variances = variances.expand(*variances.shape[:-1], count)
+        return Noise(variances, self.correlation if noise is None else None)
+
+    def _is_elsewhere(self, covariance: LinearOperator | None, count: int, params: tuple) -> bool:
+        """Whether a noise for each sensor is asked for at other points, of which it warns.
+
+        In training the points are the sensors. So they are where GPyTorch's prediction passes the
+        list of training inputs.
+        """
+        if self.training or not self.per_sensor or (params and isinstance(params[0], list | tuple)):
+            return False
+        positions, sensors = getattr(covariance, "positions", None), self.noise.shape[-1]
+        remedy = "None is added; pass likelihood(distribution, noise=...)."
+        if count != sensors:
+            warn(f"noise has {sensors} entries, but there are {count} points. {remedy}")
+            return True
+        if positions is None:
+            warn(
+                f"noise belongs to the {sensors} sensors, and this distribution does not say where "
+                f"its {count} points are. They are taken to be the sensors. If they are not, pass "
+                "likelihood(distribution, noise=...)."
+            )
+        elif not positions.at_sensors():
+            warn(f"noise belongs to the sensors, and these are other points. {remedy}")
+            return True
+        return False
+
+    def _shaped_noise_covar(
+        self, base_shape: torch.Size, *params: Any, noise: Any = None
+    ) -> DiagLinearOperator:
+        """For those of GPyTorch's routines that take the errors to be independent."""
+        if noise is None and self._is_elsewhere(None, base_shape[-1], params):
+            noise = 0.0
+        errors = self._errors(base_shape[-1], params, noise)
+        if errors.correlation is not None:
+            warn(
+                "This call takes the readings' errors to be independent, so it ignores the "
+                "correlations in noise_covariance. ExactMarginalLogLikelihood, VariationalELBO "
+                "and likelihood(distribution) keep them."
+            )
+        return DiagLinearOperator(errors.variances)
+
+    def _inputs(self, covariance: LinearOperator, params: tuple) -> tuple:
+        """The inputs as our kernel saw them, where the covariance knows those."""
+        x = getattr(covariance, "x1", None)
+        return params if x is None or (params and x.shape[-1] != self.ensemble.dim) else (x,)
 
     def marginal(
         self, function_dist: MultivariateNormal, *params: Any, noise: Any = None
     ) -> MultivariateNormal:
         mean, covariance = function_dist.mean, function_dist.lazy_covariance_matrix
-        x = getattr(covariance, "x1", None)
-        inputs = params if x is None or (params and x.shape[-1] != self.ensemble.dim) else (x,)
-        variances = self._shaped_noise_covar(mean.shape, *inputs, noise=noise)._diagonal()
+        count = mean.shape[-1]
+        if noise is None and self._is_elsewhere(covariance, count, params):
+            noise = 0.0
+        errors = self._errors(count, self._inputs(covariance, params), noise)
+        # An unevaluated kernel reports the dtype of its parameters, and its values may be wider.
+        dtype = torch.promote_types(mean.dtype, covariance.dtype)
         noisy: LinearOperator
-        if (
-            noise is None
-            and self.correlation is not None
-            and self.correlation.shape[-1] == mean.shape[-1]
-        ):
-            matrix = Noise(variances, self.correlation).matrix(mean.shape[-1])
-            noisy = ExactSum(covariance, ExactDense(matrix.to(covariance.dtype)))
+        if errors.correlation is None:
+            noisy = NoisyOperator(covariance, DiagLinearOperator(errors.variances.to(dtype)))
         else:
-            noisy = NoisyOperator(covariance, DiagLinearOperator(variances.to(covariance.dtype)))
+            noisy = ExactSum(covariance, ExactDense(errors.matrix(count).to(dtype)))
         return FieldNormal(mean.expand(broadcast(mean.shape, noisy.shape[:-1])), noisy)
+
+    def expected_log_prob(
+        self, target: Tensor, input: MultivariateNormal, *params: Any, noise: Any = None
+    ) -> Tensor:
+        """E log p(y | f) over f ~ `input`, as a term (..., N) for each reading; zero if missing.
+
+        With correlated errors, each term is that of a reading given those before it, so only
+        their sum has a meaning, and all the readings must come at once and in their order.
+        """
+        mean, covariance = input.mean, input.lazy_covariance_matrix
+        errors = self._errors(mean.shape[-1], self._inputs(covariance, params), noise)
+        observed, variances = ~target.isnan(), errors.variances
+        residual = target.where(observed, 0.0) - mean
+        if errors.correlation is None:
+            variances = variances.where(observed, 1.0)
+            terms = (residual.square() + covariance.diagonal()) / variances + variances.log()
+        else:
+            matrix = errors.matrix(mean.shape[-1])
+            solver = factorise(matrix, Noise(matrix.new_zeros(1)), observed_readings(target))
+            white = solver.inverse_factor()  # W, for which W'W is the errors' precision
+            spread = ((white @ precise(covariance)) * white).sum(-1)
+            own = white.diagonal(dim1=-2, dim2=-1).where(observed, 1.0)
+            terms = solver.coefficients(to_work(residual)).square() + spread - 2 * own.log()
+        return (-0.5 * (terms + math.log(2 * math.pi))).where(observed, 0.0).to(residual.dtype)
 
     def log_marginal(
         self, observations: Tensor, function_dist: MultivariateNormal, *params: Any, **kwargs: Any

@@ -16,8 +16,8 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
-from .._derivatives import in_transform, tracked
-from .._tensors import broadcast, readable, to_work
+from .._derivatives import in_transform, same_derivatives, tracked
+from .._tensors import all_identical, all_true, broadcast, readable, to_work
 from ..errors import warn
 from ..gp.conditioning import factorise
 from ..gp.misfit import warn_of_unfitted
@@ -25,12 +25,14 @@ from ..gp.noise import Learned, Noise, Stated
 from ..gp.posterior import Posterior
 from ..gp.readings import observed_readings
 from ..gp.solvers import DenseSolver, apply
+from ..sources import Source
 from .cache import PosteriorCache
 from .callers import fantasy_parts
 from .deferred import CovarianceOperator
 from .distribution import FieldNormal, predictive
 from .likelihood import EnsembleLikelihood, added_variances
 from .operators import ExactDense, ExactSum, precise
+from .positions import Positions, same_positions
 
 _MOST_DENSE = 2**22  # entries of a posterior covariance that the general route forms at once
 
@@ -78,7 +80,7 @@ class EnsembleStrategy(DefaultPredictionStrategy):
         super().__init__(train_inputs, train_prior_dist, train_labels, likelihood)
         self._kernel = kernel or train_prior_dist.lazy_covariance_matrix.kernel
         self._cache = PosteriorCache()
-        self._own_mean: bool | None = None  # whether the model's mean is the ensemble's
+        self._is_ensembles: dict[bool, bool] = {}  # see `_is_ensembles_mean`
         self._checked = False
 
     def exact_prediction(self, *args: Any, **kwargs: Any) -> tuple[Tensor, LinearOperator]:
@@ -86,9 +88,23 @@ class EnsembleStrategy(DefaultPredictionStrategy):
         trained = self._trained(mean.device)
         noise = self._independent_noise(trained)
         train, test, cross = (part.evaluate_kernel() for part in (trained.kernel, test, cross))
-        if noise is None or not _one_covariance(train, test, cross):
-            return self._general(trained.readings, mean, test, cross)
-        posterior = self._posterior(train, trained.readings.loc, noise)
+        if noise is not None and _one_covariance(train, test, cross):
+            mean, covariance = self._direct(train, trained.readings.loc, noise, test, mean)
+        else:
+            mean, covariance = self._general(trained.readings, mean, test, cross)
+        if isinstance(train, CovarianceOperator) and isinstance(test, CovarianceOperator):
+            covariance.positions = Positions(test.x1, train.x1)
+        return mean, covariance
+
+    def _direct(
+        self,
+        train: CovarianceOperator,
+        train_mean: Tensor,
+        noise: Noise,
+        test: CovarianceOperator,
+        mean: Tensor,
+    ) -> tuple[Tensor, LinearOperator]:
+        posterior = self._posterior(train, train_mean, noise)
         if not self._checked and readable(mean) and self.num_train and not in_transform():
             self._checked = True
             with torch.no_grad():
@@ -123,16 +139,24 @@ class EnsembleStrategy(DefaultPredictionStrategy):
         x, y, source = train.x1, self.train_labels.to(train.device), train.covariance.source
         if settings.detach_test_caches.on() and not any(map(tracked, self.train_inputs)):
             x = x.detach()
-        if self._own_mean is None and readable(x):
-            with torch.no_grad():
-                own = source.at_sensors(x, observed_readings(y)).mean.to(mean.dtype)
-                self._own_mean = bool((own == mean).all())
         # The model's `mean` dates from its first prediction. If it is the ensemble's, we take that
         # afresh where a network may have changed it, or where no gradient to it is wanted.
-        afresh = self._own_mean and (source.parameters() or settings.detach_test_caches.on())
-        if afresh:
-            y = y.expand(broadcast(y.shape, mean.shape))
-        return self._cache.get(train.covariance, x, y, noise, None if afresh else mean)
+        changes = source.parameters() or settings.detach_test_caches.on()
+        if changes and self._is_ensembles_mean(mean, source, x, y):
+            return self._cache.get(
+                train.covariance, x, y.expand(broadcast(y.shape, mean.shape)), noise
+            )
+        return self._cache.get(train.covariance, x, y, noise, mean)
+
+    def _is_ensembles_mean(self, mean: Tensor, source: Source, x: Tensor, y: Tensor) -> bool:
+        """Whether the model's `mean` at `x` is the source's, in any derivative of it too."""
+        carries = tracked(mean)
+        if carries not in self._is_ensembles and readable(x):
+            with torch.set_grad_enabled(carries):
+                ours = source.at_sensors(x, observed_readings(y)).mean.to(mean.dtype)
+            equal = bool(((ours == mean) | y.isnan()).all())
+            self._is_ensembles[carries] = equal and (not carries or same_derivatives(ours, mean))
+        return self._is_ensembles.get(carries, False)
 
     def _general(
         self,
@@ -198,14 +222,8 @@ def _one_covariance(train: LinearOperator, test: LinearOperator, cross: LinearOp
     if not all(isinstance(block, CovarianceOperator) for block in (train, test, cross)):
         return False
     pairs = (train.x1, train.x2), (train.x1, cross.x2), (test.x1, test.x2), (test.x1, cross.x1)
-    same = all(train.covariance.same_as(block.covariance) for block in (test, cross))
-    return same and all(_close(*pair) for pair in pairs)
-
-
-def _close(a: Tensor, b: Tensor) -> bool:
-    """Equal up to the rounding of a network that was given both in batches of other sizes."""
-    if a.shape[-2:] != b.shape[-2:] or not (readable(a) and a.numel()):
-        return a.shape[-2:] == b.shape[-2:]
-    slack = 32 * max(torch.finfo(x.dtype).eps for x in (a, b))
-    a, b = to_work(a.detach()), to_work(b.detach())
-    return not ((a - b).abs() > slack * a.abs().nan_to_num().amax(-2, keepdim=True)).any()
+    (plain, tensors), *others = (block.covariance.ingredients() for block in (train, test, cross))
+    if any(plain != other for other, _ in others):
+        return False
+    same = [all_identical(tensors, theirs) for _, theirs in others]
+    return all_true([*same, *(same_positions(*pair) for pair in pairs)])

@@ -1,0 +1,30 @@
+"""Telling whether a covariance is at the sensors, to which a noise for each sensor belongs."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._tensors import readable, to_work
+
+
+class Positions(NamedTuple):
+    """What a prediction's covariance carries as its `positions`, for the likelihood to read."""
+
+    points: Tensor  # (..., n, d), where it was asked for
+    sensors: Tensor  # (..., N, d)
+
+    def at_sensors(self) -> bool:
+        return bool(same_positions(self.sensors, self.points))
+
+
+def same_positions(a: Tensor, b: Tensor) -> Tensor | bool:
+    """Whether points (..., n, d) are equal and in the same order, without a wait for the device.
+
+    They may differ by the rounding of a network that was given them in batches of other sizes.
+    """
+    if a.shape[-2:] != b.shape[-2:] or not (readable(a) and a.numel()):
+        return a.shape[-2:] == b.shape[-2:]
+    slack = 32 * max(torch.finfo(x.dtype).eps for x in (a, b))
+    a, b = to_work(a.detach()), to_work(b.detach())
+    return ~((a - b).abs() > slack * a.abs().nan_to_num().amax(-2, keepdim=True)).any()
