@@ -17,6 +17,7 @@ from .io.archive import decoding, read_archive, write_archive
 from .io.inputs import as_inputs
 from .io.run_labels import runs_of
 from .sources import Source, Variable, derived
+from .sources.clouds import suited_to_its_runs
 from .sources.function import Function
 from .sources.level_checks import level_names
 from .sources.levels import LevelSummary
@@ -110,6 +111,8 @@ class Ensemble:
         copy: bool = True,
     ) -> "Ensemble":
         """Runs on a point cloud. Options as in `from_grid`.
+
+        The axes' units do not matter: the runs decide which points are neighbours.
 
         Args:
             values: (..., M, P).
@@ -463,7 +466,9 @@ def _stored(
     copy: bool,
 ) -> Ensemble:
     variable, runs = Variable(domain, clamp=clamp), runs_of(values, len(domain.shape))
-    return _truncated(Stored.of_runs(values, variable, nan, runs, copy), rank, variance)
+    source: Source = Stored.of_runs(values, variable, nan, runs, copy)
+    source = suited_to_its_runs(source) if isinstance(domain, Points) else source
+    return _truncated(source, rank, variance)
 
 
 def _truncated(source: Source, rank: int | None, variance: float | None) -> Ensemble:

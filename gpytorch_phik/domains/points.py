@@ -1,5 +1,7 @@
 """Point clouds: nodes without cells."""
 
+import copy
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from ._arrays import as_given
 from ._geometry import Geometry
 from ._hull import Hull
 from ._scattered import Scattered, read_positions
+from ._stretch import choose_stretch
 
 _METHODS = ("linear", "idw", "nearest")
 
@@ -27,22 +30,19 @@ class Points(Scattered):
       the next one, so the field is continuous. The domain is the bounding box.
     - "nearest": the nearest node's value. The domain is the bounding box.
 
-    Columns whose ranges differ more than 10^4 times are taken to be in different units, and
-    each is then measured against its own range.
+    Neighbours are found with each column in units of its range, times its `stretch` (d,). Without
+    one, the columns are taken to share a unit, unless their ranges differ over 10^4 times: that
+    is the cloud of files and states up to format 2.
     """
 
-    def __init__(self, points: Any, *, method: str | None = None) -> None:
+    def __init__(self, points: Any, *, method: str | None = None, stretch: Any = None) -> None:
         sites, eps, device = read_positions(points, "points")
         if method is not None and method not in _METHODS:
             raise ValueError(f"method must be None or one of {_METHODS}, got {method!r}.")
         _check_distinct(sites)
         geometry = Geometry(np.stack([sites.min(0), sites.max(0)]))
         super().__init__(sites, (len(sites),), geometry, np.full(sites.shape[1], eps), device)
-        ranges = np.ptp(sites, axis=0)
-        varies = ranges > self._slack(self._eps)
-        largest = ranges.max() or 1.0
-        mixed = largest > 1e4 * ranges[varies].min(initial=np.inf)
-        self._unit = np.where(varies & mixed, ranges, largest)
+        self._set_stretch(stretch)
         if method is None:
             method = "linear" if self.dim <= 3 and not self._is_flat() else "idw"
         elif method == "linear" and self._is_flat():
@@ -51,6 +51,29 @@ class Points(Scattered):
                 'in a line or plane. Drop the redundant coordinate, or use method="idw".'
             )
         self._method = method
+
+    def _set_stretch(self, stretch: Any) -> None:
+        self.stretch = None if stretch is None else np.array(stretch, dtype=float)
+        ranges = np.ptp(self._sites, axis=0)
+        varies, largest = ranges > self._slack(self._eps), ranges.max() or 1.0
+        if self.stretch is None:
+            varies &= largest > 1e4 * ranges[varies].min(initial=np.inf)
+        self._unit = np.where(varies, ranges, largest) / (1 if stretch is None else self.stretch)
+
+    def stretched(self, stretch: np.ndarray | None) -> "Points":
+        """The same nodes with another stretch."""
+        other = copy.copy(self)
+        other._cache = {}
+        other._set_stretch(stretch)
+        return other
+
+    def suited_to(self, read: Callable[[np.ndarray], np.ndarray], nodes: np.ndarray) -> "Points":
+        """With the stretch that suits the fields (..., K) that `read` gives at any of `nodes`."""
+        box = self.stretched(np.ones(self.dim))._scaled(self._sites)
+        return self.stretched(choose_stretch(box, nodes, read, self._method == "linear"))
+
+    def has_nodes_of(self, other: "Points") -> bool:
+        return np.array_equal(self._sites, other._sites)
 
     @property
     def points(self) -> Tensor:
@@ -63,7 +86,8 @@ class Points(Scattered):
 
     def state(self) -> dict[str, Any]:
         points = as_given(self._sites, self._eps[0])
-        return {"kind": "points", "points": points, "method": self._method}
+        stretch = {} if self.stretch is None else {"stretch": self.stretch.copy()}
+        return {"kind": "points", "points": points, "method": self._method, **stretch}
 
     def _describe(self) -> str:
         return f"nodes={self.size}, method={self._method!r}"
@@ -72,7 +96,11 @@ class Points(Scattered):
         return 'It is within the bounds but not the convex hull, which method="idw" does not need.'
 
     def _scaled(self, x: np.ndarray) -> np.ndarray:
-        return (x - self._geometry.bounds[0]) / self._unit
+        box = (x - self._geometry.bounds[0]) / self._unit
+        if self.stretch is None:
+            return box
+        # A change of units moves the last bits, which must not decide the ties in a lattice.
+        return np.round(box / self.stretch * 2**40) / 2**40 * self.stretch
 
     def _is_flat(self) -> bool:
         """Whether the cloud is no thicker than rounding in some direction."""

@@ -48,7 +48,7 @@ def _restore(state: Mapping[str, Any]) -> Domain:
         options = {"corners": corners, "linear": state.get("linear", False)}
         return SphericalMesh(state["latitude"], state["longitude"], state.get("faces"), **options)
     if kind == "points":
-        return Points(state["points"], method=state["method"])
+        return Points(state["points"], method=state["method"], stretch=state.get("stretch"))
     if kind == "curvilinear":
         return Curvilinear(
             numbered("coordinate_"), longitude=state["longitude"], latitude=state["latitude"]

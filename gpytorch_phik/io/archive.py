@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 FORMAT = "gpytorch-phik"
-VERSION = 2
+VERSION = 3
 _MANIFEST = "manifest.json"
 _ARRAY = "$array"
 _CONTENTS = ("Ensemble", "PhIKGP", "HybridGP")
@@ -44,7 +44,10 @@ def write_archive(path: str | os.PathLike, content: str, data: dict[str, Any]) -
 
 
 def read_archive(path: str | os.PathLike, content: str) -> dict[str, Any]:
-    """The `data` that `write_archive` stored, with NumPy arrays. Every checksum is verified."""
+    """The `data` that `write_archive` stored, with NumPy arrays and the format's "version".
+
+    Every checksum is verified.
+    """
     name = os.fsdecode(path)
     foreign = ValueError(
         f"{name} is not a file that gpytorch_phik saved. Pass one written by ensemble.save or "
@@ -66,7 +69,7 @@ def read_archive(path: str | os.PathLike, content: str) -> dict[str, Any]:
             raise foreign
         _check_header(name, manifest, content)
         with decoding(name):
-            return _with_arrays(archive, text)["data"]
+            return _with_arrays(archive, text)["data"] | {"version": manifest["version"]}
 
 
 @contextmanager

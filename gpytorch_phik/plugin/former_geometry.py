@@ -1,31 +1,51 @@
-"""The geometry that 0.1.0 gave a field, to which that release's states belong.
+"""The geometry that an earlier release gave a field, to which that release's states belong.
 
-It took latitude and longitude along one dimension for a plane, and the gap beside a region across
-the seam for a cell. A mesh whose coordinates it did not find, it knew by index. A `state_dict`
-holds no domain, so the former one is rebuilt from today's.
+0.1.0 took latitude and longitude along one dimension for a plane, and the gap beside a region
+across the seam for a cell. A mesh whose coordinates it did not find, it knew by index. Up to 0.2.0
+no point cloud had a stretch. A `state_dict` holds no domain, so the former one is rebuilt.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..domains import Domain, Grid, SphericalMesh, domain_from_state
+from ..domains import Domain, Grid, Points, SphericalMesh, domain_from_state
 from ..sources import Source, Variable
 from ..sources.by_index import counts_nodes, index_width
+from ..sources.clouds import stretched_clouds
 from ..sources.ruler import Ruler
 
 
-def has_changed(source: Source) -> bool:
-    """Whether 0.1.0 read this field with another geometry."""
-    variables = source.layout.variables
-    return source.remembered("changed", lambda: any(_indexed(v) or _changes(v) for v in variables))
+def geometry_version(source: Source) -> int:
+    """The first format version that gave this field its present geometry."""
+
+    def compute() -> int:
+        changed = any(_indexed(v) or _changes(v) for v in source.layout.variables)
+        return 3 if stretched_clouds(source) else 2 if changed else 1
+
+    return source.remembered("geometry version", compute)
+
+
+def as_in_version(source: Source, version: int) -> Source:
+    """The source with the geometry that it had in that format version."""
+    if version < 3 == geometry_version(source):
+        source = source.remembered("unstretched", partial(source.with_variables, _unstretched))
+    return as_formerly(source) if version < geometry_version(source) else source
+
+
+def _unstretched(variable: Variable) -> Variable:
+    cloud = variable.domain
+    return (
+        replace(variable, domain=cloud.stretched(None)) if isinstance(cloud, Points) else variable
+    )
 
 
 def as_formerly(source: Source) -> Source:
-    """The source with that geometry: one and the same for all the modules of a model."""
+    """The source with 0.1.0's geometry: one and the same for all the modules of a model."""
     return source.remembered("former", lambda: source.with_variables(_former))
 
 

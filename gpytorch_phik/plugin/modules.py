@@ -13,11 +13,11 @@ from ..ensemble import Ensemble, source_of, wrap
 from ..sources import Source
 from .cycles import break_cycle
 from .fingerprint import fingerprint, matches
-from .former_geometry import as_formerly, has_changed
+from .former_geometry import as_in_version, geometry_version
 
 _Module = TypeVar("_Module", bound=Module)
 _FINGERPRINT = "ensemble_fingerprint"
-_GEOMETRY = "ensemble_geometry"  # present where 0.1.0, whose states lack it, had another
+_GEOMETRY = "ensemble_geometry"  # the `geometry_version`, where that is above 1
 _REFERENCE = "ensemble_reference"  # where a function without points took its scale
 
 
@@ -73,8 +73,8 @@ class HoldsEnsemble(gpytorch.Module):
         super()._save_to_state_dict(destination, prefix, keep_vars)
         source = source_of(self.ensemble)
         destination[prefix + _FINGERPRINT] = fingerprint(source).clone()
-        if has_changed(source):
-            destination[prefix + _GEOMETRY] = torch.tensor(2, device="cpu")
+        if (version := geometry_version(source)) > 1:
+            destination[prefix + _GEOMETRY] = torch.tensor(version, device="cpu")
         reference = source.layout.variables[0].reference
         if reference is not None and not source.layout.has_nodes:
             destination[prefix + _REFERENCE] = reference.clone()
@@ -82,8 +82,9 @@ class HoldsEnsemble(gpytorch.Module):
     def source_of_state(self, state_dict: dict, prefix: str) -> Source:
         """The source, with the geometry to which that state belongs."""
         source = source_of(self.ensemble)
-        earlier = prefix + _FINGERPRINT in state_dict and prefix + _GEOMETRY not in state_dict
-        return as_formerly(source) if earlier and has_changed(source) else source
+        if prefix + _FINGERPRINT not in state_dict:
+            return source
+        return as_in_version(source, int(state_dict.get(prefix + _GEOMETRY, 1)))
 
     def _load_from_state_dict(
         self,
@@ -103,7 +104,7 @@ class HoldsEnsemble(gpytorch.Module):
             self.anchor(reference.to(self.ensemble.device), again=True)
         if (source := self.source_of_state(state_dict, prefix)) is not source_of(self.ensemble):
             self.ensemble = wrap(source)
-        elif has_changed(source):
+        if int(state_dict.get(prefix + _GEOMETRY, 1)) == geometry_version(source):
             state_dict.pop(prefix + _GEOMETRY, None)
         saved = state_dict.pop(prefix + _FINGERPRINT, None)
         if saved is None:

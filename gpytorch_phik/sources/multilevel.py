@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._tensors import work_dtype
 from .base import Source
+from .clouds import on_shared_clouds
 from .composite import Composite, common_dtype
 from .interpolation import StencilProbe
 from .level_checks import check_levels, paired, warn_unpaired
@@ -42,7 +43,7 @@ class Multilevel(Composite):
         check_levels(base, pairs)
         whole = cls(base, [paired(*pair, level) for level, pair in enumerate(pairs, 1)], estimator)
         dtype = common_dtype(whole.children)
-        whole = whole.mapped(lambda child: child.to(child.device, dtype))
+        whole = on_shared_clouds(whole.mapped(lambda child: child.to(child.device, dtype)))
         for level, (fine, _) in enumerate(whole.pairs, start=1):
             if fine.layout.has_nodes and whole.device.type != "meta":
                 warn_unpaired(whole._moments(level), level)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .base import Source
 from .by_index import from_indices
+from .clouds import on_shared_clouds
 from .composite import Composite, common_dtype, on_common_runs
 from .layout import Layout, choose
 from .probe import HeldProbe, Probe, joined
@@ -31,7 +32,7 @@ class Stack(Composite):
         parts = on_common_runs(dict(parts))
         _check_alike(parts)
         dtype = common_dtype(list(parts.values()))
-        return cls({name: part.to(part.device, dtype) for name, part in parts.items()})
+        return on_shared_clouds(cls({name: p.to(p.device, dtype) for name, p in parts.items()}))
 
     def mapped(self, fn: Callable[[Source], Source]) -> Source:
         return Stack(dict(zip(self.layout.names, map(fn, self.children), strict=True)))

@@ -1,0 +1,60 @@
+"""Measuring distances in a point cloud as its runs suggest; see `domains/_stretch.py`."""
+
+from dataclasses import replace
+from typing import TypeVar, cast
+
+import numpy as np
+import torch
+
+from ..domains import Points
+from .base import Source
+from .layout import Variable
+
+_Source = TypeVar("_Source", bound=Source)
+
+
+@torch.no_grad()
+def suited_to_its_runs(source: Source) -> Source:
+    """Runs on a cloud, with the stretch under which they are best interpolated."""
+    (variable,) = source.layout.variables
+    cloud = cast(Points, variable.domain)
+    if cloud.dim == 1 or source.device.type == "meta":
+        return source
+    unit = source.scales().sqrt().unsqueeze(-1)
+
+    def read(nodes: np.ndarray) -> np.ndarray:
+        at = source.at_nodes(torch.as_tensor(nodes.ravel(), device=source.device))
+        fields = torch.cat([at.mean.unsqueeze(-1), at.features], dim=-1) / unit
+        return fields.movedim(-2, 0).reshape(*nodes.shape, -1).cpu().numpy()
+
+    cloud = cloud.suited_to(read, np.flatnonzero(variable.valid().cpu().numpy()))
+    return source.with_variables(lambda variable: replace(variable, domain=cloud))
+
+
+def stretched_clouds(source: Source) -> list[Points]:
+    """The domains of all its variables and levels that have a stretch."""
+    found = []
+
+    def note(variable: Variable) -> Variable:
+        if isinstance(variable.domain, Points) and variable.domain.stretch is not None:
+            found.append(variable.domain)
+        return variable
+
+    source.with_variables(note)
+    return found
+
+
+def on_shared_clouds(source: _Source) -> _Source:
+    """With one stretch for all variables and levels on the same nodes: the geometric mean.
+
+    They then interpolate alike, so a constraint between them also holds between the nodes.
+    """
+    clouds, shared = stretched_clouds(source), {}
+    for cloud in clouds:
+        logs = np.log([cast(np.ndarray, c.stretch) for c in clouds if c.has_nodes_of(cloud)])
+        if np.ptp(logs, axis=0).any():
+            shared[id(cloud)] = cloud.stretched(np.exp(logs.mean(0)))
+    if not shared:
+        return source
+    moved = source.with_variables(lambda v: replace(v, domain=shared.get(id(v.domain), v.domain)))
+    return cast(_Source, moved)
