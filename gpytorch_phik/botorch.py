@@ -14,9 +14,11 @@ from .ensemble import Ensemble, source_of, wrap
 from .errors import warn
 from .gp.paths import Normal
 from .gp.random_features import Unsampleable
+from .gp.readings import observed_readings
 from .gp.regulariser import DEFAULT_NOISE
 from .io.inputs import as_inputs, row_labels
 from .io.reading_labels import labels_of, matched
+from .io.repeats import caution_pooled
 from .labels import Labels
 from .models import HybridGP, PhIKGP
 from .models.base import EnsembleGP, posterior_of
@@ -100,13 +102,15 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
         x = as_inputs(source, train_X, "train_X").to(ensemble.dtype)
         rows = row_labels(source.layout, train_X, "train_X")
         y = _column(train_Y, "train_Y", x, rows)
+        caution_pooled(train_X, x, y, "train_X")
         noise = _variances(train_Yvar, "train_Yvar", x, rows)
         options.setdefault("batch_shape", broadcast(x.shape[:-2], y.shape[:-1]))
         if hybrid:
             options.setdefault("solver", "exact")
         super().__init__(x, y, ensemble, noise, **options)  # type: ignore[arg-type]
         self._own_batch = tuple(options["batch_shape"])
-        if not hybrid and noise is None:  # a few readings alone would drive the noise to zero
+        if not hybrid and self.likelihood.fixed_noise is None:
+            # A few readings alone would drive the noise to zero.
             batch = self.likelihood.relative_noise.shape[:-1]
             WeakPrior(DEFAULT_NOISE, 3.0).register(self.likelihood, "relative_noise", batch)
 
@@ -157,6 +161,7 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
             at, prior = operator.probes[0], operator.covariance.prior
             nugget = _NUGGET * (diagonal_of(prior, at, at) + prior.source.scale_at(x))
         covariance = WithNugget(operator, DiagLinearOperator(nugget))
+        covariance.positions = operator.positions
         return FieldNormal(normal.mean, covariance)
 
     def posterior(  # type: ignore[override]
@@ -226,7 +231,10 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
         raise AttributeError("custom_fit")
 
     def _average_noise(self) -> Tensor:
-        return self.likelihood.noise.mean(-1, keepdim=True).unsqueeze(-1)
+        """Over the readings that are not missing."""
+        noise = self.likelihood.noise
+        average = noise.where(observed_readings(self.train_targets), torch.nan).nanmean(-1, True)
+        return average.where(~average.isnan(), noise.mean(-1, keepdim=True)).unsqueeze(-1)
 
     def _warn_of_floors(self, transform: PosteriorTransform | None) -> None:
         source, weights = source_of(self.ensemble), getattr(transform, "weights", None)

@@ -14,8 +14,16 @@ import pytest
 import torch
 from scipy.stats import multivariate_normal, norm
 
-from dense import Problem, condition, numpy
-from gpytorch_phik import Ensemble, HybridGP, OutOfDomainError, PhIKWarning
+from dense import Problem, UserGP, condition, numpy
+from gpytorch_phik import (
+    EmpiricalEnsembleKernel,
+    Ensemble,
+    EnsembleLikelihood,
+    HybridGP,
+    HybridKernel,
+    OutOfDomainError,
+    PhIKWarning,
+)
 from released import CASES
 from test_released import SAVED, assert_as_in_format_2, assert_as_released
 
@@ -483,3 +491,36 @@ def test_matheron_paths_have_the_posterior_and_serve_thompson_sampling(bo, hybri
     sampling, bounds = PathwiseThompsonSampling(model), torch.tensor([[0, 0], [1, 1]]).double()
     best, value = optimize_acqf(sampling, bounds, 2, 2, 32, options={"maxiter": 20})
     assert best.shape == (2, 2) and value >= sampling(test.view(3, 2, 2)).max()
+
+
+def test_the_plain_model_takes_correlated_errors(bo):
+    from gpytorch_phik.botorch import EnsembleSingleTaskGP
+
+    p, errors = Problem(), 0.01 * (np.eye(8) + 0.5)
+    model = EnsembleSingleTaskGP(
+        p.x, p.y[:, None], p.ensemble, hybrid=False, noise_covariance=errors
+    )
+    mean, covariance = p.prior(np.vstack([p.x, p.test]))
+    covariance[:8, :8] += errors
+    found = model.posterior(torch.tensor(p.test)).mean[:, 0]
+    np.testing.assert_allclose(numpy(found), condition(mean, covariance, p.y, 0.0)[0])
+
+
+@pytest.mark.parametrize("noise", [None, 0.0])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_fit_succeeds_at_once_on_exact_readings_of_nearly_low_rank_runs(bo, seed, noise):
+    from gpytorch_phik.botorch import EnsembleSingleTaskGP
+
+    line, rng = np.linspace(0, 1, 200), np.random.default_rng(seed)
+    truth, *runs = np.sin(np.outer(rng.uniform(2, 4, 11), line)).astype("f4").astype("f8")
+    ensemble, index = Ensemble.from_grid(runs, [line]), rng.permutation(200)[:30]
+    x, y = torch.tensor(line[index, None]), torch.tensor(truth[index])
+    kernel = HybridKernel(EmpiricalEnsembleKernel(ensemble))
+    for model in (
+        EnsembleSingleTaskGP(x, y[:, None], ensemble, noise),
+        UserGP(x, y, EnsembleLikelihood(ensemble, noise), ensemble, kernel),
+    ):
+        model.transform_inputs = lambda X: X
+        mll = gpytorch.ExactMarginalLogLikelihood(model.likelihood, model)
+        bo.fit_gpytorch_mll(mll, max_attempts=1)
+        assert abs(numpy(model(ensemble.nodes).mean) - truth).max() < 1e-5

@@ -12,6 +12,7 @@ from ..errors import warn
 from ..gp.readings import observed_readings
 from ..io.inputs import as_inputs, row_labels
 from ..io.reading_labels import labels_of, matched, sensor_orders
+from ..io.repeats import caution_pooled
 from ..labels import Labels
 from ..sources import Source
 
@@ -28,6 +29,13 @@ class TrainingData(NamedTuple):
     y: Tensor  # (..., N)
     labels: Labels | None  # of y's dimensions
     moved: bool = False  # whether the readings came in another order than the sensors
+
+    @property
+    def read_x(self) -> Tensor:
+        """The sensors that have a reading in any entry of the batch, (..., n, d)."""
+        if not readable(self.y) or not (missing := self.y.isnan()).any() or missing.all():
+            return self.x
+        return self.x[..., ~missing.reshape(-1, missing.shape[-1]).all(0), :]
 
 
 def as_data(source: Source, x: Any, y: Any, labels: Labels | None = None) -> TrainingData:
@@ -56,6 +64,7 @@ def as_data(source: Source, x: Any, y: Any, labels: Labels | None = None) -> Tra
         )
     if count:
         source.check_sensors(x, observed_readings(y))
+        caution_pooled(given, x, y, "train_x")
     x = x if tracked(x) else compact(x, 2).clone().expand(x.shape)
     return TrainingData(x, y if tracked(y) else y.clone(), labels, moved)
 
