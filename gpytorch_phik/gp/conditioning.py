@@ -15,6 +15,7 @@ from .local_solver import LocalSolver
 from .low_rank_posterior import Kriging
 from .noise import Noise
 from .posterior import Posterior
+from .present import Present, PresentSolver, most_present
 from .readings import Readings
 from .solvers import DenseSolver, LowRankSolver, Solver, noise_floor
 
@@ -61,10 +62,20 @@ def condition(prior: Covariance, readings: Readings, earlier: Solver | None = No
         noise = readings.noise.having(_floored(prior, readings))
         solver = factorise(Factor(prior.factor(sensors), earlier), noise, observed)
         return Kriging(prior, readings._replace(noise=noise), solver)
+    noise, present = readings.noise, None
+    if 2 * most_present(readings.residual) < readings.size:  # else their rows cost little
+        present = Present(observed)
+        sensors, noise, observed = (
+            present.probe(sensors),
+            noise.map(present.of),
+            present.of(observed),
+        )
     batch = broadcast(prior.batch_shape, sensors.x.shape[:-2])
-    DenseSolver.check_size((*batch, readings.size), 8, "Conditioning a hybrid prior")
-    dense = factorise(prior.cross(sensors, sensors), readings.noise, observed)
-    return DensePosterior(prior, readings, dense)
+    DenseSolver.check_size((*batch, sensors.x.shape[-2]), 8, "Conditioning a hybrid prior")
+    dense = factorise(prior.cross(sensors, sensors), noise, observed)
+    return DensePosterior(
+        prior, readings, PresentSolver(dense, present) if present else dense, sensors
+    )
 
 
 def condition_locally(

@@ -5,8 +5,11 @@ from torch import Tensor
 
 from .._tensors import product, to_work
 from ..sources import Probe
+from .covariance import Covariance
 from .posterior import Posterior
-from .solvers import DenseSolver, apply
+from .present import PresentSolver
+from .readings import Readings
+from .solvers import DenseSolver, Solver, apply
 
 _MOST_JOINT = 2048  # points that are sampled by the Cholesky factor of their covariance
 
@@ -14,13 +17,20 @@ _MOST_JOINT = 2048  # points that are sampled by the Cholesky factor of their co
 class DensePosterior(Posterior):
     """t(x) = L^-1 k(X, x), and the variance is k(x, x) - |t|^2."""
 
-    solver: DenseSolver
+    solver: DenseSolver | PresentSolver
+
+    def __init__(
+        self, prior: Covariance, readings: Readings, solver: Solver, sensors: Probe
+    ) -> None:
+        """`sensors` are those that the solver has rows for."""
+        super().__init__(prior, readings, solver)
+        self._sensors = sensors
 
     def _project(self, at: Probe) -> Tensor:
-        return self.solver.whiten(self.prior.cross(self.readings.sensors, at))
+        return self.solver.whiten(self.prior.cross(self._sensors, at))
 
     def _rows(self) -> int:
-        return 4 * self.readings.size
+        return 4 * self._sensors.x.shape[-2]
 
     def _variance(self, at: Probe, projection: Tensor) -> Tensor:
         return (self.prior.diagonal(at) - projection.square().sum(-2)).clamp_min(0.0)

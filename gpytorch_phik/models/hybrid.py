@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from .._progress import showing
-from .._tensors import brief, broadcast
+from .._tensors import brief, broadcast, outside_inference_mode
 from ..ensemble import Ensemble, source_of, wrap
 from ..gp.conditioning import condition, condition_locally
 from ..gp.drift import without_drift
@@ -17,6 +17,7 @@ from ..gp.learning import obstacle
 from ..gp.localized import Settings
 from ..gp.misfit import warn_of_distance
 from ..gp.posterior import Posterior
+from ..gp.present import most_present
 from ..gp.solvers import DenseSolver
 from ..io.archive import decoding
 from ..io.inputs import as_inputs
@@ -31,7 +32,7 @@ from .hybrid_fit import Fit, Subject
 from .readings import as_data
 from .saved_correction import encode_correction, restore_correction
 from .slopes import Slope, slopes
-from .solver_choice import SOLVERS, check_solver, fits_on_patches, is_local
+from .solver_choice import STATE_CODES, check_solver, fits_on_patches, former_auto, is_local
 
 
 class Decomposition(NamedTuple):
@@ -68,6 +69,7 @@ class HybridGP(EnsembleGP):
     covar_module: HybridKernel
     _content = "HybridGP"
 
+    @outside_inference_mode()
     def __init__(
         self,
         train_x: Any,
@@ -95,7 +97,7 @@ class HybridGP(EnsembleGP):
             )
         source = source_of(ensemble)
         data = as_data(source, train_x, train_y)
-        ensemble = wrap(source.anchored(data.x))
+        ensemble = wrap(source.anchored(data.read_x))
         likelihood = as_likelihood(ensemble, data, noise, noise_covariance, batch_shape)
         if isinstance(localization, str) and localization != "auto":
             raise ValueError(
@@ -128,6 +130,7 @@ class HybridGP(EnsembleGP):
         modules += [self.covar_module.correction] if self._default_correction else []
         return {name: m for m in modules for name in Fit.PRIORS if f"raw_{name}" in m._parameters}
 
+    @outside_inference_mode()
     def fit(self, *, max_iter: int = 100, progress: bool = True) -> "HybridGP":
         """Learn the covariance from the runs, and the rest from the readings. Returns the model.
 
@@ -140,10 +143,10 @@ class HybridGP(EnsembleGP):
             max_iter: The most L-BFGS iterations from each starting point.
             progress: Show a progress bar once the fit has run for two seconds.
         """
-        x = self.train_inputs[0].detach()
-        if not (patches := fits_on_patches(self._solver, x.shape[-2])):
+        x, count = self.train_inputs[0].detach(), most_present(self.train_targets)
+        if not (patches := fits_on_patches(self._solver, count)):
             batch = broadcast(x.shape[:-2], self.covar_module.batch_shape)
-            DenseSolver.check_size((*batch, x.shape[-2]), 20, "Fitting a hybrid model")
+            DenseSolver.check_size((*batch, count), 20, "Fitting a hybrid model")
         own = own_parameters(self, self.ensemble)
         initial = {name: self._initial.get(name, p.detach().clone()) for name, p in own.items()}
         kind = Fit if self._localized is None or obstacle(self._source) else EarnedFit
@@ -165,22 +168,36 @@ class HybridGP(EnsembleGP):
 
     @property
     def _local(self) -> bool:
-        independent = self.likelihood.correlation is None
-        return independent and is_local(self._solver, self._source, self.train_targets.shape[-1])
+        def local(count: int) -> bool:
+            return self.likelihood.correlation is None and is_local(
+                self._solver, self._source, count
+            )
+
+        # Counting the readings waits for the device, which few rows make needless.
+        return local(self.train_targets.shape[-1]) and local(most_present(self.train_targets))
 
     def _conditioning(self) -> Conditioning:
         return condition_locally if self._local else condition
 
     def get_extra_state(self) -> Tensor:
-        return torch.tensor(SOLVERS.index(self._solver), device="cpu")
+        return torch.tensor(STATE_CODES.index(self._solver), device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
         """A solver that was asked for stays."""
-        self._solver = SOLVERS[int(state)] if self._solver == "auto" else self._solver
+        if self._solver == "auto":
+            self._take_solver(STATE_CODES[int(state)])
+
+    def _take_solver(self, saved: str) -> None:
+        y, independent = self.train_targets, self.likelihood.correlation is None
+        if saved == "auto by rows":
+            saved = (
+                former_auto(self._source, y.shape[-1], most_present(y)) if independent else "auto"
+            )
+        self._solver = saved
 
     def _load_from_state_dict(self, state_dict: dict, prefix: str, *args: Any) -> None:
         if f"{prefix}covar_module._extra_state" in state_dict:  # 0.1.0 knew one solver
-            exact = torch.tensor(SOLVERS.index("exact"), device="cpu")
+            exact = torch.tensor(STATE_CODES.index("exact"), device="cpu")
             state_dict.setdefault(f"{prefix}_extra_state", exact)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
@@ -254,7 +271,8 @@ class HybridGP(EnsembleGP):
         return fields, kept
 
     def _restore(self, name: str, data: dict[str, Any]) -> None:
-        self._solver = data["options"].get("solver", "exact")  # the only one in version 1
+        solver = data["options"].get("solver", "exact")  # the only one in version 1
+        self._take_solver("auto by rows" if solver == "auto" and data["version"] < 3 else solver)
         if data.get("covariates") is not None:
             with decoding(name):
                 self.covar_module.covariate_scale.copy_(

@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 from scipy.fft import idctn
 
+from dense import Problem
 from gpytorch_phik import Ensemble, HybridGP, PhIKWarning, _progress, cross_validate, select_sensors
 from gpytorch_phik.gp import conditioning
 from gpytorch_phik.gp.tiles import Places, Sites, Tiles
@@ -258,3 +259,28 @@ def test_the_misses_that_are_judged_are_those_of_the_exact_mean(noise):
     expected = y[:2] - exact.predict(x).mean.numpy()
     found = posterior_of(local).misses().detach()
     assert_allclose(found, expected, rtol=0.03, atol=0.5 * noise**0.5)  # a warning takes 6
+
+
+@pytest.mark.parametrize("batch", [False, True])
+def test_missing_readings_count_in_no_choice_and_cost_no_memory(batch, monkeypatch):
+    monkeypatch.setenv("GPYTORCH_PHIK_MAX_GIB", "0.1")
+    p = Problem(sensors=3000)
+    y = np.where(np.arange(3000) % 100 == np.arange(2)[:, None], p.y, np.nan)
+    model = HybridGP(p.x, y if batch else y[0], p.ensemble, batch_shape=[2] * batch).fit()
+    alone = HybridGP(p.x[::100], p.y[::100], p.ensemble).fit()
+    found, expected = model.predict(), alone.predict()
+    assert "solver=exact" in repr(model)
+    for part in ("mean", "stddev"):
+        own = getattr(found, part)
+        assert_allclose(own[0] if batch else own, getattr(expected, part), atol=1e-4)
+    errors = cross_validate(model).errors.reshape(-1, 3000)[0]
+    assert_allclose(errors[::100], cross_validate(alone).errors, atol=1e-4)
+
+
+def test_a_function_takes_its_scale_from_the_sensors_that_have_readings():
+    ensemble = Ensemble.from_function(lambda x: (x * torch.arange(1, 7)).exp())
+    found, expected = (
+        HybridGP(x, y, ensemble).predict([0.5]).stddev
+        for x, y in (([0.1, 0.9, 3.0], [2.0, 9.0, np.nan]), ([0.1, 0.9], [2.0, 9.0]))
+    )
+    assert_allclose(found, expected)
