@@ -12,8 +12,9 @@ from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
 from ._tensors import brief, to_work
+from .gp.left_out import leave_one_out
 from .gp.posterior import Posterior
-from .models.base import EnsembleGP, fault_search, posterior_of
+from .models.base import EnsembleGP, fault_search, posterior_of, readings_of
 
 _FALSE_ALARMS = 0.01  # the chance that any of the sound sensors is named
 _ODDS = 20.0  # how much better the suspect must explain the readings than its neighbour does
@@ -75,7 +76,7 @@ def cross_validate(model: EnsembleGP) -> ValidationReport:
     if model.train_targets.isnan().all():
         raise ValueError("cross_validate needs at least one reading, and the model has none.")
     posterior = posterior_of(model)
-    plain, variance = posterior.leave_one_out()
+    plain, variance = leave_one_out(posterior, readings_of(model))
     plain = plain.where(posterior.readings.noise.measured(~plain.isnan()), math.nan)
     errors, stddev = plain, variance.sqrt().expand(plain.shape).masked_fill(plain.isnan(), math.nan)
     z = errors / stddev

@@ -57,14 +57,14 @@ class Calibrated(LowRankPosterior):
         return self.mean_shape
 
     def alike(self, plain: Posterior) -> Posterior:
-        return Calibrated(cast(LowRankPosterior, plain))
+        return type(self)(cast(LowRankPosterior, plain))
 
     def _rows(self) -> int:
         return self.source.rank
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         error, plain = self._plain.leave_one_out()
-        variance = self._expected * self._widening[..., None]
+        variance = torch.add(*self._expected) * self._widening[..., None]
         # Where all members agree, calibration leaves no spread, and only the noise is left.
         return error, torch.where(self.solver.observed & (variance > 0), variance, plain)
 
@@ -73,18 +73,16 @@ class Calibrated(LowRankPosterior):
         return HeldOutMembers(self._plain)
 
     @lasting
-    def _expected(self) -> Tensor:
+    def _expected(self) -> tuple[Tensor, Tensor]:
         return self._held_out.sensor_errors()
 
     @lasting
     def _widening(self) -> Tensor:
         """The factor (...) on the variance."""
         measured = self.readings.noise.measured(self.solver.observed)
-        weight, count = self.solver.weight * measured, measured.sum(-1).clamp_min(1)
-        found = (self.solver.leave_one_out(self.readings.residual)[0] * weight).square()
-        expected = self._expected * weight.square()
-        # A sensor where the members hardly vary must not decide the matter alone.
-        expected = expected + 0.01 * (expected.sum(-1) / count).unsqueeze(-1)
+        count = measured.sum(-1).clamp_min(1)
+        found = self.solver.leave_one_out(self.readings.residual)[0].where(measured, 0.0).square()
+        expected = torch.add(*self._expected) + self._least_error(measured, count.unsqueeze(-1))
         ratio = (found / torch.where(expected > 0, expected, math.inf)).sum(-1) / count
         # The ratio rests on N errors only; 1 + 2 / N is about what Student's t adds for that.
         count = count.to(ratio.dtype)
@@ -95,6 +93,21 @@ class Calibrated(LowRankPosterior):
         return torch.maximum(
             wider, ((DEGREES + count * ratio) / (DEGREES - 2 + count)).clamp_max(1)
         )
+
+    def _least_error(self, measured: Tensor, count: Tensor) -> Tensor:
+        """1% of the members' mean, so that a sensor where they hardly vary cannot decide alone."""
+        scale = self.source.cheap_scale_at(self.readings.sensors.x)
+        unit = 1.0 if scale is None else scale
+        return 0.01 * unit * (self._expected[0] * measured / unit).sum(-1, keepdim=True) / count
+
+
+class FormerlyCalibrated(Calibrated):
+    """As in files and states up to format 2, whose least error is weighed by the noise."""
+
+    def _least_error(self, measured: Tensor, count: Tensor) -> Tensor:
+        precision = self.solver.weight.square().where(measured, 1.0)
+        weighed = torch.add(*self._expected) * precision * measured
+        return 0.01 * weighed.sum(-1, keepdim=True) / count / precision
 
 
 def _fewest_rows(root: Tensor) -> Tensor:

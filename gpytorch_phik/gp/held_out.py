@@ -37,17 +37,19 @@ class HeldOutMembers:
         size = ((self.members - 1) / self.members).sqrt() / (self.stretch * self._own)
         return size.unsqueeze(-1) * (self._root.mT @ self._root) * self.stretch
 
-    def sensor_errors(self) -> Tensor:
-        """The members' mean squared error at each sensor when it too is left out, (..., N)."""
+    def sensor_errors(self) -> tuple[Tensor, Tensor]:
+        """The members' mean squared error at each sensor when it too is left out, (..., N).
+
+        The second tensor is what a stated noise adds to that for a reading.
+        """
         solver = self.solver
         weight = torch.where(solver.observed, solver.weight, 1.0)
         precision = (solver.precision() / weight.square()).masked_fill(~solver.observed, 1.0)
         response = solver.unmixed(solver.gain.mT @ solver.basis)  # (..., N, M)
         error = response / (self._own.unsqueeze(-2) * precision.unsqueeze(-1) + response.square())
-        total = (error.square() * (self.members - 2) / self.members).sum(-1)
-        if self._noisy:
-            total = total + (precision - response.square().sum(-1)).clamp_min(0) / precision**2
-        return total / weight.square()
+        members = (error.square() * (self.members - 2) / self.members).sum(-1)
+        noise = (precision - response.square().sum(-1)).clamp_min(0) / precision**2 * self._noisy
+        return members / weight.square(), noise / weight.square()
 
     def distances(self) -> Tensor:
         """r' A^-1 r for the worst-fitting member of each level, summed: (...)."""

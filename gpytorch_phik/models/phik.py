@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._tensors import outside_inference_mode
 from ..ensemble import Ensemble, source_of, wrap
-from ..gp.calibration import Calibrated
+from ..gp.calibration import Calibrated, FormerlyCalibrated
 from ..gp.conditioning import condition
 from ..gp.covariance import Covariance, LowRank
 from ..gp.low_rank_posterior import LowRankPosterior
@@ -22,9 +23,9 @@ from ..plugin.cache import Conditioning
 from .base import EnsembleGP, as_likelihood, ensemble_kernel
 from .readings import as_data
 
-# What the state says about the error bars. States and files of 0.1.0 have True for the second,
-# which takes a noise that was left out to be zero.
-UNCALIBRATED, EXACT_READINGS, CALIBRATED = range(3)
+# What the state says about the error bars. The second is 0.1.0's, which takes a noise that was
+# left out to be zero, and the third 0.2.0's; see `FormerlyCalibrated`.
+UNCALIBRATED, EXACT_READINGS, FORMERLY_CALIBRATED, CALIBRATED = range(4)
 _NOT_LOW_RANK = (
     "PhIKGP's fit() and calibrate() leave out members, so they need the ensemble's covariance "
     "alone. For a kernel with a correction, use HybridGP."
@@ -54,6 +55,7 @@ class PhIKGP(EnsembleGP):
 
     _content = "PhIKGP"
 
+    @outside_inference_mode()
     def __init__(
         self,
         train_x: Any,
@@ -74,7 +76,7 @@ class PhIKGP(EnsembleGP):
             )
         source = source_of(ensemble)
         data = as_data(source, train_x, train_y)
-        ensemble = wrap(source.anchored(data.x))
+        ensemble = wrap(source.anchored(data.read_x))
         likelihood = as_likelihood(ensemble, data, noise, noise_covariance, batch_shape)
         super().__init__(data, likelihood, ensemble_kernel(ensemble), censored, robust)
         self._calibration = UNCALIBRATED
@@ -131,7 +133,9 @@ class PhIKGP(EnsembleGP):
         return Ridge(**vars(noise)) if exact else noise
 
     def _conditioning(self) -> Conditioning:
-        return condition if self._calibration == UNCALIBRATED else _calibrated
+        if self._calibration == UNCALIBRATED:
+            return condition
+        return _calibrated if self._calibration == CALIBRATED else _formerly_calibrated
 
     def _warn_of_misfit(self, posterior: Posterior) -> bool:
         return isinstance(posterior, LowRankPosterior) and warn_of_contradiction(posterior)
@@ -152,6 +156,12 @@ class PhIKGP(EnsembleGP):
 
 def _calibrated(prior: Covariance, readings: Readings, earlier: Solver | None) -> Posterior:
     return Calibrated(_low_rank(condition(prior, readings, earlier)))
+
+
+def _formerly_calibrated(
+    prior: Covariance, readings: Readings, earlier: Solver | None
+) -> Posterior:
+    return FormerlyCalibrated(_low_rank(condition(prior, readings, earlier)))
 
 
 def _low_rank(posterior: Posterior) -> LowRankPosterior:
