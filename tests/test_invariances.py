@@ -1,0 +1,137 @@
+"""What must not change a fitted model's result, under every pair of options on both models."""
+
+import itertools
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pytest
+from gpytorch.kernels import MaternKernel
+from numpy.testing import assert_allclose
+from scipy.interpolate import RegularGridInterpolator
+
+from dense import numpy, smooth_runs
+from gpytorch_phik import Ensemble, HybridGP, PhIKGP, cross_validate
+
+pytestmark = pytest.mark.filterwarnings("ignore:The readings contradict")
+
+AXES = [np.linspace(0, 1, 6) ** 1.2, np.linspace(0, 1, 5)]
+SENSORS = 14
+NOISES = {"exact", "unequal noise", "correlated"}
+SHARED = [*sorted(NOISES), "limits", "robust", "warp", "stack"]
+OPTIONS = {
+    PhIKGP: [*SHARED, "calibrated"],
+    HybridGP: [*SHARED, "covariates", "local", "raw covariance", "own correction"],
+}
+REFUSED = [{"local", "correlated"}, {"covariates", "stack"}]
+CASES = [
+    pytest.param(model, set(pair), seed, id=f"{model.__name__}: {' and '.join(pair)}")
+    for model, options in OPTIONS.items()
+    for seed, pair in enumerate(itertools.combinations(options, 2))
+    if not set(pair) <= NOISES and set(pair) not in REFUSED
+]
+
+
+@dataclass(frozen=True)
+class Task:
+    """A problem, and the options under which it is solved."""
+
+    model: type
+    options: set
+    runs: np.ndarray  # (M, 6, 5)
+    x: np.ndarray  # (N, 3), with the variable's index for a stack
+    y: np.ndarray  # (..., N)
+    flags: np.ndarray  # (..., N)
+    errors: np.ndarray  # (N, N)
+    unit: float = 1.0
+    lengths: tuple = (1.0, 1.0)
+    ensembles: dict = field(default_factory=dict)  # which remember what was learned from them
+
+    @classmethod
+    def draw(cls, model, options, seed):
+        rng = np.random.default_rng(seed)
+        truth, *runs = np.exp(smooth_runs(9, AXES, rng) / 2)  # eight runs: a fold for each
+        x = np.column_stack([rng.uniform(0.02, 0.98, (SENSORS, 2)), np.arange(SENSORS) % 2])
+        y = RegularGridInterpolator(AXES, truth)(x[:, :2]) + 0.3 * np.sin(5 * x[:, 0])
+        y = np.where(x[:, 2] * ("stack" in options), y**2, y)
+        y[4] += 30 * ("robust" in options)
+        flags = np.where(np.isin(np.arange(SENSORS), [2, 9]), -1, 0) * ("limits" in options)
+        spread = rng.permutation(np.geomspace(1e-3, 0.2, SENSORS))
+        errors = np.outer(spread, spread) * (0.6 * np.eye(SENSORS) + 0.4)
+        return cls(model, options, np.array(runs), x, y - 0.1 * flags, flags, errors)
+
+    def rows(self, index):
+        parts = {"x": self.x[index], "y": self.y[..., index], "flags": self.flags[..., index]}
+        return replace(self, errors=self.errors[np.ix_(index, index)], **parts)
+
+    def ensemble(self):
+        key = self.runs.tobytes(), self.unit, self.lengths
+        if key not in self.ensembles:
+            axes = [length * axis for length, axis in zip(self.lengths, AXES, strict=True)]
+            u, v = (Ensemble.from_grid(self.unit * self.runs**k, axes) for k in (1, 2))
+            found = Ensemble.stack({"u": u, "v": v}) if "stack" in self.options else u
+            self.ensembles[key] = found.warp(0.0, power=0.5) if "warp" in self.options else found
+        return self.ensembles[key]
+
+    def fitted(self):
+        errors = self.unit**2 * self.errors
+        keywords = {
+            "exact": {"noise": 0.0},
+            "unequal noise": {"noise": errors.diagonal()},
+            "correlated": {"noise_covariance": errors},
+            "limits": {"censored": self.flags},
+            "robust": {"robust": True},
+            "covariates": {"covariates": {"h": np.sin(5 * AXES[0])[:, None] + AXES[1]}},
+            "local": {"solver": "local"},
+            "raw covariance": {"localization": None},
+            "own correction": {"correction": MaternKernel(batch_shape=self.y.shape[:-1])},
+        }
+        chosen = {k: v for name in self.options for k, v in keywords.get(name, {}).items()}
+        x = (self.x * [*self.lengths, 1])[:, : 2 + ("stack" in self.options)]
+        data = x, self.unit * self.y, self.ensemble()
+        model = self.model(*data, batch_shape=self.y.shape[:-1], **chosen).fit()
+        return model.calibrate() if "calibrated" in self.options else model
+
+    def result(self, model=None):
+        """The field's mean and spread, and the readings' z-scores."""
+        model = model or self.fitted()
+        found = model.predict()
+        z = numpy(cross_validate(model).z_scores)
+        return numpy(found.mean) / self.unit, numpy(found.stddev) / self.unit, z
+
+
+def assert_same(found, expected, why, tolerance):
+    """To a share of the error bars."""
+    (mean, stddev, z), allowed = expected, tolerance * (expected[1] + expected[1].mean())
+    assert (abs(found[0] - mean) <= allowed + 1e-9).all(), f"the mean depends on {why}"
+    assert (abs(found[1] - stddev) <= allowed + 1e-9).all(), f"the spread depends on {why}"
+    assert_allclose(found[2], z, rtol=10 * tolerance, atol=10 * tolerance, err_msg=why)
+
+
+@pytest.mark.parametrize(("model", "options", "seed"), CASES)
+def test_a_result_depends_on_the_problem_alone(model, options, seed, tmp_path):
+    task, rng = Task.draw(model, options, seed), np.random.default_rng(seed)
+    fitted = task.fitted()
+    expected = mean, stddev, z = task.result(fitted)
+    tolerance = 1e-5 if model is PhIKGP else 1e-2
+
+    order = rng.permutation(SENSORS)
+    found = task.rows(order).result()
+    assert_same(found, (mean, stddev, z[order]), "the readings' order", tolerance)
+
+    index = np.r_[np.arange(SENSORS), rng.integers(SENSORS, size=20)]
+    longer = task.rows(index)
+    longer.y[SENSORS:], longer.x[SENSORS:, :2] = np.nan, rng.uniform(size=(20, 2))
+    longer.errors[np.diag_indices(len(index))] *= np.where(np.isnan(longer.y), 1e3, 1)
+    *found, longer_z = longer.result()
+    assert_same((*found, longer_z[:SENSORS]), expected, "missing readings", tolerance)
+
+    other = np.where(np.arange(SENSORS) % 5 == 1, np.nan, 1.5 * task.y[::-1])
+    batch = replace(task, y=np.stack([other, task.y]), flags=np.stack([0 * task.flags, task.flags]))
+    assert_same([part[1] for part in batch.result()], expected, "its batch", tolerance)
+
+    scaled = replace(task, unit=1e-7, lengths=(3e4, 1e-3), runs=rng.permutation(task.runs))
+    assert_same(scaled.result(), expected, "the units or the members' order", tolerance)
+
+    fitted.save(tmp_path / "model")
+    extra = {"correction": MaternKernel()} if "own correction" in options else {}
+    assert_same(task.result(model.load(tmp_path / "model", **extra)), expected, "saving", 1e-9)
