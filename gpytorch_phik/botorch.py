@@ -1,6 +1,8 @@
 """The ensemble prior as a BoTorch model. Importing BoTorch changes GPyTorch's global settings."""
 
+import warnings
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, final
 
 import torch
@@ -30,7 +32,7 @@ from .plugin.operators import WithNugget
 require("botorch", "botorch")
 
 from botorch.acquisition.objective import PosteriorTransform  # noqa: E402
-from botorch.fit import fit_gpytorch_mll  # noqa: E402
+from botorch.fit import DEFAULT_WARNING_HANDLER, fit_gpytorch_mll  # noqa: E402
 from botorch.models.gpytorch import GPyTorchModel  # noqa: E402
 from botorch.models.model import FantasizeMixin  # noqa: E402
 from botorch.models.utils import fantasize as fantasizing  # noqa: E402
@@ -43,6 +45,7 @@ __all__ = ["EnsembleSingleTaskGP"]
 
 _NUGGET = 1e-12  # of the prior variance: some thousand times a covariance's rounding error
 _SMALL_SPREAD = 1e-3  # BoTorch's floors of 1e-6 are then 0.1% of the prior's spread
+_FITTING = ContextVar("fitting", default=False)
 _REFUSED = {
     "input_transform": "the runs would be read at the transformed positions. Give positions and "
     "bounds in the ensemble's coordinates; the hyperparameters are already relative to its extent",
@@ -217,18 +220,27 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
 
     @property
     def custom_fit(self) -> Callable[..., Any]:
-        """BoTorch's hook, present only where its own optimiser would go wrong.
+        """BoTorch's hook. It is absent while it runs, since it calls `fit_gpytorch_mll` again."""
+        if _FITTING.get():
+            raise AttributeError("custom_fit")
+        return self._fit_mll
 
-        That fails with nothing to learn. And it would train a network behind the ensemble, which
-        all folds of a cross-validation share, so that each would see its held-out reading.
+    def _fit_mll(self, mll: Any, **options: Any) -> Any:
+        """BoTorch's own fit, which fails with nothing to learn.
+
+        It would also train a network behind the ensemble, which all folds of a cross-validation
+        share, so that each would see its held-out reading.
         """
-        if not (self.train_targets.numel() and any(p.requires_grad for p in self.parameters())):
-            return lambda mll, **options: mll.eval()
-        if any(
-            p.requires_grad for net in source_of(self.ensemble).networks() for p in net.parameters()
-        ):
-            return frozen(source_of(self.ensemble).networks())(fit_gpytorch_mll)
-        raise AttributeError("custom_fit")
+        token = _FITTING.set(True)
+        try:
+            with frozen(source_of(self.ensemble).networks()):
+                if self.train_targets.isnan().all() or not any(
+                    p.requires_grad for p in self.parameters()
+                ):
+                    return mll.eval()
+                return fit_gpytorch_mll(mll, **{"warning_handler": _is_no_failure} | options)
+        finally:
+            _FITTING.reset(token)
 
     def _average_noise(self) -> Tensor:
         """Over the readings that are not missing."""
@@ -304,6 +316,14 @@ def _draw_paths(model: EnsembleGP, *, sample_shape: torch.Size, **samplers: Any)
             "Sample paths are Gaussian, and a warped field is not. Use model.sample()."
         )
     return _Paths(model, sample_shape)
+
+
+def _is_no_failure(warning: warnings.WarningMessage) -> bool:
+    """Exact readings of a smooth field lead to an optimum at the limit of the arithmetic.
+
+    There L-BFGS-B's line search finds only rounding errors, and ends as "ABNORMAL".
+    """
+    return "ABNORMAL" in str(warning.message) or DEFAULT_WARNING_HANDLER(warning)
 
 
 def _allowed(name: str, value: Any) -> bool:

@@ -12,6 +12,7 @@ from gpytorch.likelihoods import _GaussianLikelihoodBase
 from gpytorch.priors import Prior
 from linear_operator.operators import AddedDiagLinearOperator, DiagLinearOperator, LinearOperator
 from torch import Tensor
+from torch.distributions import Normal
 from torch.nn.functional import pad
 
 from .._tensors import as_tensor, broadcast, join, listing, readable, to_work
@@ -161,9 +162,10 @@ class EnsembleLikelihood(HoldsEnsemble, _GaussianLikelihoodBase):
             )
         return noise if x is None else layout.by_variable(noise, x)
 
-    def _errors(self, count: int, params: Sequence[Any], noise: Any) -> Noise:
-        """The errors of `count` readings, at the inputs that `params` may hold."""
-        x = params[0] if params else None
+    def _shaped_noise_covar(
+        self, base_shape: torch.Size, *params: Any, noise: Any = None
+    ) -> DiagLinearOperator:
+        x, count = params[0] if params else None, base_shape[-1]
         x = x[0] if isinstance(x, list | tuple) else x
         variances = self._variances(x) if noise is None else self._checked(noise)
         if variances.shape[-1] not in (1, count):
@@ -171,7 +173,13 @@ class EnsembleLikelihood(HoldsEnsemble, _GaussianLikelihoodBase):
                 f"noise has {variances.shape[-1]} entries, but there are {count} points. Give a "
                 "scalar, or one variance for each."
             )
-        variances = variances.expand(*variances.shape[:-1], count)
+        return DiagLinearOperator(variances.expand(*variances.shape[:-1], count))
+
+    def _errors(self, normal: MultivariateNormal, params: tuple, noise: Any) -> Noise:
+        """The errors of readings of `normal`, whose inputs are best known to its covariance."""
+        x = getattr(normal.lazy_covariance_matrix, "x1", None)
+        inputs = params if x is None or (params and x.shape[-1] != self.ensemble.dim) else (x,)
+        variances = self._shaped_noise_covar(normal.mean.shape, *inputs, noise=noise)._diagonal()
         return Noise(variances, self.correlation if noise is None else None)
 
     def _is_elsewhere(self, covariance: LinearOperator | None, count: int, params: tuple) -> bool:
@@ -198,25 +206,16 @@ class EnsembleLikelihood(HoldsEnsemble, _GaussianLikelihoodBase):
             return True
         return False
 
-    def _shaped_noise_covar(
-        self, base_shape: torch.Size, *params: Any, noise: Any = None
-    ) -> DiagLinearOperator:
-        """For those of GPyTorch's routines that take the errors to be independent."""
-        if noise is None and self._is_elsewhere(None, base_shape[-1], params):
+    def forward(self, function_samples: Tensor, *params: Any, noise: Any = None) -> Normal:
+        if noise is None and self._is_elsewhere(None, function_samples.shape[-1], params):
             noise = 0.0
-        errors = self._errors(base_shape[-1], params, noise)
-        if errors.correlation is not None:
+        if noise is None and self.correlation is not None:
             warn(
                 "This call takes the readings' errors to be independent, so it ignores the "
                 "correlations in noise_covariance. ExactMarginalLogLikelihood, VariationalELBO "
                 "and likelihood(distribution) keep them."
             )
-        return DiagLinearOperator(errors.variances)
-
-    def _inputs(self, covariance: LinearOperator, params: tuple) -> tuple:
-        """The inputs as our kernel saw them, where the covariance knows those."""
-        x = getattr(covariance, "x1", None)
-        return params if x is None or (params and x.shape[-1] != self.ensemble.dim) else (x,)
+        return super().forward(function_samples, *params, noise=noise)
 
     def marginal(
         self, function_dist: MultivariateNormal, *params: Any, noise: Any = None
@@ -225,7 +224,7 @@ class EnsembleLikelihood(HoldsEnsemble, _GaussianLikelihoodBase):
         count = mean.shape[-1]
         if noise is None and self._is_elsewhere(covariance, count, params):
             noise = 0.0
-        errors = self._errors(count, self._inputs(covariance, params), noise)
+        errors = self._errors(function_dist, params, noise)
         # An unevaluated kernel reports the dtype of its parameters, and its values may be wider.
         dtype = torch.promote_types(mean.dtype, covariance.dtype)
         noisy: LinearOperator
@@ -244,7 +243,7 @@ class EnsembleLikelihood(HoldsEnsemble, _GaussianLikelihoodBase):
         their sum has a meaning, and all the readings must come at once and in their order.
         """
         mean, covariance = input.mean, input.lazy_covariance_matrix
-        errors = self._errors(mean.shape[-1], self._inputs(covariance, params), noise)
+        errors = self._errors(input, params, noise)
         observed, variances = ~target.isnan(), errors.variances
         residual = target.where(observed, 0.0) - mean
         if errors.correlation is None:
@@ -263,7 +262,7 @@ class EnsembleLikelihood(HoldsEnsemble, _GaussianLikelihoodBase):
         self, observations: Tensor, function_dist: MultivariateNormal, *params: Any, **kwargs: Any
     ) -> Tensor:
         marginal = self.marginal(function_dist, *params, **kwargs)
-        normal = torch.distributions.Normal(marginal.mean, marginal.stddev, validate_args=False)
+        normal = Normal(marginal.mean, marginal.stddev, validate_args=False)
         missing = observations.isnan()
         return normal.log_prob(observations.masked_fill(missing, 0.0)).masked_fill(missing, 0.0)
 
