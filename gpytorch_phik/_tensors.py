@@ -1,5 +1,6 @@
 """Turning what users pass into tensors, and the precision to compute in."""
 
+import math
 import operator
 import sys
 import warnings
@@ -16,6 +17,7 @@ from torch.nn import Module
 from ._derivatives import tracked
 
 _Value = TypeVar("_Value")
+LOG2E = math.log2(math.e)
 _PANEL = 2048  # columns of a wide float32 product that one thread takes at a time
 
 
@@ -190,6 +192,11 @@ def spread_of(variance: Tensor) -> Tensor:
     """The square root, with a gradient of zero at zero, where sqrt's own would spread NaN."""
     positive = variance > 0
     return torch.where(positive, variance, 1.0).sqrt() * positive
+
+
+def decay(exponent: Tensor) -> Tensor:
+    """2 to a power below zero, which is faster than exp. Far tails would be slow subnormals."""
+    return exponent.clamp_min(-140 if exponent.dtype == torch.float64 else -36).exp2_()
 
 
 def squared_distance(a: Tensor, b: Tensor) -> Tensor:

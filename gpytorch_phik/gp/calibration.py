@@ -9,6 +9,7 @@ from torch import Tensor
 from .._derivatives import tracked
 from .._tensors import broadcast, lasting, spread_of
 from .held_out import HeldOutMembers
+from .inflation import inflation
 from .learning import DEGREES
 from .low_rank_posterior import LowRankPosterior
 from .noise import Ridge, Stated
@@ -83,16 +84,11 @@ class Calibrated(LowRankPosterior):
         count = measured.sum(-1).clamp_min(1)
         found = self.solver.leave_one_out(self.readings.residual)[0].where(measured, 0.0).square()
         expected = torch.add(*self._expected) + self._least_error(measured, count.unsqueeze(-1))
-        ratio = (found / torch.where(expected > 0, expected, math.inf)).sum(-1) / count
-        # The ratio rests on N errors only; 1 + 2 / N is about what Student's t adds for that.
-        count = count.to(ratio.dtype)
-        wider = ratio * (1 + 2 / count)
-        if not self.source.layout.warped:
-            return wider.clamp_min(1.0)
-        # Under a warp, variance to spare would raise the mean. So it may shrink as the t has it.
-        return torch.maximum(
-            wider, ((DEGREES + count * ratio) / (DEGREES - 2 + count)).clamp_max(1)
-        )
+        squares = (found / torch.where(expected > 0, expected, math.inf)).sum(-1)
+        return self._inflation(squares, count)
+
+    def _inflation(self, squares: Tensor, count: Tensor) -> Tensor:
+        return inflation(squares, count)
 
     def _least_error(self, measured: Tensor, count: Tensor) -> Tensor:
         """1% of the members' mean, so that a sensor where they hardly vary cannot decide alone."""
@@ -103,6 +99,14 @@ class Calibrated(LowRankPosterior):
 
 class FormerlyCalibrated(Calibrated):
     """As in files and states up to format 2, whose least error is weighed by the noise."""
+
+    def _inflation(self, squares: Tensor, count: Tensor) -> Tensor:
+        """Under a warp it could fall below one, as far as Student's t has it."""
+        if not self.source.layout.warped:
+            return inflation(squares, count)
+        count = count.to(squares.dtype)
+        least = ((DEGREES + squares) / (DEGREES - 2 + count)).clamp_max(1)
+        return torch.maximum(squares / count * (1 + 2 / count), least)
 
     def _least_error(self, measured: Tensor, count: Tensor) -> Tensor:
         precision = self.solver.weight.square().where(measured, 1.0)

@@ -15,7 +15,7 @@ from .local_solver import LocalSolver
 from .low_rank_posterior import Kriging
 from .noise import Noise
 from .posterior import Posterior
-from .present import Present, PresentSolver, most_present
+from .present import PresentSolver, Rows, most_present
 from .readings import Readings
 from .solvers import DenseSolver, LowRankSolver, Solver, noise_floor
 
@@ -64,7 +64,7 @@ def condition(prior: Covariance, readings: Readings, earlier: Solver | None = No
         return Kriging(prior, readings._replace(noise=noise), solver)
     noise, present = readings.noise, None
     if 2 * most_present(readings.residual) < readings.size:  # else their rows cost little
-        present = Present(observed)
+        present = Rows.present(observed)
         sensors, noise, observed = (
             present.probe(sensors),
             noise.map(present.of),

@@ -13,7 +13,7 @@ from .conditioning import condition
 from .covariance import LowRank
 from .posterior import Posterior
 from .present import most_present
-from .readings import Readings, observed_readings
+from .readings import Readings
 
 _BUDGET = 2**28  # numerical: operations in a step. It covers 128 readings of a dense prior.
 
@@ -31,16 +31,12 @@ def leave_one_out(posterior: Posterior, given: Readings) -> tuple[Tensor, Tensor
     rows = leverage.topk(repeats).indices.movedim(-1, 0).unsqueeze(-1)
     for run in blocks(repeats, errors.numel() * rank):
         left_out = (rows[run] == torch.arange(given.size, device=rows.device)) & measured
-        residual = torch.where(left_out, torch.nan, given.residual)
-        others = condition(prior, _with(given, residual)).readings
-        every = _with(others, torch.where(left_out, given.residual, others.residual))
+        others = condition(prior, given.without(left_out)).readings
+        residual = torch.where(left_out, given.residual, others.residual)
+        every = others._replace(residual=residual, observed=given.observed)
         found = posterior.alike(condition(prior, every)).leave_one_out()
         errors, variances = (
             new.where(left_out, 0.0).sum(0).where(left_out.any(0), old)
             for new, old in zip(found, (errors, variances), strict=True)
         )
     return errors, variances
-
-
-def _with(readings: Readings, residual: Tensor) -> Readings:
-    return readings._replace(residual=residual, observed=observed_readings(residual))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._tensors import broadcast, spread_of, squared_distance, to_work
+from .._tensors import LOG2E, broadcast, decay, spread_of, squared_distance, to_work
 from ..sources import Probe, Source, Variable
 from .covariance import Covariance
 from .random_features import NEGLIGIBLE, Features, Stream, groups, of_factor, sharpened, waves
@@ -23,7 +23,6 @@ WEIGHTS = {
 }
 _NUGGET_LENGTH = 1e-4  # of the extent: far below the nodes' spacing, and far above rounding
 _AGREEMENT = 1e-6  # of the mean variance: below this, the terms in v fade out
-_LOG2E = math.log2(math.e)
 
 
 class Settings(NamedTuple):
@@ -91,7 +90,7 @@ class Pairs(NamedTuple):
             first * second,
             _fade(first) * _fade(second),
             (a.region == b.region)[..., 0].to(covariance.dtype),
-            _decay(sum(squares[1:], squares[0]) * (-0.5 * _LOG2E / _NUGGET_LENGTH**2)),
+            decay(sum(squares[1:], squares[0]) * (-0.5 * LOG2E / _NUGGET_LENGTH**2)),
             squares,
             a.variable,
             b.variable,
@@ -104,8 +103,8 @@ class Pairs(NamedTuple):
         far, near = map(self._distance, (settings.taper_length, settings.smooth_length))
         one, add = torch.ones_like(sharp), torch.addcmul
         taper = far.add_matern52(weight[0], weight[1] * between, one)
-        damping = add(far.exponent(sharp), self.unexplained, sharpness * -_LOG2E)
-        taper = add(taper, far.polynomial(weight[2] * between, sharp), _decay(damping))
+        damping = add(far.exponent(sharp), self.unexplained, sharpness * -LOG2E)
+        taper = add(taper, far.polynomial(weight[2] * between, sharp), decay(damping))
         shaped = near.add_matern52(weight[5] * self.same_place, weight[3], one)
         shaped = near.add_matern32(shaped, weight[4], rough)
         level = near.add_matern52(add(weight[7], weight[8], self.same_place), weight[6], flat)
@@ -260,27 +259,22 @@ def _fade(spread: Tensor) -> Tensor:
     return spread * (spread.square() + _AGREEMENT).rsqrt()
 
 
-def _decay(exponent: Tensor) -> Tensor:
-    """2 to a power below zero, which is faster than exp. Far tails would be slow subnormals."""
-    return exponent.clamp_min(-140 if exponent.dtype == torch.float64 else -36).exp2_()
-
-
 class _Distance(NamedTuple):
     """sqrt(5) times a distance in lengthscales, for Matern kernels of `ratio` times the length."""
 
     value: Tensor
 
     def exponent(self, ratio: Tensor) -> Tensor:
-        return self.value * (-_LOG2E / ratio)
+        return self.value * (-LOG2E / ratio)
 
     def polynomial(self, weight: Tensor, ratio: Tensor) -> Tensor:
         slope = torch.addcmul(weight / ratio, self.value, weight / (3 * ratio.square()))
         return torch.addcmul(weight, self.value, slope)
 
     def add_matern52(self, total: Tensor, weight: Tensor, ratio: Tensor) -> Tensor:
-        return torch.addcmul(total, self.polynomial(weight, ratio), _decay(self.exponent(ratio)))
+        return torch.addcmul(total, self.polynomial(weight, ratio), decay(self.exponent(ratio)))
 
     def add_matern32(self, total: Tensor, weight: Tensor, ratio: Tensor) -> Tensor:
         ratio = ratio / 0.6**0.5
         line = torch.addcmul(weight, self.value, weight / ratio)
-        return torch.addcmul(total, line, _decay(self.exponent(ratio)))
+        return torch.addcmul(total, line, decay(self.exponent(ratio)))

@@ -12,13 +12,17 @@ def most_present(y: Tensor) -> int:
     return int((~y.isnan()).sum(-1).max()) if readable(y) and y.numel() else y.shape[-1]
 
 
-class Present:
-    """The `rows` (..., K) of each entry's `observed` readings, padded with missing ones."""
+class Rows:
+    """Some of `count` readings, by their numbers `rows` (..., K)."""
 
-    def __init__(self, observed: Tensor) -> None:
-        self.count = observed.shape[-1]
+    def __init__(self, rows: Tensor, count: int) -> None:
+        self.rows, self.count = rows, count
+
+    @staticmethod
+    def present(observed: Tensor) -> "Rows":
+        """Each entry's `observed` readings, padded with missing ones."""
         most = max(int(observed.sum(-1).max()), 1)
-        self.rows = (~observed).byte().argsort(dim=-1, stable=True)[..., :most]
+        return Rows((~observed).byte().argsort(dim=-1, stable=True)[..., :most], observed.shape[-1])
 
     def of(self, values: Tensor, dims: int = 1) -> Tensor:
         """Values (..., N), or with two `dims` (..., N, N), at those rows."""
@@ -40,15 +44,15 @@ class Present:
         """The way back, with zeros for the other readings."""
         values = values.expand(broadcast(values.shape, self.rows.shape))
         zeros = values.new_zeros(*values.shape[:-1], self.count)
-        return zeros.scatter(-1, self.rows.expand(values.shape), values)
+        return zeros.scatter_add(-1, self.rows.expand(values.shape), values)
 
 
 class PresentSolver(Solver):
     """A solver of the `present` readings, as one of them all."""
 
-    def __init__(self, solver: DenseSolver, present: Present) -> None:
+    def __init__(self, solver: DenseSolver, present: Rows) -> None:
         self._solver, self._present = solver, present
-        self.observed, self._logdet = present.spread(solver.observed), solver.logdet()
+        self.observed, self._logdet = present.spread(solver.observed.long()) > 0, solver.logdet()
 
     def whiten(self, columns: Tensor) -> Tensor:
         """For `columns` (..., K, n) at the present readings."""

@@ -35,6 +35,11 @@ class Readings(NamedTuple):
     def size(self) -> int:
         return self.residual.shape[-1]
 
+    def without(self, unwanted: Tensor) -> "Readings":
+        """With the `unwanted` readings (..., N) missing."""
+        residual = torch.where(unwanted, torch.nan, self.residual)
+        return self._replace(residual=residual, observed=observed_readings(residual))
+
     def append(self, other: "Readings", source: Source) -> "Readings":
         """These readings followed by `other`."""
         residual = join(self.residual, other.residual, event_dims=1)

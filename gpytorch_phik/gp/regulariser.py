@@ -9,10 +9,10 @@ from torch import Tensor
 from .._tensors import pooled
 from .held_out import field_errors
 from .low_rank_posterior import LowRankPosterior
+from .nuggets import nuggets
 
-DEFAULT_NOISE = 2e-2
-_LOWEST, _HIGHEST, _STEPS = 1e-12, 1e2, 113
-_WIDTH, _DEGREES = 1.5, 4.0  # Student's t on log(alpha): firm nearby, yielding to strong evidence
+# Prior: Student's t on log(alpha), which is firm near its median and yields to strong evidence.
+DEFAULT_NOISE, _WIDTH, _DEGREES = 2e-2, 1.5, 4.0
 
 
 class Regulariser:
@@ -35,10 +35,11 @@ class Regulariser:
     def needed(self, batch_shape: torch.Size) -> Tensor:
         """The alpha that best reconstructs each member's whole field from the other members."""
         source, features = self._source, self._features
+        alphas = nuggets(features, 2)
         if source.truncation:  # the members are lost, but not what their modes leave unexplained
-            return features.new_full(batch_shape, max(source.truncation.unexplained, _LOWEST))
-        steps = torch.arange(31, dtype=features.dtype, device=features.device)
-        alphas = _LOWEST * 10 ** (steps / 2)  # up to where the readings no longer count
+            return features.new_full(batch_shape, source.truncation.unexplained).clamp_min(
+                alphas[0]
+            )
         errors = field_errors(features, source.field_sample(), source.levels, alphas)
         errors = _pooled(errors, batch_shape)
         good = errors <= 1.001 * errors.amin(-1, keepdim=True)
@@ -117,8 +118,7 @@ class Regulariser:
 
 def _candidates(like: Tensor) -> tuple[Tensor, Tensor]:
     """The values of log(alpha) that are tried, and the log of their prior."""
-    ends = math.log(_LOWEST), math.log(_HIGHEST)
-    logs = torch.linspace(*ends, _STEPS, dtype=like.dtype, device=like.device)
+    logs = nuggets(like, 8, high=2).log()
     distance = (logs - math.log(DEFAULT_NOISE)) / _WIDTH
     return logs, -(_DEGREES + 1) / 2 * (distance.square() / _DEGREES).log1p()
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..sources.warp import Warp
 from .held_out import field_errors
+from .nuggets import nuggets
 
 _POWERS = (1.0, 0.8, 0.6, 0.5, 0.4, 1 / 3, 0.25)
 _SENSORS = (10, 10, 30, 30, 100)  # in each trial, since nobody knows yet how many there will be
@@ -34,7 +35,7 @@ def _error(read: Tensor, rest: Tensor, warp: Warp) -> float:
     count, both = read.shape[-1], [warp.forward(part) for part in (read, rest)]
     size = both[1].var(-1).mean().sqrt()
     sensors, field = ((z - z.mean(-1, keepdim=True)) / (size * (count - 1) ** 0.5) for z in both)
-    alphas = torch.logspace(-6, 2, 17, dtype=read.dtype, device="cpu")
+    alphas = nuggets(read, 2, -6, 2)
     alpha = alphas[field_errors(sensors, field, [count], alphas).argmin()]
     _, values, right = torch.linalg.svd(sensors, full_matrices=False)
     seen = right.mT * (values.square() / (values.square() + alpha)).sqrt()
