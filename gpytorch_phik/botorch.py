@@ -238,7 +238,8 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
                     p.requires_grad for p in self.parameters()
                 ):
                     return mll.eval()
-                return fit_gpytorch_mll(mll, **{"warning_handler": _is_no_failure} | options)
+                options.setdefault("warning_handler", _is_no_failure)
+                return fit_gpytorch_mll(mll, **options)
         finally:
             _FITTING.reset(token)
 

@@ -7,16 +7,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._tensors import as_tensor, broadcast, listing, pooled, product, readable, to_work
+from .._tensors import as_tensor, broadcast, listing, product, readable, to_work
 from ..domains import Stencil
 from ..sources import Probe, Source
 from ..sources.interpolation import interpolate
 from .covariance import Covariance, LowRank, Sum
 from .posterior import Posterior
 
-VAGUE = 1e4  # a slope's prior variance, relative to the runs', until it is fitted
-_SWEEPS = 4
-_LEAST = 0.1  # of a slope's sampling variance: the least prior variance that a fit gives it
+VAGUE = 1e4  # prior: a slope's variance, relative to the runs', until it is fitted
 
 
 class Covariates:
@@ -142,24 +140,3 @@ def estimate(gram: Tensor, moment: Tensor) -> tuple[Tensor, Tensor]:
     ridge = 1e-10 * gram.diagonal(dim1=-2, dim2=-1) + 1e-12
     inverse = torch.linalg.inv(gram + torch.diag_embed(ridge))
     return (inverse @ moment.unsqueeze(-1))[..., 0], inverse.diagonal(dim1=-2, dim2=-1)
-
-
-def earned_scale(gram: Tensor, moment: Tensor, shape: torch.Size) -> Tensor:
-    """The prior variances (*shape, J) that the readings favour, found one at a time.
-
-    A slope within its error all but goes, and the constant has the first claim on a bias.
-    """
-    count = moment.shape[-1]
-    scale = moment.new_ones(*shape, count)
-    identity = torch.eye(count, dtype=gram.dtype, device=gram.device)
-    for j in [count - 1, *range(count - 1)] * _SWEEPS:
-        root = (scale * (1 - identity[j])).sqrt()
-        seen = gram[..., j] * root
-        inner = identity + gram * root.unsqueeze(-1) * root.unsqueeze(-2)
-        taken = (torch.linalg.pinv(inner, hermitian=True) @ seen.unsqueeze(-1))[..., 0]
-        own = (gram[..., j, j] - (taken * seen).sum(-1)).clamp_min(1e-12 * gram[..., j, j])
-        excess = (moment[..., j] - (taken * root * moment).sum(-1)).square() - own
-        weight = pooled(own.square(), shape).clamp_min(1e-200)
-        least = (_LEAST * pooled(own, shape) / weight).clamp(1e-12, 1.0)
-        scale[..., j] = torch.maximum(pooled(excess, shape) / weight, least)
-    return scale

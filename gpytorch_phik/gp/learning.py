@@ -18,23 +18,24 @@ from torch.nn.functional import pad
 from .._tensors import spread_of
 from ..sources import Source
 from ..sources.base import SAMPLE_NODES
-from ..sources.probe import joined
 from .basins import find_basins, regions
 from .folds import folds
 from .localized import WEIGHTS, Localized, Pairs, Points, Settings
 from .optimise import LOWEST_RAW, minimise
 
-DEGREES = 6.0  # of the t distribution
-_DRAWS, _NODES, _STEPS = 32, 64, 120
 _OFF = math.exp(LOWEST_RAW)
 _PLAIN = ("raw", "shaped nugget", "nugget")
+# Priors.
+DEGREES = 6.0  # of the t distribution
+_WIDEST = 1.5  # a prior variance, over that of the runs, beyond which there is a penalty
+_WORTH = 0.01  # the log odds for each node against a covariance with further terms
+# Numerical.
+_DRAWS, _NODES, _STEPS = 32, 64, 120
 _FLOOR = 1e-10  # of the mean variance, added to the diagonal
 # Beside the tapers, a larger nugget. Without it, exact relations among the nodes, as between two
 # variables, would decide the search, and rounding errors would steer it.
 _LEAST_NUGGET = 1e-6
 _LEAST_SPREAD = 1e-6  # of a node that is learned from, relative to the typical one
-_WIDEST = 1.5  # a prior variance, over that of the runs, beyond which there is a penalty
-_WORTH = 0.01  # the least gain in log density for each node that earns further terms their place
 
 
 class Learned(NamedTuple):
@@ -54,17 +55,14 @@ def obstacle(source: Source) -> str | None:
 
 
 @torch.no_grad()
-def learn(source: Source, sensors: int) -> Learned:
-    """What suits about so many sensors. The source remembers it."""
-    crowd = 0 if sensors <= 2 * _NODES else 4 ** math.ceil(math.log2(sensors) / 2)
-    return source.remembered(f"learned for {crowd}", lambda: _learn(source, crowd))
+def learn(source: Source) -> Learned:
+    """The settings and the basins, which the source remembers."""
+    return source.remembered("learned", lambda: _learn(source))
 
 
-def _learn(source: Source, crowd: int) -> Learned:
+def _learn(source: Source) -> Learned:
     basins, start = find_basins(source), Settings.initial(source)
     sample = source.sample(SAMPLE_NODES)
-    spread = sample.x.shape[-2]
-    sample = joined([sample, source.clusters(crowd)]) if crowd else sample
     points, unit = Localized(source, start, regions(source, basins)).points(sample)
     batch, found = source.batch_shape, []
 
@@ -74,9 +72,9 @@ def _learn(source: Source, crowd: int) -> Learned:
     for scenario in np.ndindex(tuple(batch)):
         own = points.map(partial(of, scenario))
         features = of(scenario, sample.features / unit)
-        if (own.spread[:spread] > _LEAST_SPREAD).any():
+        if (own.spread > _LEAST_SPREAD).any():
             with torch.enable_grad():
-                found.append(_Draws(source, own, features, spread).best(start))
+                found.append(_Draws(source, own, features).best(start))
         else:  # the runs vary in so small a part that the sample misses it, so S stays as it is
             weights = torch.full_like(start.weights, _OFF)
             weights[:, 0] = 1.0
@@ -90,9 +88,9 @@ def _learn(source: Source, crowd: int) -> Learned:
 class _Draws:
     """The draws of one scenario, of which only the lower triangles are kept."""
 
-    def __init__(self, source: Source, points: Points, features: Tensor, spread: int) -> None:
+    def __init__(self, source: Source, points: Points, features: Tensor) -> None:
         split = list(folds(features, source.levels))
-        nodes = _choose_nodes(points, len(split), spread)
+        nodes = _choose_nodes(points, len(split))
         kept, self._held = (
             torch.stack([split[draw % len(split)][side][own] for draw, own in enumerate(nodes)])
             for side in (0, 1)
@@ -152,7 +150,7 @@ class _Draws:
             excess = (own.weights.sum(-1) / _WIDEST).log().clamp_min(0).square().sum()
             return self._loss(own, formula) + 4 * excess + 1e-2 * pull
 
-        minimise(loss, raw, [lambda: None], _STEPS, tolerance=1e-13)
+        minimise(loss, raw, _STEPS, tolerance=1e-13)
         return Settings(*(part.detach() for part in settings()))
 
     def _loss(
@@ -179,20 +177,11 @@ class _Draws:
         return value + ((entries - entries.detach()) * slope).sum()
 
 
-def _choose_nodes(points: Points, count: int, spread: int) -> Tensor:
-    """The nodes of each draw, (draws, n), for `count` folds. None is one where all runs agree.
-
-    The first `spread` points cover the field. Any others lie in clusters at the sensors' spacing,
-    from which every other round of draws takes a patch.
-    """
-    varies = np.flatnonzero(points.spread[:, 0].numpy() > _LEAST_SPREAD)
-    nodes, clustered = varies[varies < spread], varies[varies >= spread]
+def _choose_nodes(points: Points, count: int) -> Tensor:
+    """The nodes of each draw, (draws, n), for `count` folds. None is one where all runs agree."""
+    nodes = np.flatnonzero(points.spread[:, 0].numpy() > _LEAST_SPREAD)
     if len(nodes) <= 2 * _NODES:
         return torch.as_tensor(np.tile(nodes, (count, 1)), device="cpu")
-    rng, place, chosen = np.random.default_rng(0), points.place.numpy(), []
-    for draw in range(count * -(-_DRAWS // count)):
-        patch = len(clustered) >= _NODES and draw // count % 2 == 1
-        some = rng.permutation(clustered) if patch else rng.permutation(nodes)[:_NODES]
-        distance = np.square(place[some] - place[some[0]]).sum(-1).round(12)
-        chosen.append(some[np.argsort(distance, kind="stable")[:_NODES]])
+    rng = np.random.default_rng(0)
+    chosen = [rng.permutation(nodes)[:_NODES] for _ in range(count * -(-_DRAWS // count))]
     return torch.as_tensor(np.stack(chosen), device="cpu")

@@ -18,11 +18,10 @@ LOWEST_RAW = -25.0  # a hyperparameter of 1e-11
 def minimise(
     loss: Callable[[], Tensor],
     parameters: list[Tensor],
-    starts: Iterable[Callable[[], None]],
     max_iter: int,
     tolerance: float = 1e-12,
 ) -> None:
-    """Run L-BFGS after each of `starts` has set the parameters, and keep the best point seen.
+    """Run L-BFGS from the parameters' present values, and keep the best point seen.
 
     The search runs in working precision. An interruption also leaves the best point so far.
     """
@@ -64,12 +63,9 @@ def minimise(
         # Otherwise SciPy's threads spin between steps, on the cores that torch needs.
         openblas = ThreadpoolController().select(internal_api="openblas")
         with openblas.limit(limits=1), progress_bar("Fitting", " steps") as bar:
-            for start in starts:
-                start()
-                first = flat(parameters)
-                scipy.optimize.minimize(
-                    step, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-                )
+            scipy.optimize.minimize(
+                step, best, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+            )
     finally:
         losses.clear()
         assign(best)

@@ -330,13 +330,26 @@ class EnsembleGP(ExactGP):
         return self._posteriors.get(self._prior(), *self._readings(), make=self._conditioning())
 
     @torch.no_grad()
-    def _fault_search(self) -> Callable[[], Tensor]:
-        """What finds the readings (..., N) that look faulty under the present hyperparameters."""
+    def _fault_search(self) -> Callable[..., Tensor]:
+        """What finds the readings (..., N) that look faulty under the present hyperparameters.
+
+        It may be told which entries (...) of the batch matter, and can then skip the others.
+        """
         x, y, noise = self._readings(every=True)
         impossible = self._source.layout.outside_bounds(x, self.train_targets)
         readings = Readings.of(self._source, x, torch.where(impossible, torch.nan, y), noise)
         prior, make = self._prior().detached(), self._conditioning()
-        return lambda: impossible | find_faults(prior, readings, make)
+
+        def faults(entries: Tensor | None = None) -> Tensor:
+            shared = readings.sensors.x.dim() == 2 and not (prior.batch_shape or noise.batch_shape)
+            if entries is None or not (shared and entries.dim()):
+                return impossible | find_faults(prior, readings, make)
+            residual, found = readings.residual[entries], impossible.clone()
+            some = readings._replace(residual=residual, batch_shape=residual.shape[:-1])
+            found[entries] |= find_faults(prior, some.without(residual.isnan()), make)
+            return found
+
+        return faults
 
     def _discount(self) -> bool:
         """Leave out the faulty readings, if the model is robust. Says whether that is a change."""
@@ -394,10 +407,10 @@ def readings_of(model: EnsembleGP) -> Readings:
     return Readings.of(model._source, *model._readings())
 
 
-def fault_search(model: EnsembleGP) -> Callable[[], Tensor]:
+def fault_search(model: EnsembleGP) -> Callable[..., Tensor]:
     """What gives the readings (..., N) that the model discounts now, or that look faulty to it."""
     search, discounted = model._fault_search(), model.discounted
-    return lambda: discounted | search()
+    return lambda *entries: discounted | search(*entries)
 
 
 def as_likelihood(

@@ -1,4 +1,4 @@
-"""Weak priors on hyperparameters."""
+"""Priors on hyperparameters as GPyTorch knows them, for training by gradients."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -51,6 +51,52 @@ class WeakPrior(NamedTuple):
         draws = (len(normal),) if loading_draws(module) else ()
         t = 2 * torch.sinh(normal / 2).reshape((*draws, *shape))
         setattr(module, name, self._centre(module) * (self.width * t).exp())
+
+
+# The overall size of the error is barely known, so the other variances are relative to
+# physics_scale. The medians are where a hybrid starts, and are small, so that a few readings do
+# not overrule the physics.
+HYBRID_PRIORS = {
+    "physics_scale": WeakPrior(1.0, 1.5),
+    "correction_scale": WeakPrior(0.1, 2.5, "physics_scale"),
+    "offset_scale": WeakPrior(0.03, 1.0, "physics_scale"),
+    "rho_scale": WeakPrior(0.1, 3.0, "physics_scale"),
+    "length": WeakPrior(0.15, 1.0),
+    "roughness": WeakPrior(1.0, 4.0),
+    "rough_length": WeakPrior(0.3, 1.0),
+    "relative_noise": WeakPrior(1e-5, 4.0),
+}
+
+
+def users_priors(
+    model: gpytorch.Module, holders: dict[str, Module], values: dict[str, Tensor]
+) -> Tensor | float:
+    """The log density (..., S) of any priors that a user has put on our hyperparameters.
+
+    `values` has draws (..., S, k) of each by its name, and `holders` the module that holds it.
+    """
+    theirs = [
+        (module, prior, closure)
+        for _, module, prior, closure, _ in model.named_priors()
+        if not isinstance(getattr(getattr(closure, "func", None), "__self__", None), WeakPrior)
+    ]
+    if not theirs:
+        return 0.0
+    *batch, draws, _ = values["physics_scale"].shape
+    raws = {
+        name: getattr(holders[name], f"raw_{name}") for name in HYBRID_PRIORS if name in holders
+    }
+    before = {name: raw.data for name, raw in raws.items()}
+    try:
+        for name, raw in raws.items():  # the draws as a new first dimension
+            value = values[name].movedim(-2, 0).reshape(draws, *raw.shape).to(raw)
+            raw.data = getattr(holders[name], f"raw_{name}_constraint").inverse_transform(value)
+        logs = [prior.log_prob(closure(module)) for module, prior, closure in theirs]
+    finally:
+        for name, raw in raws.items():
+            raw.data = before[name]
+    drawn = [log for log in logs if log.shape[: 1 + len(batch)] == (draws, *batch)]
+    return sum(log.reshape(draws, *batch, -1).sum(-1).movedim(0, -1) for log in drawn)
 
 
 def log_prior(model: gpytorch.Module) -> Tensor | float:

@@ -1,5 +1,6 @@
 """The ensemble prior with a learned correction."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,16 +10,16 @@ from torch import Tensor
 from torch.nn import Module
 
 from .._progress import showing
-from .._tensors import brief, broadcast, outside_inference_mode
+from .._tensors import brief, outside_inference_mode
 from ..ensemble import Ensemble, source_of, wrap
 from ..gp.conditioning import condition, condition_locally
-from ..gp.drift import without_drift
+from ..gp.drift import VAGUE, without_drift
 from ..gp.learning import obstacle
 from ..gp.localized import Settings
 from ..gp.misfit import warn_of_distance
+from ..gp.optimise import LOWEST_RAW
 from ..gp.posterior import Posterior
 from ..gp.present import most_present
-from ..gp.solvers import DenseSolver
 from ..io.archive import decoding
 from ..io.inputs import as_inputs
 from ..plugin import HybridKernel, LocalizedEnsembleKernel
@@ -26,13 +27,13 @@ from ..plugin.cache import Conditioning
 from ..plugin.correction import SmoothAndRough
 from ..plugin.modules import as_batch, own_parameters
 from ..sources import Probe
-from .base import EnsembleGP, as_likelihood, ensemble_kernel
-from .earned_fit import EarnedFit
-from .hybrid_fit import Fit, Subject
+from .base import EnsembleGP, as_likelihood, ensemble_kernel, readings_of
+from .fitting import HYBRID_PRIORS
+from .hybrid_fit import FURTHER_VARIANCES, Fit
 from .readings import as_data
 from .saved_correction import encode_correction, restore_correction
-from .slopes import Slope, slopes
-from .solver_choice import STATE_CODES, check_solver, fits_on_patches, former_auto, is_local
+from .slopes import Slope, slopes, warn_of_unseen_slopes
+from .solver_choice import STATE_CODES, check_solver, former_auto, is_local
 
 
 class Decomposition(NamedTuple):
@@ -120,7 +121,7 @@ class HybridGP(EnsembleGP):
         super().__init__(data, likelihood, kernel, censored, robust)
         self._default_correction, self._solver = correction is None, solver
         for name, module in self._hyperparameters().items():
-            Fit.PRIORS[name].register(module, name, torch.Size(batch_shape))
+            HYBRID_PRIORS[name].register(module, name, torch.Size(batch_shape))
         self._initial = {
             name: p.detach().clone() for name, p in own_parameters(self, ensemble).items()
         }
@@ -128,43 +129,69 @@ class HybridGP(EnsembleGP):
     def _hyperparameters(self) -> dict[str, Module]:
         modules: list[Module] = [self.likelihood, self.covar_module]
         modules += [self.covar_module.correction] if self._default_correction else []
-        return {name: m for m in modules for name in Fit.PRIORS if f"raw_{name}" in m._parameters}
+        return {
+            name: m for m in modules for name in HYBRID_PRIORS if f"raw_{name}" in m._parameters
+        }
 
     @outside_inference_mode()
     def fit(self, *, max_iter: int = 100, progress: bool = True) -> "HybridGP":
         """Learn the covariance from the runs, and the rest from the readings. Returns the model.
 
-        The rest maximises the marginal likelihood times weak priors, and its variances are widened
+        Each hyperparameter is averaged over its posterior, and the variances are then inflated
         alike if the leave-one-out errors ask for it. The result depends on the data alone, not on
-        earlier fits or on any random seed. A parameter with `requires_grad` off keeps its
-        value, and so does a network behind the ensemble. The model is left in eval mode.
+        earlier fits or on any random seed. A parameter with `requires_grad` off keeps its value,
+        and so does a network behind the ensemble. The model is left in eval mode.
 
         Args:
-            max_iter: The most L-BFGS iterations from each starting point.
+            max_iter: The most L-BFGS iterations for the parameters of a correction of your own.
             progress: Show a progress bar once the fit has run for two seconds.
         """
-        x, count = self.train_inputs[0].detach(), most_present(self.train_targets)
-        if not (patches := fits_on_patches(self._solver, count)):
-            batch = broadcast(x.shape[:-2], self.covar_module.batch_shape)
-            DenseSolver.check_size((*batch, count), 20, "Fitting a hybrid model")
-        own = own_parameters(self, self.ensemble)
-        initial = {name: self._initial.get(name, p.detach().clone()) for name, p in own.items()}
-        kind = Fit if self._localized is None or obstacle(self._source) else EarnedFit
-        fit = kind(Subject(self, self._hyperparameters(), initial, patches), max_iter)
         with showing(progress):
-            fit.prepare()
+            if self._localized is not None and not obstacle(self._source):
+                self._localized.fit()
+            if self.train_targets.isnan().all():
+                self._without_readings()
+                return self.eval()
+            self._restart()
             self._discount()
-            fitted = fit.run()
+            self._fit_once(max_iter)
             # Which readings are faulty, and what a limit stands for, depend on the fit in turn.
-            for again in range(2 * fitted):
-                if self._discount() or (self.instruments.sides is not None and not again):
-                    fit.run()
-                else:
-                    break
-            if fitted:
-                with torch.no_grad():
-                    self._checked_posterior()
+            if self._discount() or self.instruments.sides is not None:
+                self._fit_once(max_iter)
+            with torch.no_grad():
+                if (covariates := self.covar_module.covariates) is not None:
+                    warn_of_unseen_slopes(covariates, readings_of(self), self._source)
+                self._checked_posterior()
         return self.eval()
+
+    def _free_parameters(self) -> dict[str, Tensor]:
+        return {n: p for n, p in own_parameters(self, self.ensemble).items() if p.requires_grad}
+
+    @torch.no_grad()
+    def _restart(self) -> None:
+        """Undo earlier fits."""
+        for name, parameter in self._free_parameters().items():
+            parameter.copy_(self._initial.setdefault(name, parameter.detach().clone()))
+        if self.covar_module.covariates is not None:
+            self.covar_module.covariate_scale.fill_(VAGUE)
+
+    def _without_readings(self) -> None:
+        """Nothing argues for a correction or a noise, so the learned covariance stands alone."""
+        if self._localized is not None and self._localized.fitted:
+            for name, module in self._hyperparameters().items():
+                if name in FURTHER_VARIANCES and getattr(module, f"raw_{name}").requires_grad:
+                    setattr(module, name, math.exp(LOWEST_RAW))
+
+    def _fit_once(self, max_iter: int) -> None:
+        holders, free = self._hyperparameters(), self._free_parameters()
+        fit, ours = Fit(self, holders), {getattr(m, f"raw_{name}") for name, m in holders.items()}
+        fit.average()
+        if users := {name: p for name, p in free.items() if p not in ours}:
+            loose = not any(self.covar_module.correction.named_priors())
+            initial = {p: self._initial[name] for name, p in users.items() if loose}
+            fit.maximise(list(free.values()), initial, max_iter)
+            fit.average()
+        fit.inflate()
 
     @property
     def _local(self) -> bool:

@@ -1,171 +1,202 @@
-"""Fitting a hybrid's hyperparameters to the readings: maximum a posteriori, then calibrated."""
+"""A hybrid's fit: each hyperparameter is averaged over its posterior.
 
-from collections.abc import Mapping
+A point estimate from a few readings is overconfident, and its search ends in whichever optimum
+lies nearest. The average needs neither starting points nor tests of significance.
+"""
+
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import Module
 
-from .._tensors import pooled, to_work
+from .._tensors import broadcast, pooled, to_work
 from ..gp.conditioning import condition
-from ..gp.covariance import Covariance
-from ..gp.drift import VAGUE, without_drift
-from ..gp.noise import Noise
+from ..gp.groups import sample_groups
+from ..gp.importance import posterior_draws
+from ..gp.inflation import inflation
+from ..gp.learning import obstacle
 from ..gp.optimise import minimise
-from ..gp.patches import Patches
 from ..gp.posterior import Posterior
 from ..gp.readings import Readings
-from .base import EnsembleGP
-from .fitting import WeakPrior, frozen, log_prior
-from .slopes import loosen, settle
+from .base import EnsembleGP, posterior_of, readings_of
+from .evidence import Evidence
+from .fitting import frozen, log_prior, users_priors
+from .transfer import Transfer
 
-Values = Mapping[str, float | Tensor]  # of hyperparameters, by name
+
+class Belief(NamedTuple):
+    """A prior: value = median exp(2 width sinh(z / 2)), for a standard normal z.
+
+    Near the median it is log-normal, with one width `below` and another `above`. Its tails are
+    heavy, so that clear evidence can move a value by many orders of magnitude.
+    """
+
+    median: float
+    below: float
+    above: float
+
+    def value(self, z: Tensor) -> Tensor:
+        steps = 2 * torch.sinh(z / 2)
+        return (
+            self.median * (self.below * steps.clamp_max(0) + self.above * steps.clamp_min(0)).exp()
+        )
 
 
-class Subject(NamedTuple):
-    """A hybrid, as a fit needs to know it."""
-
-    model: EnsembleGP
-    holders: dict[str, Module]  # of our own hyperparameters, by name
-    initial: dict[str, Tensor]  # the starting value of every parameter, by its path
-    on_patches: bool  # whether a few patches stand for all the readings
+# Variances beside the runs', relative to `Fit._unit`. No set of runs is complete, so the correction
+# is seldom far below its median. The readings may be exact. An offset would compete with the runs'
+# own largest patterns, which say more about the rest of the field.
+FURTHER_VARIANCES = {
+    "correction_scale": Belief(2e-3, 0.5, 3.0),
+    "offset_scale": Belief(1e-4, 8.0, 1.5),
+    "rho_scale": Belief(1e-2, 3.0, 2.0),
+    "covariate_scale": Belief(3e-4, 6.0, 2.5),
+    "relative_noise": Belief(1e-3, 10.0, 3.5),
+}
+# What the runs lack lies at a fraction of the domain, since they carry its largest scales.
+SHAPES = {
+    "length": Belief(0.3, 0.7, 1.0),
+    "roughness": Belief(0.3, 5.0, 2.0),
+    "rough_length": Belief(0.6, 0.5, 0.5),
+}
+# Quiet readings may come from quiet places, so the runs are seldom taken to be too wild.
+PRIORS = {"physics_scale": Belief(1.0, 0.3, 2.0), **FURTHER_VARIANCES, **SHAPES}
+_FIRST_CLAIM = 30.0  # prior: the covariates' constant over a slope, so that it takes a mere bias
+_HOLD = 3.0  # prior: the spread of a raw parameter of a user's kernel around its starting value
+_RANGE = 1e-15, 1e30  # numerical: of a hyperparameter
 
 
 class Fit:
-    """All hyperparameters at once, beside the runs' covariance as it is."""
+    """The fit of a `model` to the readings that now count.
 
-    # The median, the width and the unit of each prior. The overall size of the error is barely
-    # known, so the other variances are relative to physics_scale, and they start small: a few
-    # readings should not overrule the physics. The ensemble already carries the largest scales, so
-    # what it lacks is expected at a fraction of the domain's extent.
-    PRIORS: ClassVar = {
-        "physics_scale": WeakPrior(1.0, 1.5),
-        "correction_scale": WeakPrior(0.1, 2.5, "physics_scale"),
-        "offset_scale": WeakPrior(0.03, 1.0, "physics_scale"),
-        "rho_scale": WeakPrior(0.1, 3.0, "physics_scale"),
-        "length": WeakPrior(0.15, 1.0),
-        "roughness": WeakPrior(1.0, 4.0),
-        "rough_length": WeakPrior(0.3, 1.0),
-        "relative_noise": WeakPrior(1e-5, 4.0),
-    }
-    # Where the search starts: at the medians, and at a large, smooth error.
-    STARTS: ClassVar[list[Values]] = [
-        {},
-        {"correction_scale": 1e3, "rho_scale": 1e3, "length": 1.0, "roughness": 1e-4},
-    ]
+    Args:
+        model: A hybrid.
+        holders: The module that holds each of our own hyperparameters, by name.
+    """
 
-    def __init__(self, subject: Subject, max_iter: int) -> None:
-        self.model, self.holders, self.initial, self.on_patches = subject
-        self.max_iter = max_iter
-        self.kernel, self.x = self.model.covar_module, self.model.train_inputs[0].detach()
-        everything = dict(self.model.named_parameters())
-        self.free = {n: everything[n] for n in self.initial if everything[n].requires_grad}
-        self.learned = [n for n in self.holders if self.raw(n).requires_grad]
-
-    def prepare(self) -> None:
-        """Undo earlier fits, and learn what needs no reading's value."""
-        if not self.model.train_targets.isnan().all():
-            self.start({})
+    def __init__(self, model: EnsembleGP, holders: dict[str, Module]) -> None:
+        self.model, self.kernel, self.holders = model, model.covar_module, dict(holders)
+        self.shape = self.kernel.physics_scale.shape
+        self.learned = [n for n, m in holders.items() if getattr(m, f"raw_{n}").requires_grad]
         if self.kernel.covariates is not None:
-            self.kernel.covariate_scale.fill_(VAGUE)
-
-    def run(self) -> bool:
-        """Fit, and say whether there was anything to fit."""
-        model, source = self.model, self.model._source
+            self.holders["covariate_scale"] = self.kernel
+            self.learned.append("covariate_scale")
         with torch.no_grad():
-            x, y, noise = model._readings()
-            if y.isnan().all():
-                return False
-            x, y, self._vagueness = self.x, y.detach(), None
-            if noise.sides is not None:  # the limits' stand-ins are held while the rest is fitted
-                own = model._posterior().readings
-                y, self._vagueness = own.residual + own.sensors.mean, own.noise.vagueness
-            self._patches = None
-            if self.on_patches:
-                batch = noise.batch_shape, self.kernel.batch_shape, y.shape[:-1]
-                self._patches = Patches(source, x, y, max(map(len, batch)))
-                x, y = self._patches.x, self._patches.y
-            self.readings = Readings.of(source, x, y, self.noise())
-        covariates, scale = self.kernel.covariates, self.kernel.covariate_scale
-        if covariates is not None:
-            loosen(scale, source, self.readings)
-        if self.free:
-            with torch.enable_grad(), frozen(source.networks()):
-                self.search()
-            self.calibrate()
-        if covariates is not None:
-            with torch.no_grad():
-                without = self.posterior(without_drift(model._prior()))
-                settle(scale, covariates, without, lambda p: p.sum(0) if self._patches else p)
-        return bool(self.free)
+            readings = readings_of(model)
+            if readings.noise.sides is not None:  # the limits' Gaussian sites are held meanwhile
+                readings = posterior_of(model).readings
+            self._vagueness = readings.noise.vagueness
+            readings = readings._replace(batch_shape=broadcast(readings.batch_shape, self.shape))
+            self.groups = sample_groups(model._source, readings, self.shape)
 
-    def raw(self, name: str) -> Tensor:
-        return getattr(self.holders[name], f"raw_{name}")
-
-    def assign(self, values: Values) -> None:
-        """Set those of our hyperparameters that are to be learned."""
-        for name, value in values.items():
-            if name in self.learned:
-                setattr(self.holders[name], name, value)
-
-    def start(self, values: Values) -> None:
-        with torch.no_grad():
-            for name, parameter in self.free.items():
-                parameter.copy_(self.initial[name])
-        self.assign(values)
-
-    def starts(self) -> list[Values]:
-        """Many readings leave one optimum."""
-        return self.STARTS if self.x.shape[-2] <= 300 else self.STARTS[:1]
-
-    def search(self) -> None:
-        self.maximise(list(self.free.values()), self.starts())
-
-    def noise(self) -> Noise:
+    def _readings(self) -> list[Readings]:
+        """Of each set of groups, with the present noise."""
         noise = replace(self.model._readings()[2], sides=None).map(lambda part, _: to_work(part))
         noise = noise if self._vagueness is None else noise.vaguer(self._vagueness)
-        return noise if self._patches is None else noise.map(self._patches.of)
+        return [groups.readings._replace(noise=noise.map(groups.of)) for groups in self.groups]
 
-    def posterior(self, prior: Covariance | None = None) -> Posterior:
-        return condition(prior or self.model._prior(), self.readings._replace(noise=self.noise()))
+    def _posteriors(self) -> list[Posterior]:
+        return [condition(self.model._prior(), readings) for readings in self._readings()]
 
-    def log_likelihood(self) -> Tensor:
-        return self.posterior().log_prob()
-
-    def maximise(self, free: list[Tensor], starts: list[Values]) -> None:
-        # A correction without priors of its own is held loosely to its starting values.
-        held = not any(self.kernel.correction.named_priors())
-        loose = {name: p for name, p in self.free.items() if held and ".correction." in name}
-
-        def loss() -> Tensor:
-            pull = sum((p - self.initial[name].to(p)).square().sum() for name, p in loose.items())
-            return pull / (2 * 3**2) - self.log_likelihood().sum() - log_prior(self.model)
-
-        minimise(loss, free, [partial(self.start, s) for s in starts], self.max_iter)
-
-    def pooled(self, values: Tensor) -> Tensor:
-        """Values (...), summed over the entries that share their hyperparameters."""
-        return pooled(values, self.kernel.physics_scale.shape)
+    def _pooled(self, parts: list[Tensor]) -> Tensor:
+        """Values (..., K) of the readings in each set of groups, summed over those that share."""
+        return torch.stack([pooled(part.nansum(-1), self.shape) for part in parts]).sum(0)
 
     @torch.no_grad()
-    def calibrate(self) -> None:
-        """Widen all learned variances alike, if the readings' leave-one-out errors ask for it.
+    def average(self) -> None:
+        """Set each learned hyperparameter to its posterior mean."""
+        if not self.learned:
+            return
+        noise = self.model.likelihood.relative_noise if "relative_noise" in self.holders else None
+        source, groups = self.model._source, self._readings()
+        evidences = [Evidence(self.kernel, readings, noise) for readings in groups]
+        factors = [partial(evidence.in_pieces, evidence) for evidence in evidences]
+        if len(source.layout.variables) > 1 and not obstacle(source):
+            factors.append(
+                partial(evidences[0].in_pieces, Transfer(self.kernel, groups, evidences[0]))
+            )
+        present = {
+            name: to_work(getattr(module, name)).reshape(*self.shape, 1, -1)
+            for name, module in self.holders.items()
+        }
+        sizes, unit = [present[name].shape[-1] for name in self.learned], self._unit()
 
-        The likelihood sets their size well only if the model is right, and takes no account of
-        the other hyperparameters' uncertainty.
+        def values_of(draws: Tensor) -> dict[str, Tensor]:
+            values = {n: value.expand(*draws.shape[:-1], -1) for n, value in present.items()}
+            for name, normal in zip(self.learned, draws.split(sizes, dim=-1), strict=True):
+                value = PRIORS[name].value(normal) * (unit if name in FURTHER_VARIANCES else 1.0)
+                if name == "covariate_scale":
+                    value[..., -1] *= _FIRST_CLAIM
+                values[name] = self._allowed(name, value)
+            return values
+
+        def log_likelihood(draws: Tensor) -> Tensor:
+            values = values_of(draws)
+            parts = [pooled(factor(values), draws.shape[:-1]) for factor in factors]
+            return torch.stack(parts).sum(0) + users_priors(self.model, self.holders, values)
+
+        draws, weights = posterior_draws(log_likelihood, unit.new_zeros(*self.shape, sum(sizes)))
+        values, weights = values_of(draws), weights.unsqueeze(-1)
+        for name in self.learned:
+            if name in SHAPES:
+                self._assign(name, (weights * values[name].log()).sum(-2).exp())
+            else:  # the mean of the standard deviation
+                self._assign(name, (weights * values[name].sqrt()).sum(-2).square())
+
+    def _unit(self) -> Tensor:
+        """(1 + m) / 2, for the readings' mean squared departure m in the runs' variance.
+
+        With it, the priors also suit readings that lie a million spreads from the runs.
         """
-        names = [name for name in self.holders if name.endswith(("_scale", "_noise"))]
+        scale_at, every = self.model._source.scale_at, [groups.readings for groups in self.groups]
+        squares = [own.residual.square() / scale_at(own.sensors.x) for own in every]
+        count = self._pooled([~part.isnan() for part in squares]).clamp_min(1)
+        return ((1 + self._pooled(squares) / count) / 2)[..., None, None]
+
+    def _allowed(self, name: str, value: Tensor) -> Tensor:
+        """The nearest value inside any constraint that the user has set."""
+        value = value.clamp(*_RANGE)
+        constraint = getattr(self.holders[name], f"raw_{name}_constraint", None)
+        if constraint is None:
+            return value
+        low, high = constraint.lower_bound.to(value), constraint.upper_bound.to(value)
+        return value.clamp(low * (1 + 1e-5), high * (1 - 1e-5))
+
+    def _assign(self, name: str, value: Tensor) -> None:
+        old = getattr(self.holders[name], name)
+        setattr(self.holders[name], name, self._allowed(name, value).reshape(old.shape).to(old))
+
+    def maximise(self, free: list[Tensor], initial: dict[Tensor, Tensor], max_iter: int) -> None:
+        """Move the `free` parameters to the mode, which is for those that no draw can reach.
+
+        Those in `initial` have no prior, and are held loosely to these values.
+        """
+
+        def loss() -> Tensor:
+            pull = sum((p - start.to(p)).square().sum() for p, start in initial.items())
+            evidence = torch.stack([own.log_prob().sum() for own in self._posteriors()]).sum()
+            return pull / (2 * _HOLD**2) - evidence - log_prior(self.model)
+
+        with torch.enable_grad(), frozen(self.model._source.networks()):
+            minimise(loss, free, max_iter)
+
+    @torch.no_grad()
+    def inflate(self) -> None:
+        """Multiply all variances by `inflation`, unless the user has fixed one of them."""
+        names = [name for name in self.holders if name not in SHAPES]
         if not set(names) <= set(self.learned):
             return
-        error, variance = self.posterior().leave_one_out()
-        squares = error.square() / variance
-        total, count = map(self.pooled, (squares.nansum(-1), squares.isfinite().sum(-1).to(error)))
-        # The mean squared z-score, with two readings' worth of prior. The margin covers its
-        # standard error, sqrt(2 / N), and the optimism of errors that the fit has seen.
-        factor = (total + 2) / (count + 2) * (1 + 2 / count.clamp_min(1).sqrt())
+        squares = []
+        for posterior in self._posteriors():
+            error, variance = posterior.leave_one_out()
+            squares.append(
+                (error.square() / variance).where(
+                    posterior.readings.noise.measured(~error.isnan()), torch.nan
+                )
+            )
+        factor = inflation(self._pooled(squares), self._pooled([~z.isnan() for z in squares]))
         for name in names:
-            value = getattr(self.holders[name], name)
-            self.assign({name: value * factor.clamp(1, 4).reshape(value.shape)})
+            value = getattr(self.holders[name], name).reshape(*self.shape, -1)
+            self._assign(name, value * factor.unsqueeze(-1))

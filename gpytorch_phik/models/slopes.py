@@ -1,19 +1,18 @@
-"""The slopes on a hybrid's covariates: fitting their priors, and reporting them."""
+"""The slopes on a hybrid's covariates: their estimates, and whether the sensors see them."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._tensors import listing, pooled
+from .._tensors import listing
 from ..errors import warn
-from ..gp.drift import VAGUE, Covariates, earned_scale, estimate, information
+from ..gp.drift import Covariates, estimate, information
 from ..gp.posterior import Posterior
 from ..gp.readings import Readings
 from ..sources import Source
 
-_HIDDEN = 1e8  # a slope's variance over the constant's alone, beyond which nothing tells of it
+_HIDDEN = 1e8  # numerical: a slope's variance over the constant's, beyond which nothing tells of it
 
 
 class Slope(NamedTuple):
@@ -31,21 +30,12 @@ def slopes(covariates: Covariates, without: Posterior) -> dict[str, Slope]:
     return dict(zip(covariates.names, map(Slope, *both), strict=True))
 
 
-def loosen(scale: Tensor, source: Source, readings: Readings) -> None:
-    """Set the priors' `scale` (..., J) so that the slopes are all but free."""
-    squares, shape = readings.residual.square() / source.scales(), scale.shape[:-1]
-    total, count = pooled(squares.nansum(-1), shape), pooled(squares.isfinite().sum(-1), shape)
-    scale.copy_(VAGUE * (total / count.clamp_min(1)).clamp_min(1).unsqueeze(-1))
-
-
-def settle(
-    scale: Tensor, covariates: Covariates, without: Posterior, joined: Callable[[Tensor], Tensor]
-) -> None:
-    """Set it to what the readings favour. `joined` adds up any patches."""
-    gram, moment = map(joined, information(covariates, without))
-    scale.copy_(earned_scale(gram, moment, scale.shape[:-1]))
-    least = torch.atleast_2d(estimate(gram, moment)[1]).flatten(0, -2).amin(0)
-    unseen = least[:-1] * gram[..., -1, -1].max() > _HIDDEN
+def warn_of_unseen_slopes(covariates: Covariates, readings: Readings, source: Source) -> None:
+    """Name the covariates that, among the sensors, are constant or follow from the others."""
+    fields = covariates.at(source, readings.sensors.x) * readings.observed.unsqueeze(-1)
+    gram = fields.mT @ fields
+    variance = torch.atleast_2d(estimate(gram, gram[..., -1])[1]).flatten(0, -2).amin(0)
+    unseen = variance[:-1] * gram[..., -1, -1].max() > _HIDDEN
     if names := [name for name, flag in zip(covariates.names, unseen, strict=True) if flag]:
         warn(
             f"The sensors cannot tell the slope of {listing(names)}, since that does not vary "

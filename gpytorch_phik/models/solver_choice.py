@@ -1,4 +1,4 @@
-"""Which solver a hybrid uses, and how its fit reads the readings."""
+"""Which solver a hybrid uses."""
 
 from ..sources import Source
 
@@ -6,7 +6,6 @@ SOLVERS = ("auto", "exact", "local")
 # A state holds a place in this. Up to format 2, "auto" counted the missing readings too.
 STATE_CODES = ("auto by rows", "exact", "local", "auto")
 
-_WHOLE_FIT = 512  # readings; a step of the exact fit then takes about a tenth of a second
 _FEW, _MANY, _TOO_MANY = 512, 1_500, 8_000  # readings
 _PAIRS = 10**8  # of a reading and a node
 
@@ -33,7 +32,3 @@ def former_auto(source: Source, rows: int, count: int) -> str:
         if is_local("auto", source, rows) and not is_local("auto", source, count)
         else "auto"
     )
-
-
-def fits_on_patches(solver: str, count: int) -> bool:
-    return solver != "exact" and count > _WHOLE_FIT

@@ -7,7 +7,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from .._tensors import squared_distance
+from .._tensors import LOG2E, decay, squared_distance
 from .hyperparameter import Hyperparameter
 
 
@@ -43,8 +43,12 @@ class SmoothAndRough(Kernel):
         )
         u, v = x1 / length, x2 / length
         squared = squared_distance(*((u, v) if diag else (u.unsqueeze(-2), v.unsqueeze(-3))))
-        r = squared.clamp_min(1e-30).sqrt() * (math.sqrt(3) / rough_length)
-        far = 200 if r.dtype == torch.float64 else 25  # beyond, the tails would be slow subnormals
-        rough = (1 + r) * torch.exp(-r.clamp_max(far))
-        smooth = torch.exp(-0.5 * squared.clamp_max(2 * far))
-        return torch.lerp(smooth, rough, roughness / (1 + roughness))
+        return smooth_and_rough(squared, roughness, rough_length)
+
+
+def smooth_and_rough(squared: Tensor, roughness: Tensor, rough_length: Tensor) -> Tensor:
+    """The kernel's value at a `squared` distance in lengthscales."""
+    squared = squared.clamp_min(1e-30)
+    r = squared * squared.rsqrt() * (math.sqrt(3) / rough_length)  # faster than sqrt
+    rough = (1 + r) * decay(r * -LOG2E)
+    return torch.lerp(decay(squared * (-0.5 * LOG2E)), rough, roughness / (1 + roughness))

@@ -16,7 +16,7 @@ from ..ensemble import Ensemble, source_of
 from ..gp.covariance import Covariance, Product, Sum
 from ..gp.drift import VAGUE, Covariates, Drift
 from ..gp.terms import AverageSpread, Constant, LocalSpread, MeanPattern, Taper
-from ..sources import Source
+from ..sources import Probe, Source
 from .correction import SmoothAndRough
 from .cycles import break_cycle
 from .empirical import EmpiricalEnsembleKernel
@@ -163,17 +163,46 @@ class HybridKernel(EnsembleKernelBase):
         correction = self._correction(source)
         if self.covariates is not None:
             correction = Sum(correction, Drift(source, self.covariates, self.covariate_scale))
-        return Sum(self._physics(source), correction)
+        return Sum(self.physics().scaled(self.physics_scale), correction)
+
+    def terms_at(self, at: Probe) -> dict[str, list[Tensor]]:
+        """The matrices (..., n, n) that each scale multiplies, by its name.
+
+        That of the default correction leaves out k_c, which a fit evaluates for itself.
+        """
+        source = source_of(self.ensemble)
+        amplitude = correction = self._amplitude(source).cross(at, at)
+        if type(self.correction) is not SmoothAndRough:
+            correction = amplitude * OnUnitCoordinates(source, self.correction).cross(at, at)
+        terms = {
+            "physics_scale": [self.physics().cross(at, at)],
+            "correction_scale": [correction],
+        }
+        if self.has_offset:
+            terms["offset_scale"] = [amplitude]
+        if self.has_rho:
+            terms["rho_scale"] = [amplitude * MeanPattern(source).cross(at, at)]
+        if self.covariates is not None:
+            unit = torch.ones_like(self.covariate_scale)
+            columns = Drift(source, self.covariates, unit).factor(at).split(1, dim=-1)
+            terms["covariate_scale"] = [column * column.mT for column in columns]
+        return terms
+
+    def correction_inputs(self, x: Tensor) -> Tensor:
+        """Positions as the correction sees them."""
+        return OnUnitCoordinates(source_of(self.ensemble), self.correction).coordinates(x)
 
     def _covariance_given(self, params: dict[str, Any]) -> Covariance:
         return with_params(self._covariance(), params)
 
-    def _physics(self, source: Source) -> Covariance:
+    def physics(self) -> Covariance:
+        """k_ens, with any taper and without its scale."""
+        source = source_of(self.ensemble)
         ours = type(self.kernel).forward is EmpiricalEnsembleKernel.forward
         term = self.kernel._covariance() if ours else KernelTerm(source, self.kernel)
         if self.localization is not None:
             term = Product(term, Taper(source, self.localization))
-        return term.scaled(self.physics_scale)
+        return term
 
     def _correction(self, source: Source) -> Covariance:
         term = OnUnitCoordinates(source, self.correction).scaled(self.correction_scale)
@@ -181,8 +210,11 @@ class HybridKernel(EnsembleKernelBase):
             term = Sum(term, Constant(source).scaled(self.offset_scale))
         if self.has_rho:
             term = Sum(term, MeanPattern(source).scaled(self.rho_scale))
-        amplitude = (LocalSpread if self.shaped else AverageSpread)(source)
-        return Product(term, Product(amplitude, self.kernel._regions()))
+        return Product(term, self._amplitude(source))
+
+    def _amplitude(self, source: Source) -> Covariance:
+        spread = (LocalSpread if self.shaped else AverageSpread)(source)
+        return Product(spread, self.kernel._regions())
 
 
 def _trainable(kernel: Kernel) -> Kernel:

@@ -10,7 +10,6 @@ from .._tensors import brief, compact
 from ..ensemble import Ensemble, source_of
 from ..gp.basins import regions
 from ..gp.covariance import Covariance
-from ..gp.folds import needed_nugget
 from ..gp.learning import learn, obstacle
 from ..gp.localized import Localized, Settings
 from ..gp.terms import SameVariable
@@ -52,27 +51,22 @@ class LocalizedEnsembleKernel(EmpiricalEnsembleKernel):
         remembers the result.
 
         Args:
-            train_x: The sensors (..., N, d), as the kernel takes them. The nugget is raised to what
-                they need, and with over 128 of them the members are also judged at their spacing.
+            train_x: The sensors (..., N, d), as the kernel takes them. A function without points
+                is read at these. Any other ensemble needs none.
         """
-        source, count = source_of(self.ensemble), 0
+        source = source_of(self.ensemble)
         if train_x is not None:
             if self.active_dims is not None:
                 train_x = self._columns(torch.as_tensor(train_x))
-            x = compact(as_inputs(source, train_x, "train_x"), 2)
-            source, count = self.anchor(x), x.shape[-2]
+            source = self.anchor(compact(as_inputs(source, train_x, "train_x"), 2))
         if reason := obstacle(source):
             raise ValueError(f"fit() learns by holding out members, and {reason}.")
         with torch.inference_mode(False), torch.no_grad():
-            settings, basins = learn(source, count)
+            settings, basins = learn(source)
             for name, value in settings._asdict().items():
                 old = getattr(self, name)
                 setattr(self, name, value.to(old).expand(old.shape).clone())
             self.fitted, self._basins = True, basins.cpu()
-            if count:
-                nugget = needed_nugget(self._covariance(), x, self.batch_shape)
-                read = source.layout.variable(x).unique()
-                self.weights[..., read, -1] += nugget.unsqueeze(-1).to(self.weights)
         return self
 
     def get_extra_state(self) -> Tensor:

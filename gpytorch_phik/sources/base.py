@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 from torch.nn import Module
 
@@ -23,7 +22,6 @@ from .runs import Runs
 _Value = TypeVar("_Value")
 _Self = TypeVar("_Self", bound="Source")
 SAMPLE_NODES = 1024  # enough to compare errors over the whole field to a few percent
-_CLUSTERS, _CLUSTER_NODES = 24, 128
 
 
 class Truncation(NamedTuple):
@@ -250,19 +248,6 @@ class Source(ABC):
         if variable.domain is not None and readable(index):
             index = index[variable.valid()[index]]
         return self.at(variable.frame.nodes(index[:count]))
-
-    def clusters(self, crowd: int) -> Probe:
-        """The source at a few clusters of neighbours among so many random nodes."""
-        variable = self.layout.variables[0]
-        frame, rng = variable.frame, np.random.default_rng(0)
-        index = torch.arange(frame.size, device=self.device)
-        index = index if variable.domain is None else index[variable.valid()]
-        picks = rng.choice(len(index), min(crowd, len(index)), replace=False)
-        index = index[torch.as_tensor(picks, device=self.device)]
-        places = variable.unit_embedding(frame.nodes(index)).cpu().numpy()
-        near = KDTree(places).query(places[:_CLUSTERS], min(_CLUSTER_NODES, len(index)))[1]
-        index = index[torch.as_tensor(np.unique(near), device=self.device)]
-        return self.at(frame.nodes(index)) if variable.domain is None else self.at_nodes(index)
 
     def field_sample(self) -> Tensor:
         """Features (..., n, M) at nodes all over the field, in units of the spread."""

@@ -64,12 +64,7 @@ class Stack(Composite):
 
     def sample(self, count: int) -> Probe:
         """`count` nodes of each variable, one variable after another."""
-        return self._one_after_another([part.sample(count) for part in self.children])
-
-    def clusters(self, crowd: int) -> Probe:
-        return self._one_after_another([part.clusters(crowd) for part in self.children])
-
-    def _one_after_another(self, own: list[Probe]) -> Probe:
+        own = [part.sample(count) for part in self.children]
         tagged = [self.layout.tag(at.x, index) for index, at in enumerate(own)]
         return joined(
             [HeldProbe(x, at.mean, at.features) for x, at in zip(tagged, own, strict=True)]

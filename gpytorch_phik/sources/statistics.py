@@ -145,7 +145,7 @@ def summarise(
         if mask.all():
             raise ValueError(NO_FIELD)
         stored.blank(mask)
-    if not (stored.variance.amax(-1) > 0).all():
+    if not stored.variance.max() > 0:  # in any scenario
         raise ValueError(NO_VARIANCE)
     warn_of_outliers(values, stored.variance, runs, field)
     return stored, mask if mask.any() else None, runs
