@@ -16,8 +16,9 @@ from .gp.left_out import leave_one_out
 from .gp.posterior import Posterior
 from .models.base import EnsembleGP, fault_search, posterior_of, readings_of
 
-_FALSE_ALARMS = 0.01  # the chance that any of the sound sensors is named
-_ODDS = 20.0  # how much better the suspect must explain the readings than its neighbour does
+# Priors, on naming one sensor as the suspect.
+_CHANCE = 0.01  # that any of the sound sensors stands out so far
+_ODDS = 20.0  # how much better it must explain the readings than its neighbour does
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,8 +30,18 @@ class ValidationReport:
     rmse: Tensor | dict[str, Tensor]  # (...); for a stack, by name for each variable with sensors
     coverage: Tensor  # (...): the share of readings within their 95% interval
     log_score: Tensor  # (...): the readings' mean log predictive density; higher is better
-    suspect: Any  # the index of the sensor that looks faulty, or None; nested lists for a batch
-    _search: Callable[[], Tensor] | None = field(default=None, kw_only=True)
+    _worst: Tensor = field(kw_only=True)  # see `_worst_reading`
+    _search: Callable[..., Tensor] | None = field(default=None, kw_only=True)
+
+    @cached_property
+    def suspect(self) -> Any:
+        """The one of the `suspects` that clearly fits worst, or None; nested lists for a batch."""
+        index, named = self._worst.clamp_min(0).unsqueeze(-1), self._worst >= 0
+        if self._search and named.any():
+            named = named & self._search(named).expand(self.errors.shape).gather(-1, index)[..., 0]
+        found = self._worst.cpu().numpy().astype(object)
+        found[~named.cpu().numpy()] = None
+        return found.tolist()
 
     @cached_property
     def suspects(self) -> list:
@@ -38,7 +49,7 @@ class ValidationReport:
         return _indices(self._search()) if self._search else []
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "suspects": self.suspects, "_search": None}
+        return {**vars(self), "suspect": self.suspect, "suspects": self.suspects, "_search": None}
 
     @property
     def z_scores(self) -> Tensor:
@@ -102,7 +113,7 @@ def cross_validate(model: EnsembleGP) -> ValidationReport:
         {k: rmse(e) for k, e in by_name.items() if not e.isnan().all()} or rmse(errors),
         inside.nanmean(-1).to(dtype),
         density.nanmean(-1).to(dtype),
-        _suspect(posterior, plain),
+        _worst=_worst_reading(posterior, plain),
         _search=fault_search(model),
     )
 
@@ -127,31 +138,25 @@ def _indices(flags: Tensor) -> list:
     return flags.nonzero()[:, 0].tolist() if flags.dim() == 1 else [_indices(f) for f in flags]
 
 
-def _suspect(posterior: Posterior, errors: Tensor) -> Any:
-    """The sensor whose removal explains most of the misfit, if that is more than chance.
+def _worst_reading(posterior: Posterior, errors: Tensor) -> Tensor:
+    """(...): the reading whose removal explains most of the misfit, or -1 if that is not clear.
 
-    Removing sensor i lowers r' A^-1 r by z_i^2. What remains gives the scale of the error bars
-    independently of z_i, so z_i over that scale is Student's t whatever their common factor.
+    Removing reading i lowers r' A^-1 r by z_i^2, and what remains gives the error bars' scale. So
+    z_i over that scale is Student's t, even if all the error bars are too narrow.
     """
     solver, residual = posterior.solver, posterior.readings.residual
     variance = solver.leave_one_out(residual)[1].masked_fill(~solver.observed, math.nan)
     squares = (errors.square() / variance).nan_to_num(0.0)
     worst, index = squares.max(-1, keepdim=True)
     count = (~errors.isnan()).sum(-1, keepdim=True)
-    degrees = (count - 1).clamp_min(1)
-    scale = (solver.quadratic(residual).unsqueeze(-1) - worst) / degrees
-    tail = _FALSE_ALARMS / 2 / count.clamp_min(1).cpu().numpy()
-    student = errors.new_tensor(stdtrit(degrees.cpu().numpy(), tail)).square()
-    # Error bars that are too wide must not make a suspect of a sensor that lies within its own.
-    normal = errors.new_tensor(ndtri(tail)).square()
-    stands_out = (worst > torch.maximum(student * scale, normal)) & (count >= 3)
+    others = (count - 1).clamp_min(1)
+    scale = ((solver.quadratic(residual).unsqueeze(-1) - worst) / others).clamp_min(1.0)
+    tail = _CHANCE / 2 / count.clamp_min(1).cpu().numpy()
+    stands_out = worst > scale * errors.new_tensor(stdtrit(others.cpu().numpy(), tail)).square()
 
     chosen = torch.zeros_like(errors).scatter_(-1, index, 1.0)
     own = variance.expand(errors.shape).gather(-1, index)
     correlation = solver.solve(chosen) * (variance * own).sqrt()
-    close = worst - squares < 2 * math.log(_ODDS) * scale.clamp_min(1.0)
+    close = worst - squares < 2 * math.log(_ODDS) * scale
     rivals = (correlation.abs() > 0.5) & close & (chosen == 0)
-    named = (stands_out & ~rivals.any(-1, keepdim=True))[..., 0].cpu().numpy()
-    suspects = np.full(named.shape, None, dtype=object)
-    suspects[named] = index[..., 0].cpu().numpy()[named]
-    return suspects.tolist()
+    return index.where(stands_out & ~rivals.any(-1, keepdim=True), -1)[..., 0]

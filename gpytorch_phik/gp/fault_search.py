@@ -15,12 +15,14 @@ from .._tensors import broadcast
 from .learning import DEGREES
 from .solvers import cholesky
 
+# Priors.
 _SHARE = 0.6, 5.0  # the beta distribution of the share of faults
-_DECADES, _SMALLEST = 3.0, 0.05  # of a fault's size, and where they end, in the runs' spread
-_SHARED, _ALIKE = 0.2, 0.25  # the odds that faults have one cause, and then their log size's spread
-_SPARSITY, _REWEIGHTINGS = 0.3, 15
-_SLIGHT = 4.5  # spreads
 _MOST = 0.35  # of the readings that may be faulty, beside gross ones
+_DECADES, _SMALLEST = 3.0, 0.05  # of a fault's size, and where they end, in the runs' spread
+_SLIGHT = 4.5  # spreads, within which an error is no fault
+_SHARED, _ALIKE = 0.2, 0.25  # the odds that faults have one cause, and then their log size's spread
+# Numerical.
+_SPARSITY, _REWEIGHTINGS = 0.3, 15  # of the search's second start
 _FLOOR = 1e-8  # of the variance, which keeps the sweeps accurate
 _State = tuple[Tensor, ...]  # the log probability, the sound readings, the table, its log det
 
@@ -32,11 +34,12 @@ def search(matrices: Tensor, y: Tensor, margin: Tensor) -> tuple[Tensor, Tensor]
     """
     shape, count = broadcast(matrices.shape[:-2], y.shape[:-1]), y.shape[-1]
     given = matrices.expand(*shape, -1, -1), y.expand(*shape, -1), margin.expand(shape)
-    numbers, parts = torch.arange(shape.numel(), device=y.device), []
-    for run in blocks(len(numbers), 4 * count**2):
+    numbers = given[1].isfinite().any(-1).flatten().nonzero()[:, 0]
+    score = y.new_zeros(shape.numel())
+    faulty = torch.zeros(shape.numel(), count, dtype=torch.bool, device=y.device)
+    for run in blocks(len(numbers), 4 * count**2) if len(numbers) else ():
         index = torch.unravel_index(numbers[run], shape)
-        parts.append(_Walk(*(part[index] for part in given)).run())
-    score, faulty = (torch.cat(own) for own in zip(*parts, strict=True))
+        score[numbers[run]], faulty[numbers[run]] = _Walk(*(part[index] for part in given)).run()
     return score.view(shape), faulty.view(*shape, count)
 
 
