@@ -14,10 +14,10 @@ from torch import Tensor
 
 from .._progress import progress_bar
 
-# Numerical, all three.
-_ROUNDS = (96, *[32] * 13)  # the number of draws in each
+# Numerical.
+_ROUNDS = (80, *[18] * 24)  # the number of draws in each
 _FEWEST = 8.0  # draws that must count, or else the weights are tempered
-_MEMORY = 0.5  # the share of a round's covariance that the next one keeps
+_MEMORY = 0.6  # the share of a round's covariance that the next one keeps
 
 
 def posterior_draws(
@@ -70,7 +70,7 @@ def _tempered(log_weights: Tensor) -> Tensor:
     log_weights = log_weights - log_weights.amax(-1, keepdim=True)
     # By that power's logarithm, which is found by bisection.
     low = torch.full_like(log_weights[..., :1], -64.0)
-    for step in (32 / 2**k for k in range(20)):
+    for step in (32 / 2**k for k in range(16)):
         weights = (log_weights * (low + step).exp()).softmax(-1)
         low = low + step * (weights.square().sum(-1, keepdim=True) < 1 / _FEWEST)
     return (log_weights * low.exp()).softmax(-1)

@@ -59,7 +59,7 @@ FURTHER_VARIANCES = {
 SHAPES = {
     "length": Belief(0.3, 0.7, 1.0),
     "roughness": Belief(0.3, 5.0, 2.0),
-    "rough_length": Belief(0.6, 0.5, 0.5),
+    "rough_length": Belief(0.6, 1.0, 0.5),
 }
 # Quiet readings may come from quiet places, so the runs are seldom taken to be too wild.
 PRIORS = {"physics_scale": Belief(1.0, 0.3, 2.0), **FURTHER_VARIANCES, **SHAPES}
