@@ -21,6 +21,7 @@ from ..sources.base import SAMPLE_NODES
 from .covariance import Covariance
 from .terms import SameVariable
 
+# Priors, on what makes a basin.
 _NEIGHBOURS = 8
 _SMOOTH, _LINKED, _UNRELATED = 0.85, 0.7, 0.5  # sizes of a correlation
 _SMALLEST = 0.03  # basin, as a share of its variable's nodes

@@ -20,7 +20,7 @@ from .regulariser import Regulariser
 class Calibrated(LowRankPosterior):
     """The mean of `plain`, with the spread of the members' own reconstruction errors around it.
 
-    That spread is widened, never narrowed, by how much worse the readings predict one another
+    That spread is inflated, never narrowed, by how much worse the readings predict one another
     than the members do: the sign of a truth that has drifted from the ensemble. The members lack
     the readings' errors, so those are added as they pass through the reconstruction.
     """

@@ -19,6 +19,7 @@ from .covariance import Covariance
 from .posterior import Posterior
 from .readings import Readings
 
+# Numerical.
 _STEPS = 200
 _VAGUEST = 1e8  # a stand-in's variance, over that which the other readings leave
 

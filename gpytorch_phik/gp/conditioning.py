@@ -19,6 +19,7 @@ from .present import PresentSolver, Rows, most_present
 from .readings import Readings
 from .solvers import DenseSolver, LowRankSolver, Solver, noise_floor
 
+# Numerical.
 _KEPT_NUMBERS = 2**27  # of the tiles' factors: 1 GiB
 
 

@@ -11,6 +11,7 @@ from .present import PresentSolver
 from .readings import Readings
 from .solvers import DenseSolver, Solver, apply
 
+# Numerical.
 _MOST_JOINT = 2048  # points that are sampled by the Cholesky factor of their covariance
 
 

@@ -10,6 +10,7 @@ from ..sources.probe import join_features, joined
 from .covariance import Covariance
 from .solvers import cholesky
 
+# Numerical.
 _SAMPLE, _MOST_PIVOTS, _MOST_IN_GAPS = 768, 256, 64
 _ENOUGH_IN_GAPS = 1e-3  # of the prior variance
 _ENOUGH = 1e-4  # of the noise: a variance that not even very many readings resolve

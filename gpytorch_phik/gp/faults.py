@@ -27,7 +27,7 @@ from .readings import Readings
 from .stations import station_numbers, station_rows
 from .tiles import Places, on_host
 
-# Priors, all four.
+# Priors.
 _CORRECTIONS = (0.0, 1.0, 100.0)  # times a hybrid's own, equally likely
 _DOUBT = 5.0  # the log odds against a stated noise being too small
 _SLOPE = 1.0  # and against each decade of nugget beyond what the members need

@@ -16,7 +16,7 @@ from .present import Rows
 from .readings import Readings
 from .tiles import Places
 
-# Numerical, all three.
+# Numerical.
 _SCATTERED, _NEAR = 128, 64  # readings in a group from all over the field, and in one of neighbours
 _MOST = 14  # groups of neighbours that a fit reads
 _BITS = 60  # of a place along the curve

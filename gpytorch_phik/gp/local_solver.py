@@ -23,6 +23,7 @@ from .far_field import FarField
 from .solvers import DENSE_FLOOR, DenseSolver, LowRankSolver, Solver, apply
 from .tiles import Places, Sites, Tiles, batches, in_gaps, on_host
 
+# Numerical.
 _ENTRIES = 2**18  # of the covariances that are evaluated at once, which then stay in the cache
 _WIDTHS = (128, 80, 48)  # readings for each tile
 _TRIAL, _LOSS = 48, 0.005  # nodes, and how much more variance fewer readings may leave there

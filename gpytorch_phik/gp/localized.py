@@ -15,12 +15,13 @@ from .random_features import NEGLIGIBLE, Features, Stream, groups, of_factor, sh
 from .split import Split
 from .terms import SameVariable
 
-# The terms' starting weights. The first three multiply S, the next three s s', the rest v.
+# Prior: the terms' starting weights. The first three multiply S, the next s s', the rest v.
 WEIGHTS = {
     **{"raw": 0.3, "tapered": 0.5, "sharpened": 0.3},
     **{"shaped": 0.05, "rough": 0.02, "shaped nugget": 1e-3},
     **{"stationary": 0.05, "offset": 0.02, "nugget": 1e-3},
 }
+# Numerical.
 _NUGGET_LENGTH = 1e-4  # of the extent: far below the nodes' spacing, and far above rounding
 _AGREEMENT = 1e-6  # of the mean variance: below this, the terms in v fade out
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._progress import progress_bar
 from .._tensors import to_work
 
+# Numerical.
 LOWEST_RAW = -25.0  # a hyperparameter of 1e-11
 
 

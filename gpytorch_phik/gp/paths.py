@@ -11,6 +11,7 @@ from ..sources import Probe
 from .covariance import Covariance
 from .random_features import WIDTH, Stream
 
+# Numerical.
 _SHARING = 32  # draws that combine the same features. Their average is the covariance.
 
 

@@ -13,6 +13,7 @@ from torch.nn.functional import linear
 from .._derivatives import tracked
 from .._tensors import spread_of
 
+# Numerical.
 WIDTH = 128  # features for each term
 NEGLIGIBLE = 1e-10  # a relative weight below which a term is not drawn
 _SQUARINGS = (

@@ -9,6 +9,7 @@ from ..sources import Probe, Source
 
 Pass = Callable[[Probe], Sequence[Tensor]]
 
+# Numerical.
 FEWEST = 8192  # points, below which the trial would cost more than it can save
 _TRIAL = 128  # nodes
 _CANCELLED = 1e-5  # a variance, relative to the prior's, that float32 cannot subtract its way to

@@ -14,6 +14,7 @@ from .._derivatives import tracked
 from .._limits import check_size
 from .._tensors import lasting, product, readable, spread_of
 
+# Numerical.
 DENSE_FLOOR = 1e3  # the least noise beside a dense covariance, in its rounding errors
 _LEAST_INDEPENDENT = 1e-13  # of a correlated noise's variance
 _MOST_ADDED = 8  # readings, one at a time

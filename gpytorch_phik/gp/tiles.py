@@ -18,6 +18,7 @@ from .._derivatives import outside_transforms, plain
 from ..sources import Source, Variable
 from ..sources.base import SAMPLE_NODES
 
+# Numerical.
 _REACH = 1.3  # how far the nearer half of a tile's readings must reach, in its half diagonals
 _OVERLAP = 0.1  # of a tile's side, on either side of each face
 _THINNING, _THIN_SHARE = 5, 0.2  # between subsets; what each gives, relative to the nearest

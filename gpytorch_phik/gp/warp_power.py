@@ -11,6 +11,7 @@ from ..sources.warp import Warp
 from .held_out import field_errors
 from .nuggets import nuggets
 
+# Numerical.
 _POWERS = (1.0, 0.8, 0.6, 0.5, 0.4, 1 / 3, 0.25)
 _SENSORS = (10, 10, 30, 30, 100)  # in each trial, since nobody knows yet how many there will be
 _MOST_SCORED = 100  # members

@@ -57,8 +57,8 @@ class HybridGP(EnsembleGP):
         covariates: Known fields by name, such as {"height": field}, each in a member's shape or a
             DataArray. A slope on each is integrated out; see `slopes`.
         localization: "auto" has `fit` learn a LocalizedEnsembleKernel, if there are three members
-            or more, and add the correction only if the readings argue for it. None takes the runs'
-            covariance as it is, and a length tapers it as in HybridKernel.
+            or more. None takes the runs' covariance as it is, and a length tapers it as in
+            HybridKernel.
         correction, shaped: As for HybridKernel. `shaped` shapes the offset too.
         offset: Learn a constant added to the mean.
         rho: Learn a factor on the mean, as in the paper's rho mu(x).

@@ -6,6 +6,7 @@ SOLVERS = ("auto", "exact", "local")
 # A state holds a place in this. Up to format 2, "auto" counted the missing readings too.
 STATE_CODES = ("auto by rows", "exact", "local", "auto")
 
+# Numerical: where the exact solver gets slow.
 _FEW, _MANY, _TOO_MANY = 512, 1_500, 8_000  # readings
 _PAIRS = 10**8  # of a reading and a node
 
