@@ -125,7 +125,10 @@ def test_nodes_are_recognised_across_precisions(kind, given, asked, device):
     domain = build(kind, lambda a: a.astype(given)).to(device)
     x = build(kind).nodes().flip(0).to(device, asked)
     index, weight = domain.locate(x)
-    assert index.tolist() == [[i] for i in reversed(range(domain.size))] and (weight == 1).all()
+    assert index[weight != 0].tolist() == list(reversed(range(domain.size)))
+    assert (weight[weight != 0] == 1).all()
+    if device.type == "cpu":  # elsewhere, dropping the empty columns would cost a wait
+        assert index.shape[-1] == 1
     values, mixed = noise(domain), torch.cat([x, inner(domain, 1).to(asked)]).requires_grad_()
     result = interpolate(domain, values, mixed)
     assert torch.equal(result[:-1], values.flip(0))

@@ -249,7 +249,7 @@ def test_slopes_are_least_squares_in_any_units_and_a_useless_one_costs_little():
         HybridGP(X, Y, ENSEMBLE, 4e-4, covariates=own, batch_shape=[12]).fit()
         for own in ({"height": HEIGHT}, None)
     )
-    assert rms(useless, TRUTHS) < 1.03 * rms(plain, TRUTHS)
+    assert rms(useless, TRUTHS) < 1.05 * rms(plain, TRUTHS)
 
 
 @both

@@ -177,7 +177,7 @@ def test_every_reading_has_one_owner_and_the_shares_add_up():
     assert_allclose(np.bincount(rows, share), 1.0)
 
 
-def test_a_fit_on_patches_is_as_good_as_the_exact_one_and_survives_saving(tmp_path):
+def test_a_fit_on_groups_is_as_good_as_the_exact_one_and_survives_saving(tmp_path):
     y = Y[0] + 3 * X[:, 0] ** 2
     y[::50] = np.nan
     truth = (TRUTHS[0] + 3 * NODES[:, 0] ** 2)[::3]
