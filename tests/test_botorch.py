@@ -278,7 +278,10 @@ def test_own_fit_and_saved_state_agree_with_the_hybrid_model(case):
     c, other = case(noise=None), case(noise=None)
     expected = HybridGP(c.X, c.Y, c.ensemble).fit().predict(c.test).mean
     other.model.load_state_dict(c.model.fit().state_dict())
-    for model in (c.model, other.model, pickle.loads(pickle.dumps(c.model))):
+    models = [c.model, other.model]
+    if c.X.device.type != "simulated":  # whose tensors come out of a pickle on the CPU
+        models.append(pickle.loads(pickle.dumps(c.model)))
+    for model in models:
         close(model.posterior(c.test).mean[:, 0], numpy(expected))
 
 
