@@ -65,7 +65,8 @@ def warn_of_unfitted(posterior: Posterior) -> bool:
         return False
     missed = posterior.misses()
     rounding = (1e-6 * sensors.mean).square()
-    unfitted = suspects & (missed.square() > torch.maximum(_allowed(posterior, variance), rounding))
+    allowed = _allowed(posterior, variance, suspects)
+    unfitted = suspects & (missed.square() > torch.maximum(allowed, rounding))
     unfitted &= (missed.abs() > residual.abs() / 2) | strict
     if not unfitted.any():
         return False
@@ -81,10 +82,11 @@ def warn_of_unfitted(posterior: Posterior) -> bool:
     return True
 
 
-def _allowed(posterior: Posterior, variance: Tensor) -> Tensor:
+def _allowed(posterior: Posterior, variance: Tensor, suspects: Tensor) -> Tensor:
     """The square of the largest miss that the noise explains, or that does not matter.
 
-    A learned noise grows to hide a miss, so it counts only as far as other readings bear it out.
+    A learned noise grows to hide a miss, so it counts only as far as the other readings bear it
+    out. Where most are `suspects`, all have a say.
     """
     source, x, noise = posterior.source, posterior.readings.sensors.x, posterior.readings.noise
     if isinstance(noise, Stated):
@@ -92,5 +94,7 @@ def _allowed(posterior: Posterior, variance: Tensor) -> Tensor:
         scale = variance.amax(-1, keepdim=True) if scale is None else scale
         return 36 * noise.variances + 1e-4 * scale
     scale, errors = source.anchored(x).scale_at(x), posterior.leave_one_out()[0]
+    few = 2 * suspects.sum(-1, keepdim=True) < (~errors.isnan()).sum(-1, keepdim=True)
+    errors = errors.where(~(suspects & few), torch.nan)
     typical = (errors.square() / scale).nanmedian(-1, keepdim=True).values / 0.455  # of chi-squared
     return scale * (36 * torch.minimum(noise.variances / scale, typical.clamp_max(0.1)) + 1e-2)
