@@ -28,6 +28,11 @@ def in_transform() -> bool:
     return in_forward_mode() or in_func_transform()
 
 
+def values_suffice() -> bool:
+    """Whether no derivative of any kind can be taken here, so that work may be done in place."""
+    return not (torch.is_grad_enabled() or in_transform())
+
+
 def transformed(tensor: Tensor) -> bool:
     """Whether the tensor may carry a derivative of forward mode or of `torch.func`."""
     return in_transform() and (
@@ -38,6 +43,11 @@ def transformed(tensor: Tensor) -> bool:
 def tracked(tensor: Tensor) -> bool:
     """Whether the tensor may carry a derivative of any kind."""
     return tensor.requires_grad or transformed(tensor)
+
+
+def needs_derivative(tensor: Tensor) -> bool:
+    """Whether what is computed from the tensor now must carry its derivative on."""
+    return (tensor.requires_grad and torch.is_grad_enabled()) or transformed(tensor)
 
 
 def same_derivatives(a: Tensor, b: Tensor) -> bool:

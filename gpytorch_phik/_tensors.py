@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from ._derivatives import tracked
+from ._derivatives import needs_derivative, tracked
 
 _Value = TypeVar("_Value")
 LOG2E = math.log2(math.e)  # exp(x) = 2 ** (LOG2E * x)
@@ -176,6 +176,22 @@ def compact(tensor: Tensor, event_dims: int) -> Tensor:
     while tensor.dim() > event_dims and tensor.shape[0] == 1:
         tensor = tensor[0]
     return tensor
+
+
+def distinct(tensor: Tensor, event_dims: int) -> Tensor:
+    """The tensor without the batch dimensions along which its values repeat.
+
+    Unlike `compact` it compares values, and so waits for the device. If a derivative is being
+    taken, all elements stay: each needs its own, even where their values are equal.
+    """
+    if needs_derivative(tensor) or not readable(tensor):
+        return compact(tensor, event_dims)
+    tensor = compact(tensor.detach(), event_dims)
+    for dim, size in enumerate(tensor.shape[: tensor.dim() - event_dims]):
+        first = tensor.narrow(dim, 0, min(size, 1))
+        if size > 1 and torch.equal(tensor, first.expand_as(tensor)):
+            tensor = first
+    return compact(tensor, event_dims)
 
 
 def join(first: Tensor, second: Tensor, event_dims: int) -> Tensor:

@@ -6,9 +6,11 @@ import torch
 from gpytorch.means import Mean
 from torch import Tensor
 
-from ._tensors import broadcast
+from ._derivatives import needs_derivative
+from ._tensors import broadcast, distinct, join, readable
 from .ensemble import Ensemble, source_of
 from .plugin.modules import HoldsEnsemble, as_batch
+from .sources import Source
 
 __all__ = ["EnsembleMean"]
 
@@ -54,5 +56,24 @@ class EnsembleMean(HoldsEnsemble, Mean):
         if self.active_dims is not None:
             x = torch.stack([x[..., dim] for dim in self.active_dims], dim=-1)
         dtype = torch.promote_types(self.ensemble.dtype, x.dtype)
-        mean = source_of(self.ensemble).at(x).mean.to(dtype)
-        return mean.expand(broadcast(mean.shape, (*self.batch_shape, 1))).contiguous()
+        mean = _mean_at(source_of(self.ensemble), x).to(dtype)
+        return mean.expand(broadcast(mean.shape, x.shape[:-1], (*self.batch_shape, 1)))
+
+
+def _mean_at(source: Source, x: Tensor) -> Tensor:
+    """The mean at `x` (..., n, d), read only once at the points that a batch shares.
+
+    An ExactGP appends the test points to each element's sensors. So even where the sensors differ,
+    all the points after them may be shared.
+    """
+    x = distinct(x, 2)
+    if x.dim() <= 2 or needs_derivative(x) or not (readable(x) and x.numel()):
+        return source.at(x).mean
+    elements = x.flatten(0, -3)
+    differs = (elements != elements[0]).any(0).any(-1)
+    own = int(differs.nonzero().max()) + 1
+    if own == x.shape[-2]:
+        return source.at(x).mean
+    # The first element is read whole, so that an error numbers its points as they were given.
+    shared = source.at(elements[0]).mean[..., own:]
+    return join(source.at(x[..., :own, :]).mean, shared, event_dims=1)

@@ -18,7 +18,7 @@ from torch import Tensor
 from .._derivatives import in_transform
 from .._limits import check_dense, check_size
 from .._private_api import view_base
-from .._tensors import broadcast, compact, readable, work_dtype
+from .._tensors import broadcast, distinct, readable, work_dtype
 from ..ensemble import source_of
 from ..errors import warn
 from ..gp.covariances.base import Covariance, LowRank
@@ -119,11 +119,15 @@ class CovarianceOperator(Exact):
 
     @cached_property
     def points(self) -> tuple[EnsembleAtPoints, EnsembleAtPoints]:
-        """The ensemble at x1 and at x2: one object twice, if those are the same points."""
+        """The ensemble at x1 and at x2: one object twice, if those are the same points.
+
+        Points that the batch merely repeats are read once, so results need expanding.
+        """
+        source = self.covariance.source
         with torch.set_grad_enabled(self._grad_enabled):
-            first = self.covariance.source.at(self.x1)
+            first = source.at(distinct(self.x1, 2))
             same = same_points(self.x1, self.x2)
-            return first, first if same else self.covariance.source.at(self.x2)
+            return first, first if same else source.at(distinct(self.x2, 2))
 
     @cached_property
     def _formed(self) -> LinearOperator:
@@ -153,17 +157,18 @@ class CovarianceOperator(Exact):
             return self.covariance.split(a) if a is b else SplitCovariance(None, self._precise())
 
     def without_repeats(self) -> LinearOperator:
-        x = compact(self.x1, 2)
-        repeats = broadcast(self.covariance.batch_shape, x.shape[:-2]) != self._batch
-        if not (repeats and same_points(self.x1, self.x2)):
+        a, b = self.points
+        if a is not b or broadcast(self.covariance.batch_shape, a.x.shape[:-2]) == self._batch:
             return self
-        return self._like(x1=x, x2=x, batch_shape=())
+        operator = self._like(x1=a.x, x2=a.x, batch_shape=())
+        operator.points = a, a
+        return operator
 
     def _diagonal(self) -> Tensor:
-        diagonal = self._known_diagonal
-        if diagonal is None:
-            with torch.set_grad_enabled(self._grad_enabled):
-                diagonal = diagonal_of(self.covariance, *self.points)
+        if self._known_diagonal is not None:  # a batch of predictions may share it: make no copies
+            return self._known_diagonal.to(self.dtype).expand(self.shape[:-1])
+        with torch.set_grad_enabled(self._grad_enabled):
+            diagonal = diagonal_of(self.covariance, *self.points)
         return diagonal.to(self.dtype).expand(self.shape[:-1]).contiguous()
 
     def evaluate_kernel(self) -> LinearOperator:

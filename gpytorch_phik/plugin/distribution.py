@@ -4,9 +4,11 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
-from .._tensors import broadcast, spread_of, to_work
+from .._derivatives import in_transform, needs_derivative
+from .._tensors import broadcast, distinct, spread_of, to_work, work_dtype
 from ..gp.inference.posterior import Posterior
 from ..gp.observations.readings import observed_readings
+from ..sources.at_points import EnsembleAtPoints, collect
 from .deferred import CovarianceOperator, as_operator
 from .operators import Exact, ExactDense
 
@@ -42,15 +44,29 @@ def predictive(
 
     `mean` is the prior mean at `x`, by default the ensemble's. The mean and the variances are
     computed at once, a block of points at a time. The other covariances wait until they are read.
+
+    An ExactGP copies the test points for each element of its batch. They are read only once.
     """
-    x = x.clone()  # the covariance reads it later, when the caller may have reused it
-    means, variances = [], []
+    batch = x.shape[:-2]
+    x = distinct(x, 2).clone()  # the covariance reads it later, when the caller may have reused it
     points = posterior.source.at(x)
-    for at in points.split(posterior.scratch(x.shape[:-2])):
+    point_blocks = points.split(posterior.scratch(x.shape[:-2]))
+
+    def moments(at: EnsembleAtPoints) -> tuple[Tensor, Tensor]:
         shift, variance = posterior.moments(at)
-        means.append(shift if mean is not None else shift + at.mean)
-        variances.append(variance)
-    total = torch.cat(means, dim=-1) if mean is None else torch.cat(means, dim=-1) + mean
-    covariance = as_operator(posterior, x, x, dtype, total.shape[:-1], torch.cat(variances, dim=-1))
+        return shift + at.mean if mean is None else shift, variance
+
+    inputs = x, posterior.coefficients, *posterior.prior.ingredients()[1]
+    if in_transform() or any(map(needs_derivative, inputs)):
+        both = zip(*map(moments, point_blocks), strict=True)
+        total, variance = (torch.cat(parts, dim=-1) for parts in both)
+        total = total if mean is None else total + mean
+    else:
+        with torch.no_grad():  # which lets the posterior work in place
+            total, variance = collect(point_blocks, moments, x.shape[-2], work_dtype(x.device))
+        if mean is not None:
+            total = total.expand(broadcast(total.shape, mean.shape)).contiguous().add_(mean)
+    batch = broadcast(batch, total.shape[:-1])
+    covariance = as_operator(posterior, x, x, dtype, batch, variance)
     covariance.points = points, points  # saves locating them again
-    return total.to(dtype), covariance
+    return total.to(dtype).expand(*batch, -1).contiguous(), covariance

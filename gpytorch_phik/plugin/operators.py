@@ -26,7 +26,7 @@ from torch import Tensor
 
 from .._limits import check_dense
 from .._private_api import covariance_and_diagonal
-from .._tensors import broadcast, compact, readable, to_work, work_dtype
+from .._tensors import broadcast, compact, distinct, readable, to_work, work_dtype
 from ..errors import warn
 from ..gp.inference.conditioning import Factor, factorise
 from ..gp.linalg.solvers import DenseSolver, Solver, cholesky
@@ -250,7 +250,7 @@ class NoisyOperator(Exact, AddedDiagLinearOperator):
 
     def _without_noise(self) -> tuple[LinearOperator, Tensor]:
         prior, diagonal = covariance_and_diagonal(self.evaluate_kernel())
-        noise = to_work(compact(diagonal.diagonal(), 1))
+        noise = to_work(distinct(diagonal.diagonal(), 1))
         if readable(noise) and (noise < 0).any():  # then the diagonal is no noise
             return super()._without_noise()
         return prior, noise

@@ -27,7 +27,7 @@ from ..gp.observations.noise import LearnedNoise, Noise, StatedNoise
 from ..gp.observations.readings import observed_readings
 from ..sources import Source
 from .cache import PosteriorCache
-from .deferred import CovarianceOperator
+from .deferred import CovarianceOperator, same_points
 from .distribution import FieldNormal, predictive
 from .fantasies import fantasy_modules, record_copies
 from .modules import HoldsEnsemble
@@ -91,7 +91,9 @@ class EnsembleStrategy(DefaultPredictionStrategy):
         else:
             mean, covariance = self._predict_densely(training.readings, mean, test, cross)
         if isinstance(train, CovarianceOperator) and isinstance(test, CovarianceOperator):
-            covariance.positions = Positions(test.x1, train.x1)
+            # A posterior's own points leave out the batch's copies, which can then be freed.
+            at_test = covariance if isinstance(covariance, CovarianceOperator) else test
+            covariance.positions = Positions(at_test.x1, train.x1)
         return mean, covariance
 
     def _predict_from_posterior(
@@ -237,4 +239,4 @@ def _one_covariance(train: LinearOperator, test: LinearOperator, cross: LinearOp
     if any(plain != other_plain for other_plain, _ in others):
         return False
     same = [all_identical(tensors, other_tensors) for _, other_tensors in others]
-    return all_true([*same, *(same_positions(*pair) for pair in pairs)])
+    return all_true([*same, *(same_points(*pair) or same_positions(*pair) for pair in pairs)])

@@ -14,7 +14,7 @@ from torch.nn import Module
 
 from .._derivatives import outside_transforms, tracked, transformed
 from .._limits import check_size
-from .._tensors import broadcast, compact, identical, readable, work_dtype
+from .._tensors import broadcast, distinct, identical, readable, work_dtype
 from .at_points import EnsembleAtPoints, collect
 from .layout import Layout
 from .predictor import Predictor
@@ -114,7 +114,7 @@ class Source(ABC):
 
         Such a sensor is moved to the position of one that has a reading.
         """
-        x = compact(x, 2)
+        x = distinct(x, 2)
         if not readable(observed) or observed.all():
             return self.at(x)
         used = observed.reshape(-1, x.shape[-2]).any(0)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..._derivatives import values_suffice
 from ..._tensors import free_to_read, product, to_work
 from ...sources import EnsembleAtPoints
 from ..covariances.base import Covariance
@@ -40,20 +41,16 @@ class DensePosterior(KrigedSums):
         return max(self.source.node_scratch(), self._rows() // 4, self.mean_shape.numel())
 
     def _variance(self, at: EnsembleAtPoints, projection: Tensor) -> Tensor:
-        return (self.prior.diagonal(at) - projection.square().sum(-2)).clamp_min(0.0)
+        """Where no derivative is taken, this overwrites the `projection`."""
+        squares = projection.square_() if values_suffice() else projection.square()
+        return (self.prior.diagonal(at) - squares.sum(-2)).clamp_min(0.0)
 
     def moments(self, at: EnsembleAtPoints) -> tuple[Tensor, Tensor]:
-        projection = self._project(at)
-        return to_work(apply(projection.mT, self.coefficients)), self._variance(at, projection)
-
-    def predict(self, at: EnsembleAtPoints) -> tuple[Tensor, Tensor]:
-        if self.batch_shape:
-            return super().predict(at)
-        with torch.no_grad():
+        if values_suffice():
             projection = self.solver.whiten_values(self.prior.cross_values(self._sensors, at))
-            shift = to_work(apply(projection.mT, self.coefficients))
-            variance = self.prior.diagonal(at) - projection.square_().sum(-2)
-            return shift.add_(at.mean), variance.clamp_min_(0.0).sqrt_()
+        else:
+            projection = self._project(at)
+        return to_work(apply(projection.mT, self.coefficients)), self._variance(at, projection)
 
     def diagonal(self, at: EnsembleAtPoints) -> Tensor:
         return self._variance(at, self._project(at))

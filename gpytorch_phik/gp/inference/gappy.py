@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
+from ..._derivatives import values_suffice
 from ..._tensors import lasting, product, rows_of, to_work
 from ...sources import EnsembleAtPoints
 from ...sources.at_points import joined
@@ -38,14 +39,9 @@ class GappyDensePosterior(KrigedSums):
     def diagonal(self, at: EnsembleAtPoints) -> Tensor:
         return self._variance(at, self._columns(at))
 
-    @torch.no_grad()
-    def predict(self, at: EnsembleAtPoints) -> tuple[Tensor, Tensor]:
-        columns = self.prior.cross_values(self.readings.sensors, at)
-        shift = to_work(apply(columns.mT, self.coefficients))
-        return shift.add_(at.mean), self._variance(at, columns).sqrt_()
-
     def _columns(self, at: EnsembleAtPoints) -> Tensor:
-        return self.prior.cross(self.readings.sensors, at)
+        cross = self.prior.cross_values if values_suffice() else self.prior.cross
+        return cross(self.readings.sensors, at)
 
     def _as_residuals(self, columns: Tensor) -> Tensor:
         """`columns` (..., N, n) as n residuals, (n, ..., N), in front of the times."""
@@ -61,7 +57,7 @@ class GappyDensePosterior(KrigedSums):
 
         def complete() -> tuple[Tensor, Tensor]:
             solver = self.solver.complete
-            white = (solver.whiten if torch.is_grad_enabled() else solver.whiten_values)(columns)
+            white = (solver.whiten_values if values_suffice() else solver.whiten)(columns)
             return prior - white.square().sum(-2), self._to_kriging_weights.to(white) @ white
 
         def direct(part: PresentSolver) -> Tensor:

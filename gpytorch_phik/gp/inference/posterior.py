@@ -136,6 +136,7 @@ class Posterior(Covariance):
         """The mean's batch dimensions, which include the readings'."""
         return self.coefficients.shape[:-1]
 
+    @torch.no_grad()
     def predict(self, at: EnsembleAtPoints) -> tuple[Tensor, Tensor]:
         """The mean and the standard deviation, without a gradient."""
         shift, variance = self.moments(at)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._tensors import broadcast, compact, join, readable, to_work
+from ..._tensors import broadcast, distinct, join, readable, to_work
 from ...sources import EnsembleAtPoints, Source
 from ...sources.at_points import joined_covariates
 from .noise import Noise
@@ -37,7 +37,7 @@ class Readings(NamedTuple):
         batch = broadcast(
             residual.shape[:-1], x.shape[:-2], sensors.x.shape[:-2], noise.batch_shape
         )
-        noise = noise.map(lambda part, dims: compact(to_work(part), dims))
+        noise = noise.map(lambda part, dims: distinct(to_work(part), dims))
         return cls(sensors, residual, observed, noise, batch)
 
     @property
