@@ -228,7 +228,7 @@ class LowRankOperator(CovarianceOperator, Factored):
             return FeatureOperator(left.expand(*self._batch, -1, -1), right.mT)
 
     def _factor(self, at: EnsembleAtPoints) -> Tensor:
-        size = (self.covariance.scratch(at.x.shape[:-2]), at.x.shape[-2])
+        size = (self.covariance.scratch(at.x), at.x.shape[-2])
         check_size(size, f"The features of {size[1]:,} points", "Ask for fewer points at a time.")
         return self.covariance.factor(at)
 
@@ -243,13 +243,13 @@ class LowRankOperator(CovarianceOperator, Factored):
         width = covariance.factor(at.block(slice(0, 1))).shape[-1]
         shape = (*self._batch, num_samples, width)
         normal = torch.randn(shape, dtype=work_dtype(self.device), device=self.device)
-        parts = [covariance.combine(part, normal) for part in at.split(covariance.scratch())]
+        parts = [covariance.combine(part, normal) for part in at.split(covariance.scratch(at.x))]
         return torch.cat(parts, dim=-1).movedim(-2, 0).to(self.dtype).contiguous()
 
 
 def diagonal_of(covariance: Covariance, a: EnsembleAtPoints, b: EnsembleAtPoints) -> Tensor:
     """k(a_i, b_i) for any number of points, a block at a time."""
-    width = covariance.scratch(broadcast(a.x.shape[:-2], b.x.shape[:-2]))
+    width = covariance.scratch(torch.broadcast_tensors(a.x, b.x)[0])
     if a is b:
         return torch.cat([covariance.diagonal(part) for part in a.split(width)], dim=-1)
     pairs = zip(a.split(width), b.split(width), strict=True)

@@ -50,7 +50,7 @@ def predictive(
     batch = x.shape[:-2]
     x = distinct(x, 2).clone()  # the covariance reads it later, when the caller may have reused it
     points = posterior.source.at(x)
-    point_blocks = points.split(posterior.scratch(x.shape[:-2]))
+    point_blocks = points.split(posterior.scratch(x))
 
     def moments(at: EnsembleAtPoints) -> tuple[Tensor, Tensor]:
         shift, variance = posterior.moments(at)

@@ -123,7 +123,8 @@ class DenseIntegral(Criterion):
     def best(self, multiplier: Tensor) -> int | None:
         drop, rows = torch.zeros_like(multiplier), self._eligible
         region_terms = self.updates.terms(self._region).mT
-        for span in blocks(len(rows), max(len(self._weights), self.posterior.scratch())):
+        numbers_each = max(len(self._weights), self.posterior.scratch(self.sites.x))
+        for span in blocks(len(rows), numbers_each, rows.device):
             index = rows[span]
             at = self.sites.at(index)
             terms = self.updates.terms(at)

@@ -15,8 +15,8 @@ from .._tensors import as_tensor, listing, to_work, work_dtype
 from ..domains import Indices
 from ..sources import EnsembleAtPoints, Layout, Source
 
-# A site is taken to need at least this many numbers of scratch memory, so that a block holds at
-# most 2,048 sites.
+# A site is taken to need at least this many numbers of scratch memory, so that on a CPU a block
+# holds at most 2,048 sites.
 _WIDTH = 512
 _KEPT = 2**22  # how many features may stay in memory between passes
 

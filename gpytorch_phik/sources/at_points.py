@@ -115,8 +115,8 @@ class EnsembleAtPoints:
         return self.features
 
     def split(self, numbers_each: int) -> Iterator["EnsembleAtPoints"]:
-        """Blocks small enough that `numbers_each` numbers a point stay in the cache."""
-        return (self.block(rows) for rows in blocks(self.x.shape[-2], numbers_each))
+        """Blocks of points, each of which needs room for `numbers_each` numbers."""
+        return map(self.block, blocks(self.x.shape[-2], numbers_each, self.x.device))
 
 
 class HeldAtPoints(EnsembleAtPoints):
@@ -152,7 +152,8 @@ class HeldAtPoints(EnsembleAtPoints):
         features, weights = self._features, weights.to(self.dtype)
         if features.dtype == self.dtype:
             return product(weights, features.mT)
-        row_blocks = blocks(features.shape[-2], features.shape[:-2].numel() * features.shape[-1])
+        numbers_each = features.shape[:-2].numel() * features.shape[-1]
+        row_blocks = blocks(features.shape[-2], numbers_each, features.device)
         parts = [product(weights, features[..., rows, :].to(self.dtype).mT) for rows in row_blocks]
         return torch.cat(parts, dim=-1)
 

@@ -171,15 +171,14 @@ class Source(ABC):
         for each posterior mean, such as samples, `rows` says how many. `covariates` are the inputs'
         own; see `EnsembleAtPoints.knowing`.
         """
-        result_size = rows * math.prod(sizes.mean_shape)
+        samples = rows * math.prod(sizes.mean_shape)
         if x is None:
             size = sum(self.layout.sizes)
-            results = collect(
-                self.node_blocks(max(sizes.node_scratch(), result_size)), fn, size, self.dtype
-            )
+            point_blocks = self.node_blocks(max(sizes.scratch(None), samples))
+            results = collect(point_blocks, fn, size, self.dtype)
             return [self.layout.unflatten(result) for result in results]
         at = self.at(x).knowing(covariates)
-        point_blocks = at.split(max(sizes.scratch(at.x.shape[:-2]), result_size))
+        point_blocks = at.split(max(sizes.scratch(at.x), samples))
         return collect(point_blocks, fn, x.shape[-2], self.result_dtype(x))
 
     def predict(

@@ -148,7 +148,7 @@ class Function(Source):
 
     def node_blocks(self, numbers_each: int) -> Iterator[EnsembleAtPoints]:
         points = self._variable.points
-        return (self.at(points[rows]) for rows in blocks(len(points), numbers_each))
+        return (self.at(points[rows]) for rows in blocks(len(points), numbers_each, self.device))
 
     def converted(self, device: torch.device, dtype: torch.dtype) -> Source:
         layout = Layout([self._variable.to(device, dtype)])

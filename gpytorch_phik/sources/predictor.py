@@ -17,11 +17,8 @@ class Predictor(Protocol):
     def mean_shape(self) -> torch.Size:
         """The batch dimensions of the posterior mean."""
 
-    def scratch(self, batch_shape: tuple[int, ...] = ()) -> int:
-        """About how many numbers `predict` holds for each point. It sets the size of a block."""
-
-    def node_scratch(self) -> int:
-        """The same as `scratch`, for a pass over the nodes."""
+    def scratch(self, x: Tensor | None) -> int:
+        """About how many numbers `predict` holds for each of the points `x`, or for each node."""
 
     def predict(self, at: EnsembleAtPoints) -> tuple[Tensor, Tensor]:
         """The mean and the standard deviation, (..., n) each."""

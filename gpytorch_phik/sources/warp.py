@@ -105,7 +105,8 @@ class Warp:
         """The mean and the standard deviation of y, for a normal z."""
         mean, stddev = torch.broadcast_tensors(mean, stddev)
         flat = mean.flatten(), stddev.flatten()
-        parts = [self._moments(*(p[block] for p in flat)) for block in blocks(mean.numel(), 256)]
+        runs = blocks(mean.numel(), 256, mean.device)
+        parts = [self._moments(*(p[run] for p in flat)) for run in runs]
         means, stddevs = zip(*parts, strict=True)
         return torch.cat(means).view(mean.shape), torch.cat(stddevs).view(mean.shape)
 
@@ -128,7 +129,7 @@ class Warp:
         """
         mean, stddev, y = torch.broadcast_tensors(mean, stddev, y)
         flat = [part.reshape(-1, 1) for part in (mean, stddev, y)]
-        runs = blocks(y.numel(), 8 * nodes)
+        runs = blocks(y.numel(), 8 * nodes, y.device)
         return torch.cat([self._crps(nodes, *(p[run] for p in flat)) for run in runs]).view(y.shape)
 
     def _crps(self, nodes: int, mean: Tensor, stddev: Tensor, y: Tensor) -> Tensor:

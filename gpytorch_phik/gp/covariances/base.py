@@ -1,7 +1,6 @@
 """Covariance functions as conditioning sees them: between sets of points, in working precision."""
 
 import copy
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 
@@ -12,6 +11,11 @@ from ..._tensors import broadcast, free_to_read, to_work
 from ...sources import EnsembleAtPoints, Source
 from ..linalg.split import SplitCovariance
 from .random_features import NEGLIGIBLE, RandomFeatures, RandomStream, Unsampleable, of_factor
+
+
+def batch_size(shape: tuple[int, ...], x: Tensor | None) -> int:
+    """The number of elements, once a batch of `shape` is broadcast with that of any points `x`."""
+    return broadcast(shape, () if x is None else x.shape[:-2]).numel()
 
 
 class Covariance(ABC):
@@ -108,10 +112,14 @@ class Covariance(ABC):
         """The covariance times a factor (...) that is not negative."""
         return Scaled(self, scale)
 
-    def scratch(self, batch_shape: tuple[int, ...] = ()) -> int:
-        """About how many numbers an evaluation holds for each point, to size the blocks by."""
-        batch = broadcast(batch_shape, self.batch_shape)
-        return (sum(self.source.levels) or 256) * math.prod(batch)
+    def scratch(self, x: Tensor | None) -> int:
+        """About how many numbers an evaluation holds for each point, to size the blocks by.
+
+        The points are `x` (..., n, d), or if that is None the nodes, which may be cheaper to read.
+        """
+        if x is None:
+            return self.source.node_scratch()
+        return (sum(self.source.levels) or 256) * batch_size(self.batch_shape, x)
 
     def ingredients(self) -> tuple[list[object], list[Tensor]]:
         """All that it depends on, for a cache to compare: plain values, and tensors."""

@@ -37,7 +37,7 @@ def search(matrices: Tensor, y: Tensor, margin: Tensor) -> tuple[Tensor, Tensor]
     numbers = given[1].isfinite().any(-1).flatten().nonzero()[:, 0]
     score = y.new_zeros(shape.numel())
     faulty = torch.zeros(shape.numel(), count, dtype=torch.bool, device=y.device)
-    for run in blocks(len(numbers), 4 * count**2) if len(numbers) else ():
+    for run in blocks(len(numbers), 4 * count**2, y.device) if len(numbers) else ():
         index = torch.unravel_index(numbers[run], shape)
         score[numbers[run]], faulty[numbers[run]] = _SweepSearch(
             *(part[index] for part in given)

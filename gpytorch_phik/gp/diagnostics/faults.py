@@ -12,6 +12,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..._limits import per_block
 from ..._tensors import broadcast
 from ..covariances.base import Covariance
 from ..fitting.localization import why_not_learnable
@@ -28,8 +29,7 @@ _SLOPE = 1.0  # and against each decade of nugget beyond what the members need
 _FALSE_ALARMS = 0.01  # the share of sound fields in which a fault may be found
 _LEAST_NEEDED = 1e-5  # a nugget up to this is free, whatever the members need
 # Numerical.
-_ENTRIES = 2**18  # of the matrices that are formed at once
-_TIMES = 8  # of a record with gaps, that are judged at once
+_NUMBERS_PER_TIME = 2**17  # of a record with gaps: a group's matrix for each nugget
 
 
 @torch.no_grad()
@@ -57,10 +57,11 @@ def _among_values(prior: Covariance, readings: Readings) -> Tensor:
     shape = broadcast(readings.residual.shape[:-1], readings.batch_shape, prior.batch_shape)
     readings = readings._replace(batch_shape=shape)
     shared = only_gaps_vary(readings.observed, readings.noise.variances, readings.sensors.x)
-    if shared and prior.batch_shape.numel() == 1 and shape.numel() > _TIMES:
+    at_once = per_block(_NUMBERS_PER_TIME, readings.residual.device)
+    if shared and prior.batch_shape.numel() == 1 and shape.numel() > at_once:
         # Each pattern of gaps has groups and matrices of its own, so few are held at once.
         parts = []
-        for y in readings.residual.expand(*shape, -1).flatten(0, -2).split(_TIMES):
+        for y in readings.residual.expand(*shape, -1).flatten(0, -2).split(at_once):
             times = readings._replace(residual=y, batch_shape=y.shape[:-1]).without(y.isnan())
             parts.append(_among_values(prior, times).flatten())
         return torch.cat(parts).view(*shape, -1)
@@ -78,9 +79,8 @@ def _judged(prior: Covariance, readings: Readings, by_station: bool) -> Tensor:
     if not (rows >= 0).any():
         return faulty
     grid = nuggets(readings.residual, 1, -7, 0)
-    step = max(
-        _ENTRIES // (readings.batch_shape.numel() * (rows.shape[-2] * rows.shape[-1]) ** 2), 1
-    )
+    entries = readings.batch_shape.numel() * (rows.shape[-2] * rows.shape[-1]) ** 2
+    step = per_block(4 * entries, rows.device)
     parts = [ItemMeans(prior, readings, some_groups, grid) for some_groups in rows.split(step)]
     needed, margin = (
         grid.new_zeros(2) if why_not_learnable(prior.source) else _from_members(parts, grid)

@@ -70,9 +70,6 @@ class CalibratedPosterior(LowRankPosterior):
     def alike(self, plain: Posterior) -> Posterior:
         return self.of(cast(LowRankPosterior, plain))
 
-    def _rows(self) -> int:
-        return self.source.rank
-
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         error, plain = self._plain.leave_one_out()
         variance = torch.add(*self._expected) * self._inflation_factor[..., None]
@@ -135,6 +132,9 @@ class GappyCalibratedPosterior(GappyLowRankPosterior):
                 parts = [(root, root.new_ones(1, 1, 1))]
             every.append(parts)
         return every
+
+    def _bucket_rows(self) -> int:
+        return max(root.shape[:-1].numel() for parts in self._parts_by_bucket for root, _ in parts)
 
     def _shared_variance(self, at: EnsembleAtPoints) -> Tensor:
         def of(parts: list[tuple[Tensor, Tensor]]) -> Tensor:

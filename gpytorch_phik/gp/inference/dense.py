@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from ..._derivatives import values_suffice
-from ..._tensors import free_to_read, product, to_work
+from ..._tensors import product, to_work
 from ...sources import EnsembleAtPoints
-from ..covariances.base import Covariance
+from ..covariances.base import Covariance, batch_size
 from ..linalg.present import PresentSolver
 from ..linalg.solvers import DenseSolver, Solver, apply
 from ..observations.readings import Readings
@@ -31,14 +31,11 @@ class DensePosterior(KrigedSums):
     def _project(self, at: EnsembleAtPoints) -> Tensor:
         return self.solver.whiten(self.prior.cross(self._sensors, at))
 
-    def _rows(self) -> int:
-        return 4 * self._sensors.x.shape[-2]
-
-    def node_scratch(self) -> int:
-        """Without a batch, `predict` holds few matrices, and larger blocks save overhead."""
-        if self.batch_shape or not free_to_read(self.coefficients):
-            return super().node_scratch()
-        return max(self.source.node_scratch(), self._rows() // 4, self.mean_shape.numel())
+    def scratch(self, x: Tensor | None) -> int:
+        """Without a batch the covariances add up in place, and otherwise each term is a matrix."""
+        elements = batch_size(self.batch_shape, x)
+        matrices = 1 if elements == 1 else 4 * elements
+        return max(super().scratch(x), matrices * self._sensors.x.shape[-2])
 
     def _variance(self, at: EnsembleAtPoints, projection: Tensor) -> Tensor:
         """Where no derivative is taken, this overwrites the `projection`."""

@@ -13,12 +13,14 @@ from ..._derivatives import values_suffice
 from ..._tensors import lasting, product, rows_of, to_work
 from ...sources import EnsembleAtPoints
 from ...sources.at_points import joined
+from ..covariances.base import batch_size
 from ..linalg.gaps import GappyDenseSolver, GappyLowRankSolver
 from ..linalg.present import PresentLowRankSolver, PresentSolver
 from ..linalg.solvers import apply, cholesky
 from .dense import MOST_JOINT
 from .low_rank import KrigingPosterior, LowRankPosterior
 from .paths import StandardNormals
+from .posterior import Posterior
 from .sum_pairs import KrigedSums
 
 
@@ -101,13 +103,11 @@ class GappyDensePosterior(KrigedSums):
         update = self.response(self._less_draws(draws[..., :count], normal))
         return at.mean + draws[..., count:] + update(at).movedim(0, -2)
 
-    def _rows(self) -> int:
-        return 4 * self.readings.size
-
-    def _moments_scratch(self, batch_shape: tuple[int, ...]) -> int:
-        if batch_shape:
-            return super()._moments_scratch(batch_shape)
-        return self._rows() + self.mean_shape.numel()
+    def scratch(self, x: Tensor | None) -> int:
+        rows = 4 * self.readings.size
+        if batch_size((), x) > 1:
+            return max(super().scratch(x), rows * batch_size(self.batch_shape, x))
+        return max(super().scratch(x), rows + self.solver.patterns.most_rows)
 
 
 class GappyLowRankPosterior(LowRankPosterior):
@@ -130,13 +130,15 @@ class GappyLowRankPosterior(LowRankPosterior):
         rows = self.prior.combine(at, weights.flatten(0, -2))
         return rows.view(*weights.shape[:-1], -1)
 
-    def _rows(self) -> int:
-        return self.source.rank
+    def scratch(self, x: Tensor | None) -> int:
+        rows = self.source.rank * batch_size(self.batch_shape, x)
+        if batch_size((), x) == 1:
+            rows = self.source.rank + len(self.solver.ever_missing[0]) + self._bucket_rows()
+        return max(Posterior.scratch(self, x), rows)
 
-    def _moments_scratch(self, batch_shape: tuple[int, ...]) -> int:
-        if batch_shape:
-            return super()._moments_scratch(batch_shape)
-        return 2 * self._rows() + len(self.solver.ever_missing[0]) + self.mean_shape.numel()
+    def _bucket_rows(self) -> int:
+        """How many numbers `_shared_variance` holds for each point, in the largest bucket."""
+        return self.solver.patterns.most_rows
 
     def buckets(self) -> Iterator[LowRankPosterior]:
         """For each bucket of patterns, the posterior of its times, whose batch is (E, D, G)."""

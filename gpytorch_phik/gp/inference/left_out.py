@@ -62,7 +62,7 @@ def with_limits_settled(
     highest = highest.scatter_reduce(-1, groups.expand(leverage.shape), leverage, "amax")
     chosen = highest.topk(repeats).indices.movedim(-1, 0).unsqueeze(-1)
     for part in chosen.split(max(afforded, 1)):
-        for run in blocks(len(part), errors.numel() * rank):
+        for run in blocks(len(part), errors.numel() * rank, errors.device):
             absent = part[run] == groups
             others = condition(prior, given.without(absent)).readings
             wanted = absent & measured

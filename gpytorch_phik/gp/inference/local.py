@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._tensors import broadcast
 from ...sources import EnsembleAtPoints
-from ..covariances.base import Covariance
+from ..covariances.base import Covariance, batch_size
 from ..linalg.elementwise import BatchElement
 from ..local.batch import DAYS, LocalBatch, RecordSolver
 from ..local.solver import LocalSolver
@@ -106,18 +106,13 @@ class LocalPosterior(Posterior):
     def paired(self, a: EnsembleAtPoints, b: EnsembleAtPoints) -> Tensor:
         if a is b:
             return self.diagonal(a)
-        pairs = zip(a.split(2**14), b.split(2**14), strict=True)
+        runs = [slice(start, start + 64) for start in range(0, max(a.shape[-1], 1), 64)]
+        pairs = ((a.block(rows), b.block(rows)) for rows in runs)  # few, as each gives a matrix
         return torch.cat([self.cross(*pair).diagonal(dim1=-2, dim2=-1) for pair in pairs], dim=-1)
 
-    def scratch(self, batch_shape: tuple[int, ...] = ()) -> int:
+    def scratch(self, x: Tensor | None) -> int:
         """Understated, so that a block of points holds whole tiles. Few are evaluated at once."""
         means = math.prod(self.mean_shape)
         at_once = min(means, DAYS) if isinstance(self.solver, RecordSolver) else means
-        numbers = self.prior.scratch(batch_shape) + self.solver.rank + max(8 * at_once, means)
-        return numbers * math.prod(batch_shape) // 8
-
-    def node_scratch(self) -> int:
-        return self.scratch()
-
-    def _rows(self) -> int:
-        return 1
+        features = self.source.rank * batch_size(self.prior.batch_shape, x)
+        return (features + self.solver.rank + max(8 * at_once, means)) * batch_size((), x) // 8

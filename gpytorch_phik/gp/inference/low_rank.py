@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._tensors import product, to_work
 from ...sources import EnsembleAtPoints
-from ..covariances.base import Empirical, LowRank
+from ..covariances.base import Empirical, LowRank, batch_size
 from ..linalg.rounding import Pass
 from ..linalg.solvers import WeightSolver
 from .paths import StandardNormals
@@ -73,6 +73,10 @@ class LowRankPosterior(Posterior, LowRank):
         )
         return to_work(shift), to_work(variance)
 
+    def scratch(self, x: Tensor | None) -> int:
+        rows = [self.coefficients.shape[-1], *(root.shape[-2] for root, _ in self.variance_parts)]
+        return max(super().scratch(x), max(rows) * batch_size(self.batch_shape, x))
+
     def in_numpy(self) -> Callable[..., np.ndarray] | None:
         if not isinstance(self.prior, Empirical):
             return None
@@ -119,9 +123,6 @@ class KrigingPosterior(LowRankPosterior):
     @property
     def variance_parts(self) -> list[tuple[Tensor, Tensor]]:
         return []
-
-    def _rows(self) -> int:
-        return self.coefficients.shape[-1]
 
 
 def _formula(

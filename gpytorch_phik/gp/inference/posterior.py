@@ -12,7 +12,7 @@ from ..._limits import check_size
 from ..._tensors import broadcast, empty, readable
 from ...sources import EnsembleAtPoints
 from ...sources.at_points import joined
-from ..covariances.base import Covariance
+from ..covariances.base import Covariance, batch_size
 from ..covariances.random_features import Unsampleable
 from ..linalg.rounding import FEWEST, Pass, agree, rounded_prediction, trial_nodes
 from ..linalg.solvers import Solver, apply, cholesky
@@ -122,10 +122,6 @@ class Posterior(Covariance):
         """The covariance, ready to take further sensors one at a time."""
         return DenseUpdates(self)
 
-    @abstractmethod
-    def _rows(self) -> int:
-        """How many numbers `moments` holds for each point."""
-
     @property
     def batch_shape(self) -> torch.Size:
         """That of the covariance."""
@@ -170,15 +166,9 @@ class Posterior(Covariance):
         missing = ~self.solver.observed
         return error.masked_fill(missing, math.nan), variance.masked_fill(missing, math.nan)
 
-    def scratch(self, batch_shape: tuple[int, ...] = ()) -> int:
-        return max(self.prior.scratch(batch_shape), self._moments_scratch(batch_shape))
-
-    def node_scratch(self) -> int:
-        return max(self.source.node_scratch(), self._moments_scratch(()))
-
-    def _moments_scratch(self, batch_shape: tuple[int, ...]) -> int:
-        numbers = self._rows() * math.prod(broadcast(batch_shape, self.batch_shape))
-        return max(numbers, math.prod(broadcast(batch_shape, self.mean_shape)))
+    def scratch(self, x: Tensor | None) -> int:
+        """The prior's, or that of the means. A subclass adds what it holds for the variance."""
+        return max(self.prior.scratch(x), batch_size(self.mean_shape, x))
 
     def detached(self) -> Covariance:
         return self

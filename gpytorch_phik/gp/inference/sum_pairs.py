@@ -7,13 +7,12 @@ from typing import Protocol, runtime_checkable
 
 from torch import Tensor
 
+from ..._limits import per_block
 from ..._progress import progress_bar
 from ..._tensors import product, to_work
 from ...sources import EnsembleAtPoints
 from ..covariances.base import Covariance
 from .posterior import Posterior
-
-_SIDE = 512  # numerical: of a block of pairs without a batch, which then stays in the cache
 
 
 @runtime_checkable
@@ -33,7 +32,7 @@ def over_pairs(
 
     `fn` takes the blocks' rows and then their points. Swapping the blocks must transpose it.
     """
-    step = max(32, int(_SIDE / math.sqrt(max(batch, 1))))
+    step = max(32, math.isqrt(per_block(4 * batch, at.x.device)))
     slices = [slice(start, start + step) for start in range(0, at.shape[-1], step)]
     parts = [(rows, at.block(rows)) for rows in slices]
     total = at.mean.new_zeros(())

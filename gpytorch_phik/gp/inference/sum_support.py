@@ -64,9 +64,11 @@ class Support:
 
     def blocks(self, numbers_each: int) -> Iterator[tuple[EnsembleAtPoints, Tensor, Tensor]]:
         """Blocks of nodes, with the numbers (k,) of the sums that they enter and the weights."""
-        by_column = self.weights.tocsc()
+        source, by_column = self.source, self.weights.tocsc()
+        features = source.rank * source.batch_shape.numel()
+        numbers_each = max(numbers_each, features, by_column.shape[0] // 8)
         with progress_bar("Evaluating", " points", len(self.nodes)) as bar:
-            for columns in blocks(len(self.nodes), max(numbers_each, by_column.shape[0] // 8)):
+            for columns in blocks(len(self.nodes), numbers_each, source.device):
                 part = by_column[:, columns].tocsr()
                 sums = np.flatnonzero(np.diff(part.indptr))
                 index = torch.as_tensor(sums, device=self.source.device)
@@ -78,7 +80,7 @@ class Support:
         source, count = self.source, self.weights.shape[0]
         mean = self.tensor(np.zeros((*source.batch_shape, count)))
         features = mean.new_zeros(*mean.shape, source.rank)
-        for at, sums, weights in self.blocks(source.rank * source.batch_shape.numel()):
+        for at, sums, weights in self.blocks(0):
             mean.index_add_(-1, sums, at.mean @ weights.T)
             features.index_add_(-2, sums, product(weights, at.features))
         return HeldAtPoints(self.at(slice(1)).x.expand(count, -1), mean, features)

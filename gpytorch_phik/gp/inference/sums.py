@@ -134,7 +134,7 @@ def _totals(posterior: Posterior, support: Support) -> tuple[_Totals, np.ndarray
     source, count = posterior.source, support.weights.shape[0]
     layout, spreads = source.layout, []
     totals = support.tensor(np.zeros((4, *posterior.mean_shape, count)))
-    for at, sums, weights in support.blocks(posterior.scratch()):
+    for at, sums, weights in support.blocks(posterior.scratch(None)):
         variable, step = layout.variable(at.x), 2 * at.variance.sqrt()
         mean, stddev = layout.physical(variable, *posterior.predict(at))
         high, low = (unwarped(layout, variable, z) for z in (at.mean + step, at.mean - step))

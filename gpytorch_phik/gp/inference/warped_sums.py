@@ -79,7 +79,7 @@ def _hermite(layout: Layout, variable: Tensor, mean: Tensor, stddev: Tensor) -> 
     """c (..., n, `_TERMS`), in units of the standard deviation of y."""
     grid, density, polynomials = map(mean.new_tensor, (_GRID, *_polynomials()))
     variable, parts = variable.expand(mean.shape[-1]), []
-    for rows in blocks(mean.shape[-1], 4 * len(grid) * mean.shape[:-1].numel()):
+    for rows in blocks(mean.shape[-1], 4 * len(grid) * mean.shape[:-1].numel(), mean.device):
         y = unwarped(
             layout, variable[rows, None], mean[..., rows, None] + stddev[..., rows, None] * grid
         )

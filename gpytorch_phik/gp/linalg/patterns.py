@@ -12,10 +12,12 @@ import torch
 from torch import Tensor
 
 from ..._derivatives import on_host
+from ..._limits import per_block
 from ..._tensors import broadcast
 
-# Numerical: the most that a bucket holds, so that its work stays in the cache.
-_PATTERNS, _ROWS = 64, 1024
+# Numerical.
+_POINTS = 1024  # a bucket is so small that a block of work on it can take this many points
+_LEAST_ROWS = 16  # that a pattern counts as, since some work on it does not shrink with its gaps
 
 
 class Bucket(NamedTuple):
@@ -33,6 +35,9 @@ class Patterns:
     Args:
         observed: True where there is a reading.
         most_missing: Patterns with more gaps than this, or than readings, are not `few_missing`.
+
+    Attributes:
+        most_rows: The most gaps, or readings, that a bucket works with, padding included.
     """
 
     def __init__(self, observed: Tensor, most_missing: int) -> None:
@@ -50,7 +55,9 @@ class Patterns:
             return torch.as_tensor(array, device=observed.device)
 
         self.buckets, every_time, every_pattern = [], [], []
-        for chosen in _alike(few, np.where(few, missing, present), counts):
+        sizes, self.most_rows = np.where(few, missing, present), 0
+        for chosen in _alike(few, sizes, counts, observed.device):
+            self.most_rows = max(self.most_rows, len(chosen) * int(sizes[chosen[0]]))
             ranks = np.minimum(np.arange(counts[chosen].max())[:, None], counts[chosen] - 1)
             times = by_pattern[starts[chosen] + ranks]
             parts = flat[tensor(times[0])], tensor(times), tensor(counts[chosen])
@@ -97,13 +104,15 @@ class Patterns:
         return sorted(range(len(batch)), key=varies.__getitem__)
 
 
-def _alike(few: np.ndarray, sizes: np.ndarray, counts: np.ndarray) -> Iterator[np.ndarray]:
+def _alike(
+    few: np.ndarray, sizes: np.ndarray, counts: np.ndarray, device: torch.device
+) -> Iterator[np.ndarray]:
     """The patterns of each bucket. Their `counts` of times lie within a factor of two."""
     kinds = 2 * np.ceil(np.log2(counts)) + few
     for kind in np.unique(kinds):
         left = np.flatnonzero(kinds == kind)
         left = left[np.argsort(-sizes[left], kind="stable")]
         while len(left):
-            step = int(np.clip(_ROWS // max(sizes[left[0]], 1), 1, _PATTERNS))
+            step = per_block(_POINTS * max(int(sizes[left[0]]), _LEAST_ROWS), device)
             yield left[:step]
             left = left[step:]

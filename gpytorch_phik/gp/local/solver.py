@@ -144,7 +144,8 @@ class LocalSolver(Solver):
     def _runs(self, vectors: Tensor) -> Iterator[tuple[slice, Tensor]]:
         """Blocks of sites for a product with `vectors` (..., U), and their owners' neighbours."""
         tiled = self.tiled
-        for run in blocks(len(tiled.owner), tiled.width * vectors.shape[:-1].numel()):
+        numbers_each = tiled.width * vectors.shape[:-1].numel()
+        for run in blocks(len(tiled.owner), numbers_each, vectors.device):
             yield run, tiled.neighbours[tiled.owner[run]]
 
     def _times(self, rows: Tensor, vectors: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._derivatives import on_host
-from ..._limits import check_size
+from ..._limits import check_size, per_block
 from ..._tensors import rows_of
 from ...sources import EnsembleAtPoints
 from ...sources.base import SAMPLE_NODES
@@ -19,7 +19,6 @@ from .far_field import FarField
 from .tiles import NeighbourIndex, Tiles, batches, in_gaps
 
 # Numerical.
-_ENTRIES = 2**18  # of the covariances that are evaluated at once, which then stay in the cache
 _WIDTHS = (128, 80, 48)  # readings for each tile
 _TRIAL, _LOSS = 48, 0.005  # nodes, and how much more variance fewer readings may leave there
 REMEDY = "Average or thin the readings, or ask for fewer points at a time."
@@ -154,14 +153,14 @@ class TiledPrior:
         return self.kept.get(tiles, compute)
 
     def owning(self) -> list[np.ndarray]:
-        """The tiles that own a sensor, as many at a time as stay in the cache."""
-        every, step = np.unique(self.tiles.owner), max(_ENTRIES // self.width**2, 1)
+        """The tiles that own a sensor, a block of them at a time."""
+        every, step = np.unique(self.tiles.owner), per_block(4 * self.width**2, self.factor.device)
         return [every[start : start + step] for start in range(0, len(every), step)]
 
     def visits(self, at: EnsembleAtPoints, least: int) -> Iterator[Visit]:
         """Points without a batch, by tile. A tile counts as having at `least` so many of them."""
         rows, tile, share = self.tiles.shares(self._places(at.x))
-        entries = _ENTRIES * 64 // torch.finfo(at.dtype).bits
-        for tiles, pairs, real in batches(tile, entries // self.width, least):
+        most = per_block(4 * self.width * torch.finfo(at.dtype).bits // 64, self.factor.device)
+        for tiles, pairs, real in batches(tile, most, least):
             near, shares = self.neighbours[self.index(tiles)], share[self.index(pairs)]
             yield Visit(tiles, near, self.index(rows[pairs]), shares * self.index(real))

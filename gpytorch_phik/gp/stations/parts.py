@@ -21,11 +21,8 @@ class PartPredictor(ABC):
     def predict(self, at: EnsembleAtPoints) -> tuple[Tensor, Tensor]:
         """The mean and the standard deviation."""
 
-    def scratch(self, batch_shape: tuple[int, ...] = ()) -> int:
-        return self.posterior.scratch(batch_shape)
-
-    def node_scratch(self) -> int:
-        return self.posterior.node_scratch()
+    def scratch(self, x: Tensor | None) -> int:
+        return self.posterior.scratch(x)
 
     def node_pass(self) -> Pass:
         return self.predict

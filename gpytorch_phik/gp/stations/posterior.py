@@ -73,7 +73,7 @@ class StationPosterior(SolvedRecord):
         """The mean and the variance (T, N) of y - mu itself, with the sites' offsets and noise."""
         daily, lasting = self.network.matrix, self.shared.covariance
         parts = []
-        for rows in blocks(len(daily), self.node_scratch()):
+        for rows in blocks(len(daily), self.scratch(None), daily.device):
             columns = StationColumns(daily[:, rows], *self.shared.whitened(lasting[:, rows]))
             variance = self._variance(columns, daily.diagonal()[rows], lasting.diagonal()[rows])
             g = self.prior.background[:, rows]
@@ -125,10 +125,8 @@ class StationPosterior(SolvedRecord):
     def covariance_of_sums(self, at: EnsembleAtPoints, weights: Tensor) -> Tensor:
         terms, sensors = self.prior.terms, self.readings.sensors
         daily, lasting = (with_sums(term, sensors, at, weights).mT for term in terms)
-        parts = zip(
-            blocks(at.shape[-1], len(self.squares)), at.split(len(self.squares)), strict=True
-        )
-        g = sum(self.background(part) @ weights[:, rows].mT for rows, part in parts)
+        runs = blocks(at.shape[-1], len(self.squares), weights.device)
+        g = sum(self.background(at.block(rows)) @ weights[:, rows].mT for rows in runs)
         side = StationColumns(daily, *self.shared.whitened(lasting)), torch.as_tensor(g)
         return self._between([side], *(sums_of(term, at, weights) for term in terms))
 
@@ -172,8 +170,6 @@ class StationPosterior(SolvedRecord):
     def node_pass(self) -> Pass:
         return self.predict
 
-    def _rows(self) -> int:
-        return 4 * self.readings.size
-
-    def _moments_scratch(self, batch_shape: tuple[int, ...]) -> int:
-        return self._rows() + 2 * len(self.squares)
+    def scratch(self, x: Tensor | None) -> int:
+        rows = 4 * self.readings.size + 2 * len(self.squares) + self.precision.most_rows
+        return max(self.prior.scratch(x), rows)

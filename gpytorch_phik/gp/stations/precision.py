@@ -21,12 +21,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._derivatives import on_host
-from ..._limits import check_size
+from ..._limits import check_size, per_block
 from ..._tensors import rows_of
 
 # Numerical.
 _LEAST_NOISE = 1e-7  # of the variance, which keeps digits for the subtraction
-_ENTRIES = 2**17  # of the small matrices in a bucket
 
 
 class TimeBucket(NamedTuple):
@@ -67,7 +66,8 @@ def time_buckets(extra: Tensor) -> list[TimeBucket]:
         left = left[np.argsort(-sizes[left], kind="stable")]
         while len(left):
             size = int(sizes[left[0]])
-            step = min(max(_ENTRIES // size**2, 1), int((sizes[left] + 2 >= 0.75 * size).sum()))
+            alike = int((sizes[left] + 2 >= 0.75 * size).sum())
+            step = min(per_block(8 * size**2, extra.device), alike)
             times, left = torch.as_tensor(left[:step], device=extra.device), left[step:]
             wanted = (changed if kind else present)[times]
             rows = (~wanted).byte().argsort(dim=-1, stable=True)[:, :size]
@@ -126,6 +126,11 @@ class RecordPrecision:
             small, logdet = _inverted(block)
             self._small.append(small.neg_() if bucket.downdated else small)
             self.logdet += logdet.sum(-1) + bucket.downdated * len(bucket.times) * covariance.logdet
+
+    @property
+    def most_rows(self) -> int:
+        """B g for the largest bucket: what `kriging_forms` holds for each point."""
+        return max((bucket.rows.numel() for bucket in self._buckets), default=0)
 
     @cached_property
     def _order(self) -> Tensor:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..._limits import per_block
 from ..._tensors import broadcast, pooled, squared_distance
 from ...ensemble import source_of
 from ...gp.linalg.record_likelihood import RecordLikelihood
@@ -16,7 +17,6 @@ from ...kernels import HybridKernel
 from ...kernels.correction import SmoothAndRough, smooth_and_rough
 
 Values = dict[str, Tensor]  # S values (..., S, k) of each hyperparameter, by its name
-_ENTRIES = 2**17  # numerical: of the matrices that are formed at once
 
 
 class Evidence:
@@ -83,9 +83,10 @@ class Evidence:
         self._batch = broadcast(self._terms.shape[:-2], seen.shape[:-1])
 
     def in_pieces(self, fn: Callable[[Values], Tensor], values: Values) -> Tensor:
-        """`fn` (..., S) of the values, so few at a time that their matrices stay in the cache."""
+        """`fn` (..., S) of the values, a block of them at a time."""
         batch = values["physics_scale"].shape[:-2]
-        step = max(_ENTRIES // (broadcast(batch, self._batch).numel() * self._square.numel()), 1)
+        entries = broadcast(batch, self._batch).numel() * self._square.numel()
+        step = per_block(8 * entries, self._square.device)
         if values["physics_scale"].shape[-2] <= step:
             return fn(values)
         parts = zip(*(value.split(step, dim=-2) for value in values.values()), strict=True)

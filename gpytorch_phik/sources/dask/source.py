@@ -191,7 +191,7 @@ class DaskArray(Source):
             x = self.layout.nodes_at(torch.as_tensor(nodes, device=self.device))
             held = (as_tensor(part, "data", self.device) for part in (mean, features, variance))
             parts = map(
-                predictor.predict, Statistics(*held).as_points(x).split(predictor.scratch())
+                predictor.predict, Statistics(*held).as_points(x).split(predictor.scratch(x))
             )
             both = [torch.stack(torch.broadcast_tensors(*part)) for part in parts]
         return torch.cat(both, dim=-1).cpu().numpy()

@@ -134,7 +134,8 @@ def _every_member(source: Source, warp: Warp) -> Iterator[Tensor]:
         return
     mask, width = source.mask().flatten(), 4 * source.rank * source.batch_shape.numel()
     bound = warp.upper if warp.lower is None else warp.lower
-    for at, rows in zip(source.node_blocks(width), blocks(len(mask), width), strict=True):
+    slices = blocks(len(mask), width, source.device)
+    for at, rows in zip(source.node_blocks(width), slices, strict=True):
         yield _members(at, warp, source.dtype).masked_fill(mask[rows, None], bound or 0.0)
 
 

@@ -9,13 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._limits import blocks
+from ..._limits import blocks, per_block
 from ..._tensors import empty, product, readable, to_work, work_dtype
 from ...errors import warn
 from ..at_points import EnsembleAtPoints
 from .statistics import Statistics, centre
-
-_VALUES_PER_SUM = 2**18  # few enough for the partial sums to stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +33,7 @@ class Borrowed(Statistics):
         if not centred:
             far = torch.atleast_2d(_far_from_zero(mean, variance))
             inexact = far.flatten(0, -2).any(0).nonzero()
-            for block in blocks(len(inexact), math.prod(values.shape[:-1])):
+            for block in blocks(len(inexact), math.prod(values.shape[:-1]), values.device):
                 nodes = inexact[block, 0]
                 mean[..., nodes], variance[..., nodes] = _moments(values[..., nodes], centred=True)
         return cls(mean, values, variance)
@@ -110,9 +108,9 @@ def _moments(values: Tensor, centred: bool) -> tuple[Tensor, Tensor]:
     """
     (*batch, members, size), work = values.shape, work_dtype(values.device)
     mean, variance = (empty((*batch, size), work, values.device) for _ in range(2))
-    for block in blocks(size, 32 * math.prod(batch)):
+    for block in blocks(size, 32 * math.prod(batch), values.device):
         first = to_work(values[..., :1, block])
-        step = min(max(_VALUES_PER_SUM // max(first.numel(), 1), 1), members)
+        step = min(per_block(4 * first.numel(), values.device), members)
         both = first.new_zeros(2, *batch, step, first.shape[-1])
         sums, squares = both
         for part in values[..., block].split(step, dim=-2):
@@ -166,7 +164,7 @@ class _BorrowedAtPoints(EnsembleAtPoints):
             projected = product(weights, table)
         else:
             mean = self.mean.to(self.dtype).unsqueeze(-2)
-            node_blocks = blocks(table.shape[-1], math.prod(table.shape[:-1]))
+            node_blocks = blocks(table.shape[-1], math.prod(table.shape[:-1]), table.device)
             projected = torch.cat(
                 [product(weights, table[..., b] - mean[..., b]) for b in node_blocks], -1
             )

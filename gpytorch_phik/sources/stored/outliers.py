@@ -40,9 +40,8 @@ def warn_of_outliers(values: Tensor, variance: Tensor, runs: Runs, shape: tuple[
 
         if Extremes([read(_screened_nodes(spread))]).outlying_runs():
             all_nodes = torch.arange(len(spread), device=spread.device)
-            extremes = Extremes(
-                read(all_nodes[block]) for block in blocks(len(all_nodes), len(members))
-            )
+            on_the_host = blocks(len(all_nodes), len(members), torch.device("cpu"))
+            extremes = Extremes(read(all_nodes[block]) for block in on_the_host)
             if extremes.warn(runs, shape, f" of scenario {scenario}" if scenario else ""):
                 return
 

@@ -74,7 +74,7 @@ class Stored(Source):
 
     def node_blocks(self, numbers_each: int) -> Iterator[EnsembleAtPoints]:
         domain = self.variable.nodal
-        for rows in blocks(domain.size, numbers_each):
+        for rows in blocks(domain.size, numbers_each, self.device):
             yield self.statistics.select(rows).as_points(partial(domain.nodes, rows))
 
     def node_scratch(self) -> int:

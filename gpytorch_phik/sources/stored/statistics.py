@@ -65,7 +65,7 @@ class Statistics:
         mean = to_work(mean)
         variance = empty((*features.shape[:-2], mean.shape[-1]), mean.dtype, mean.device)
         # A few members at a time, since a sum across all of them at once is several times slower.
-        for block in blocks(mean.shape[-1], 32 * math.prod(features.shape[:-2])):
+        for block in blocks(mean.shape[-1], 32 * math.prod(features.shape[:-2]), mean.device):
             parts = features[..., block].split(16, dim=-2)
             squares = to_work(parts[0]).square()
             for part in parts[1:]:
@@ -171,7 +171,8 @@ def centre(values: Tensor) -> Statistics:
     shared = (values[..., 0, :] == values[..., -1, :]).contiguous()
     in_one_block = values.dtype == work and values.is_contiguous()
     # Values that must be converted go block by block, which keeps the copies small.
-    for block in [slice(None)] if in_one_block else blocks(size, math.prod(values.shape[:-1])):
+    node_blocks = blocks(size, math.prod(values.shape[:-1]), device)
+    for block in [slice(None)] if in_one_block else node_blocks:
         raw = to_work(values[..., block])
         average, first = (raw.new_ones(1, members) @ raw)[..., 0, :] / members, raw[..., 0, :]
         shared[..., block] &= (average - first).abs() <= members * eps * first.abs()
@@ -191,7 +192,7 @@ def _find_gaps(values: Tensor, suspects: Tensor) -> tuple[Tensor, int]:
     members = values.shape[-2]
     gappy = torch.zeros(members, dtype=torch.bool, device=values.device)
     count = 0
-    for block in blocks(len(suspects), math.prod(values.shape[:-1])):
+    for block in blocks(len(suspects), math.prod(values.shape[:-1]), values.device):
         part = values[..., suspects[block]].reshape(-1, members, len(suspects[block]))
         missing = part.isnan()
         if part.isinf().any() or not missing.any(1).any(0).all():

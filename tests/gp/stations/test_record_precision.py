@@ -27,9 +27,9 @@ def inverses(matrix):
     return result
 
 
-@pytest.mark.parametrize("entries", [1, 2**17])
-def test_each_times_precision_is_the_inverse_at_its_readings(entries, device, monkeypatch):
-    monkeypatch.setattr("gpytorch_phik.gp.stations.precision._ENTRIES", entries)
+@pytest.mark.parametrize("times", [1, 1000])
+def test_each_times_precision_is_the_inverse_at_its_readings(times, device, monkeypatch):
+    monkeypatch.setattr("gpytorch_phik.gp.stations.precision.per_block", lambda *_: times)
 
     def tensor(array):
         return torch.as_tensor(array, device=device)
