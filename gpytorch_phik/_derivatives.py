@@ -5,6 +5,7 @@ zero under `jvp` and `jacfwd`.
 """
 
 import math
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 
 import numpy as np
@@ -86,6 +87,20 @@ def _variables_of(tensor: Tensor) -> dict[int, Tensor]:
         nodes |= earlier
         waiting += earlier
     return {id(leaf): leaf for leaf in map(leaf_of, nodes) if leaf is not None}
+
+
+def through_autograd(
+    formula: Callable[..., Tensor], inputs: Sequence[Tensor], gradient: Tensor
+) -> list[Tensor | None]:
+    """The backward pass of `formula(*inputs)`, such that it can be differentiated in turn.
+
+    A closed form for a gradient saves many passes over memory, but holds for the first order
+    alone. Its `backward` hands over to this if gradients are enabled, as under `create_graph`.
+    """
+    aliases = [part.view_as(part) for part in inputs]  # in case one input depends on another
+    wanted = [part for part in aliases if part.requires_grad]
+    found = iter(torch.autograd.grad(formula(*aliases), wanted, gradient, create_graph=True))
+    return [next(found) if part.requires_grad else None for part in aliases]
 
 
 def outside_transforms() -> AbstractContextManager:

@@ -11,6 +11,7 @@ from ._tensors import broadcast, distinct, join, readable
 from .ensemble import Ensemble, source_of
 from .plugin.modules import HoldsEnsemble, as_batch
 from .sources import Source
+from .sources.kept import in_training
 
 __all__ = ["EnsembleMean"]
 
@@ -56,17 +57,19 @@ class EnsembleMean(HoldsEnsemble, Mean):
         if self.active_dims is not None:
             x = torch.stack([x[..., dim] for dim in self.active_dims], dim=-1)
         dtype = torch.promote_types(self.ensemble.dtype, x.dtype)
-        mean = _mean_at(source_of(self.ensemble), x).to(dtype)
+        source, points = source_of(self.ensemble), distinct(x, 2)
+        # A kept mean is copied, since the caller may write to it.
+        mean = in_training(source, points).mean.clone() if self.training else _mean(source, points)
+        mean = mean.to(dtype)
         return mean.expand(broadcast(mean.shape, x.shape[:-1], (*self.batch_shape, 1)))
 
 
-def _mean_at(source: Source, x: Tensor) -> Tensor:
+def _mean(source: Source, x: Tensor) -> Tensor:
     """The mean at `x` (..., n, d), read only once at the points that a batch shares.
 
     An ExactGP appends the test points to each element's sensors. So even where the sensors differ,
     all the points after them may be shared.
     """
-    x = distinct(x, 2)
     if x.dim() <= 2 or needs_derivative(x) or not (readable(x) and x.numel()):
         return source.at(x).mean
     elements = x.flatten(0, -3)

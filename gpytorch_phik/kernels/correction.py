@@ -1,13 +1,15 @@
 """The default correction of the hybrid kernel."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from .._tensors import LOG2E, decay, squared_distance
+from .._derivatives import in_transform, through_autograd
+from .._tensors import LOG2E, broadcast, decay
 from ..gp.covariances.in_place import PairBlocks
 from ..plugin.hyperparameter import Hyperparameter
 
@@ -45,14 +47,23 @@ class SmoothAndRough(Kernel):
         return True
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        length = torch.stack([self.length[..., axis] for axis in self.axes], dim=-1).to(x1.dtype)
-        roughness, rough_length = (
-            (value[..., 0] if diag else value).to(x1.dtype)
-            for value in (self.roughness, self.rough_length)
+        length, roughness, rough_length = (
+            value.to(x1.dtype) for value in (self.length, self.roughness, self.rough_length)
         )
-        u, v = x1 / length, x2 / length
-        squared = squared_distance(*((u, v) if diag else (u.unsqueeze(-2), v.unsqueeze(-3))))
-        return smooth_and_rough(squared, roughness, rough_length, self.nu)
+        u, v = (x1.unsqueeze(-2), x2.unsqueeze(-2 if diag else -3))
+        # The squares come before the lengths, so that a batch of lengths shares them.
+        columns = zip(self.axes, u.unbind(-1), v.unbind(-1), strict=True)
+        rates = length.pow(-2).unsqueeze(-1).unbind(-2)
+        terms = [((a - b).square(), rates[axis]) for axis, a, b in columns]
+        squared = torch.mul(*terms[0])
+        for square, rate in terms[1:]:
+            squared = torch.addcmul(squared, square, rate)
+        if torch.is_grad_enabled() and not in_transform():
+            squared = squared.expand(broadcast(squared.shape, roughness.shape, rough_length.shape))
+            matrix = _WithGradient.apply(squared, roughness, rough_length, self.nu)
+        else:
+            matrix = smooth_and_rough(squared, roughness, rough_length, self.nu)
+        return matrix[..., 0] if diag else matrix
 
     def add_to(self, total: Tensor, x1: Tensor, x2: Tensor, scale: float) -> None:
         """total += scale k(x1, x2) in place, without a batch or a gradient."""
@@ -72,3 +83,39 @@ def smooth_and_rough(squared: Tensor, roughness: Tensor, rough_length: Tensor, n
     rough = decay(r * -LOG2E)
     rough = (1 + r) * rough if nu == 1.5 else rough
     return torch.lerp(decay(squared * (-0.5 * LOG2E)), rough, roughness / (1 + roughness))
+
+
+class _WithGradient(torch.autograd.Function):
+    """`smooth_and_rough`, with its gradient in closed form.
+
+    Let q be the squared distance, and r = c sqrt(q) for c = sqrt(2 nu) / rough_length. Then
+    k = (1 - w) G + w R, for G = exp(-q / 2), the Matern kernel R and w = roughness / (1 +
+    roughness). R has the slope -c^2 S / 2 in q, where S is exp(-r), or exp(-r) / r for nu = 0.5.
+    """
+
+    @staticmethod
+    def forward(
+        ctx: Any, squared: Tensor, roughness: Tensor, rough_length: Tensor, nu: float
+    ) -> Tensor:
+        r = squared.clamp_min(1e-30).sqrt_().mul_(math.sqrt(2 * nu) / rough_length)
+        gaussian, rough = decay(squared * (-0.5 * LOG2E)), decay(r * -LOG2E)
+        if nu == 1.5:
+            slope, rough = rough, torch.addcmul(rough, r, rough, out=r)
+        else:
+            slope = (rough / r).masked_fill_(squared < 1e-30, 0.0)
+        ctx.nu, difference = nu, rough.sub_(gaussian)
+        ctx.save_for_backward(squared, roughness, rough_length, gaussian, slope, difference)
+        return torch.addcmul(gaussian, difference, roughness / (1 + roughness))
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        *inputs, gaussian, slope, difference = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            return *through_autograd(partial(smooth_and_rough, nu=ctx.nu), inputs, gradient), None
+        squared, roughness, rough_length = inputs
+        smooth_share = 1 / (1 + roughness)
+        by_rough = (gradient * slope).mul_(-ctx.nu * roughness * smooth_share / rough_length**2)
+        by_roughness = (gradient * difference).sum_to_size(roughness.shape) * smooth_share**2
+        by_length = (by_rough * squared).sum_to_size(rough_length.shape) * (-2 / rough_length)
+        by_squared = by_rough.addcmul(gradient * gaussian, smooth_share, value=-0.5)
+        return by_squared, by_roughness, by_length, None

@@ -11,6 +11,7 @@ from gpytorch.settings import lazily_evaluate_kernels
 from linear_operator import to_dense
 from torch import Tensor
 
+from .._derivatives import values_suffice
 from .._tensors import broadcast, cast_state, to_work
 from ..compat.geometry import as_in_version_1, index_columns
 from ..ensemble import wrap
@@ -100,14 +101,19 @@ class OnUnitCoordinates(KernelTerm):
         u, v = (self.coordinates(at.x).to(b.dtype) for at in (a, b))
         self.kernel.add_to(total, u, v, scale)
 
+    def diagonal(self, at: EnsembleAtPoints) -> Tensor:
+        if type(self.kernel) is SmoothAndRough and values_suffice():
+            return to_work(at.x.new_ones(1)).expand(*self.kernel.batch_shape, at.x.shape[-2])
+        return super().diagonal(at)
+
     def _evaluate(self, a: EnsembleAtPoints, b: EnsembleAtPoints, diag: bool) -> Tensor:
         kernel, u = self.kernel, self.coordinates(a.x)
         v = u if a is b else self.coordinates(b.x)
+        if type(kernel) is SmoothAndRough:
+            return kernel.forward(u.to(b.dtype), v.to(b.dtype), diag=diag)
         if diag or kernel.batch_shape:  # GPyTorch's kernels count on the inputs for their batch
             batch = broadcast(u.shape[:-2], v.shape[:-2], kernel.batch_shape)
             u, v = (part.expand(*batch, -1, -1) for part in (u, v))
-        if type(kernel) is SmoothAndRough:
-            return kernel.forward(u.to(b.dtype), v.to(b.dtype), diag=diag)
         options = {"diag": diag, **self.params}
         # A kernel of another dtype or device is evaluated with casts of its parameters.
         if not (state := cast_state(kernel, u.device, u.dtype)):

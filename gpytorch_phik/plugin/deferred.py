@@ -24,6 +24,7 @@ from ..errors import warn
 from ..gp.covariances.base import Covariance, LowRank
 from ..gp.linalg.split import SplitCovariance
 from ..sources import EnsembleAtPoints
+from ..sources.kept import in_training
 from .operators import Exact, ExactDense, Factored, FeatureOperator
 
 _FLOAT64_ERROR = 4e-15  # the relative rounding error of a covariance that is computed in float64
@@ -156,12 +157,14 @@ class CovarianceOperator(Exact):
         with torch.set_grad_enabled(self._grad_enabled):
             return self.covariance.split(a) if a is b else SplitCovariance(None, self._precise())
 
-    def without_repeats(self) -> LinearOperator:
-        a, b = self.points
-        if a is not b or broadcast(self.covariance.batch_shape, a.x.shape[:-2]) == self._batch:
+    def for_solving(self) -> LinearOperator:
+        if not same_points(self.x1, self.x2):
             return self
-        operator = self._like(x1=a.x, x2=a.x, batch_shape=())
-        operator.points = a, a
+        with torch.set_grad_enabled(self._grad_enabled):
+            x = distinct(self.x1, 2)
+            at = in_training(self.covariance.source, x)
+        operator = self._like(x1=x, x2=x, batch_shape=())
+        operator.points = at, at
         return operator
 
     def _diagonal(self) -> Tensor:

@@ -10,8 +10,9 @@ from gpytorch.priors import Prior
 from torch import Tensor
 from torch.nn import Parameter
 
+from .._derivatives import in_transform
 from .._private_api import loading_draws
-from .._tensors import as_tensor, readable
+from .._tensors import as_tensor, free_to_read, readable
 
 _WIDEST_LOG = 35.0  # the square of exp(35) still fits in float32
 
@@ -22,6 +23,8 @@ def tempered_exp(raw: Tensor) -> Tensor:
     So no step of an optimiser can take a hyperparameter to zero or to infinity.
     """
     inside = raw.clamp(-_WIDEST_LOG, _WIDEST_LOG)
+    if free_to_read(raw) and not in_transform() and torch.equal(inside, raw):
+        return raw.exp()  # the usual case, in one operation and not eight
     beyond = raw - inside
     return inside.exp() * (1 + beyond.relu()) / (1 + (-beyond).relu())
 

@@ -116,8 +116,8 @@ class Exact(LinearOperator):
         """The matrix as a factor of low rank and a dense rest. Either may be absent."""
         return SplitCovariance(None, self._precise())
 
-    def without_repeats(self) -> LinearOperator:
-        """The operator without any batch dimensions along which it is known to be the same."""
+    def for_solving(self) -> LinearOperator:
+        """The same matrix, as cheap to form as can be, so without a batch that only repeats it."""
         return self
 
     def _without_noise(self) -> tuple[LinearOperator, Tensor]:
@@ -127,7 +127,7 @@ class Exact(LinearOperator):
     def solver(self, observed: Tensor | None = None) -> Solver:
         """The factorised matrix, without the rows and columns at which `observed` is false."""
         prior, noise = self._without_noise()
-        prior = prior.without_repeats() if isinstance(prior, Exact) else prior
+        prior = prior.for_solving() if isinstance(prior, Exact) else prior
         if observed is None:
             observed = torch.ones(self.shape[-1], dtype=torch.bool, device=self.device)
         solver = factorise(_factor_or_matrix(prior), Noise(noise), observed)

@@ -11,6 +11,8 @@ from .._limits import blocks, check_size
 from .._progress import progress_bar
 from .._tensors import broadcast, empty, product, rows_of
 
+Ingredients = tuple[list[object], list[Tensor]]  # all that a result depends on, for a cache
+
 
 class EnsembleAtPoints:
     """mu and phi at n points, each computed on demand and in working precision.
@@ -63,6 +65,10 @@ class EnsembleAtPoints:
     def dtype(self) -> torch.dtype:
         """The lowest precision in which `project` and covariances at these points are computed."""
         return self.mean.dtype
+
+    def kept(self, compute: Callable[[], Tensor], ingredients: Callable[[], Ingredients]) -> Tensor:
+        """A matrix among these points, which must not be written to; see `kept.py`."""
+        return compute()
 
     def rounded(self) -> "EnsembleAtPoints":
         """The same points with float32 as their `dtype`, if that makes computing faster."""

@@ -45,6 +45,7 @@ class Source(ABC):
     dtype: torch.dtype
     device: torch.device
     truncation: Truncation | None = None  # None as long as feature m is the anomaly of member m
+    is_stored = False  # whether all its values are in memory, so that no function can change them
 
     @abstractmethod
     def at(self, x: Tensor, *, clamp: bool = False) -> EnsembleAtPoints:

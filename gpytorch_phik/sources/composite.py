@@ -36,6 +36,10 @@ class Composite(Source):
     def with_variables(self, fn: Callable[[Variable], Variable]) -> Source:
         return self.mapped(lambda child: child.with_variables(fn))
 
+    @property
+    def is_stored(self) -> bool:  # type: ignore[override]
+        return all(child.is_stored for child in self.children)
+
     def check_unchanged(self) -> None:
         for child in self.children:
             child.check_unchanged()

@@ -3,12 +3,14 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..._tensors import broadcast, free_to_read, to_work
 from ...sources import EnsembleAtPoints, Source
+from ...sources.at_points import Ingredients
 from ..linalg.split import SplitCovariance
 from .random_features import NEGLIGIBLE, RandomFeatures, RandomStream, Unsampleable, of_factor
 
@@ -121,7 +123,7 @@ class Covariance(ABC):
             return self.source.node_scratch()
         return (sum(self.source.levels) or 256) * batch_size(self.batch_shape, x)
 
-    def ingredients(self) -> tuple[list[object], list[Tensor]]:
+    def ingredients(self) -> Ingredients:
         """All that it depends on, for a cache to compare: plain values, and tensors."""
         contents = list(self._contents())
         tensors = [item for item in contents if isinstance(item, Tensor)]
@@ -179,6 +181,10 @@ class LowRank(Covariance):
 
 class Empirical(LowRank):
     """The runs' own covariance, phi(a) . phi(b)."""
+
+    def cross(self, a: EnsembleAtPoints, b: EnsembleAtPoints) -> Tensor:
+        compute = partial(super().cross, a, b)
+        return a.kept(compute, self.ingredients) if a is b else compute()
 
     def factor(self, at: EnsembleAtPoints) -> Tensor:
         return at.features

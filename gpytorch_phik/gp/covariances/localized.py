@@ -6,6 +6,7 @@ two points, and v their variance averaged over the field.
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple, cast
 
 import torch
@@ -34,6 +35,7 @@ WEIGHTS = {
     **{"shaped": 0.05, "rough": 0.02, "shaped nugget": 1e-3},
     **{"stationary": 0.05, "offset": 0.02, "nugget": 1e-3},
 }
+_FIRST_IN_V = list(WEIGHTS).index("stationary")
 # Numerical.
 _NUGGET_LENGTH = 1e-4  # of the extent: far below the nodes' spacing, and far above rounding
 _AGREEMENT = 1e-6  # of the mean variance: below this, the terms in v fade out
@@ -165,6 +167,10 @@ class Localized(Covariance):
         return broadcast(self.source.batch_shape, self.settings.sharpness.shape)
 
     def cross(self, a: EnsembleAtPoints, b: EnsembleAtPoints) -> Tensor:
+        compute = partial(self._cross, a, b)
+        return a.kept(compute, self.ingredients) if a is b else compute()
+
+    def _cross(self, a: EnsembleAtPoints, b: EnsembleAtPoints) -> Tensor:
         first, unit = self.points(a)
         features, width = a.features / unit, 4 * a.x.shape[-2] * self.batch_shape.numel()
 
@@ -214,11 +220,23 @@ class Localized(Covariance):
             total.index_add_(0, close, nuggets.mul_(same), alpha=scale)
 
     def paired(self, a: EnsembleAtPoints, b: EnsembleAtPoints) -> Tensor:
+        if a is b:
+            return self.diagonal(a)
         (first, unit), (second, other) = self.points(a), self.points(b)
-        covariance = a.variance if a is b else (a.features * b.features).sum(-1)
+        covariance = (a.features * b.features).sum(-1)
         first, second = (p.map(lambda part: part.unsqueeze(-2)) for p in (first, second))
         units = unit * other
         return (self._combined(covariance.unsqueeze(-1) / units, first, second) * units)[..., 0]
+
+    def diagonal(self, at: EnsembleAtPoints) -> Tensor:
+        """At distance zero every taper and correlation is one, which leaves the weights."""
+        weights, scale = self.settings.weights, self.source.scale_at(at.x)
+        of_variance, of_scale = (
+            self.source.layout.by_variable(part.sum(-1), at.x)
+            for part in weights.tensor_split([_FIRST_IN_V], dim=-1)
+        )
+        varies = at.variance / (at.variance + _AGREEMENT * scale)  # the square of `_fade`
+        return of_variance * at.variance + of_scale * scale * varies
 
     def batch_element(
         self, shape: torch.Size, index: tuple[int, ...], source: Source

@@ -4,13 +4,14 @@ A solver takes D as its diagonal, and as a `correlation` with zeros on the diago
 """
 
 import math
+from typing import Any
 
 import torch
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._derivatives import tracked
+from ..._derivatives import in_transform, through_autograd, tracked
 from ..._limits import check_size
 from ..._tensors import broadcast, free_to_read, lasting, product, readable, rows_of, spread_of
 
@@ -380,7 +381,9 @@ class DenseSolver(Solver):
         self.weight = torch.where(self.observed, total, 1.0).rsqrt() * self.observed
         scaled = covariance * self.weight.unsqueeze(-1) * self.weight.unsqueeze(-2)
         diagonal = noise * self.weight.square() + ~self.observed
-        self.lower = cholesky(scaled + torch.diag_embed(diagonal))
+        matrix = scaled + torch.diag_embed(diagonal)
+        self.lower = cholesky(matrix)
+        self._differentiable = matrix if matrix.requires_grad else None
         self._logdet = 2 * self.lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
     @staticmethod
@@ -391,6 +394,14 @@ class DenseSolver(Solver):
             f"{what} on {shape[-1]:,} readings",
             "Use HybridGP with solver='local', or PhIKGP: their cost is linear in that number.",
         )
+
+    def log_prob(self, residual: Tensor) -> Tensor:
+        matrix, weighted = self._differentiable, self.weigh(residual)
+        if matrix is None or in_transform() or weighted.shape != matrix.shape[:-1]:
+            return super().log_prob(residual)
+        # Each reading adds log(weight) for its unit, and the normal's constant.
+        constants = (self.weight.log() - 0.5 * math.log(2 * math.pi)).where(self.observed, 0.0)
+        return constants.sum(-1) - 0.5 * _Deviance.apply(matrix, weighted, self.lower.detach())
 
     def loses_digits(self) -> bool:
         return _any(self.lower.diagonal(dim1=-2, dim2=-1).square() < 1e-6)
@@ -450,6 +461,34 @@ class DenseSolver(Solver):
         block = _in_groups(self.inverse.flatten(-2).unsqueeze(-1), pairs.flatten(-2))
         block = block[..., 0].unflatten(-1, pairs.shape[-2:])
         return block, block.diagonal(dim1=-2, dim2=-1)
+
+
+class _Deviance(torch.autograd.Function):
+    """r' A^-1 r + log det A, from A (..., N, N), r (..., N) and A's Cholesky factor.
+
+    For a = A^-1 r, its gradient is A^-1 - a a' in A, and 2 a in r. That takes a third of the work
+    of differentiating the factorisation.
+    """
+
+    @staticmethod
+    def formula(matrix: Tensor, residual: Tensor, lower: Tensor | None = None) -> Tensor:
+        lower = cholesky(matrix) if lower is None else lower
+        squares = _solve_lower(lower, residual.unsqueeze(-1)).square().sum((-1, -2))
+        return squares + 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, residual: Tensor, lower: Tensor) -> Tensor:
+        ctx.save_for_backward(matrix, residual, lower)
+        return _Deviance.formula(matrix, residual, lower)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        matrix, residual, lower = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            return *through_autograd(_Deviance.formula, (matrix, residual), gradient), None
+        solved = _solve_lower(lower, _solve_lower(lower, residual.unsqueeze(-1)), transpose=True)
+        by_matrix = torch.cholesky_inverse(lower).mT.addcmul_(solved, solved.mT, value=-1)
+        return by_matrix * gradient[..., None, None], 2 * solved[..., 0] * gradient[..., None], None
 
 
 def _in_groups(matrix: Tensor, rows: Tensor) -> Tensor:

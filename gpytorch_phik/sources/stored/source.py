@@ -23,6 +23,8 @@ from .statistics import Statistics, summarise
 class Stored(Source):
     """Statistics at the nodes of a grid, a mesh or a point cloud, interpolated between them."""
 
+    is_stored = True
+
     def __init__(
         self,
         statistics: Statistics,
