@@ -29,8 +29,9 @@ from .._private_api import covariance_and_diagonal
 from .._tensors import broadcast, compact, distinct, readable, to_work, work_dtype
 from ..errors import warn
 from ..gp.inference.conditioning import Factor, factorise
-from ..gp.linalg.solvers import DenseSolver, Solver, cholesky
+from ..gp.linalg.solvers import DenseSolver, Solver
 from ..gp.linalg.split import SplitCovariance
+from ..gp.linalg.triangular import cholesky
 from ..gp.observations.noise import Noise
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..._limits import blocks
 from ..._tensors import broadcast
 from ..fitting.student_score import DEGREES
-from ..linalg.solvers import cholesky
+from ..linalg.triangular import cholesky
 
 # Priors.
 _SHARE = 0.6, 5.0  # the beta distribution of the share of faults
@@ -49,7 +49,7 @@ def without_the_worst(matrices: Tensor, y: Tensor, seen: Tensor) -> tuple[Tensor
     """For h sets of readings (..., h, n): the log probability of no fault, and of the worst."""
     identity = torch.eye(y.shape[-1], dtype=y.dtype, device=y.device)
     seen, count = seen.unsqueeze(-2), seen.sum(-1, keepdim=True).to(y.dtype)
-    lower = torch.linalg.cholesky(torch.where(seen & seen.mT, _floored(matrices), identity))
+    lower = cholesky(torch.where(seen & seen.mT, _floored(matrices), identity))
     logdet = 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
     precision = torch.cholesky_inverse(lower)
     solved, diagonal = (y * seen) @ precision, precision.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)

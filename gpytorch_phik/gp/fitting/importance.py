@@ -22,6 +22,7 @@ from torch import Tensor
 
 from ..._progress import progress_bar
 from ..._tensors import readable
+from ..linalg.triangular import solve_lower
 
 # Numerical.
 _FROM_PRIOR, _FROM_COPY, _SHIFT = 32, 6, 2.5  # the first round's draws, and the copies' means
@@ -100,7 +101,7 @@ class _Mixture:
     def add(self, mean: Tensor, root: Tensor, count: Tensor | int) -> None:
         """N(mean, L L'), for a `mean` (..., 1, d) and the lower triangular `root` L."""
         identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
-        whitening = torch.linalg.solve_triangular(root, identity, upper=False)
+        whitening = solve_lower(root, identity)
         self._whitenings.append(whitening)
         self._centres.append(whitening @ mean.mT)
         self._heights.append(count * whitening.diagonal(dim1=-2, dim2=-1).prod(-1, True))

@@ -16,7 +16,8 @@ from ...sources.at_points import joined
 from ..covariances.base import batch_size
 from ..linalg.gaps import GappyDenseSolver, GappyLowRankSolver
 from ..linalg.present import PresentLowRankSolver, PresentSolver
-from ..linalg.solvers import apply, cholesky
+from ..linalg.solvers import apply
+from ..linalg.triangular import cholesky
 from .dense import MOST_JOINT
 from .low_rank import KrigingPosterior, LowRankPosterior
 from .paths import StandardNormals

@@ -15,7 +15,8 @@ from ...sources.at_points import joined
 from ..covariances.base import Covariance, batch_size
 from ..covariances.random_features import Unsampleable
 from ..linalg.rounding import FEWEST, Pass, agree, rounded_prediction, trial_nodes
-from ..linalg.solvers import Solver, apply, cholesky
+from ..linalg.solvers import Solver, apply
+from ..linalg.triangular import cholesky
 from ..observations.readings import Readings
 from .paths import PriorPaths, StandardNormals
 from .updates import DenseUpdates, Updates

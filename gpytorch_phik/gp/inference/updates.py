@@ -13,6 +13,7 @@ from ..._tensors import work_dtype
 from ...sources.at_points import EnsembleAtPoints, joined
 from ..covariances.base import Covariance, LowRank
 from ..linalg.solvers import DENSE_FLOOR, noise_floor
+from ..linalg.triangular import solve_lower
 
 
 class Updates(ABC):
@@ -101,7 +102,7 @@ class DenseUpdates(Updates):
         if not self.count:
             return self._lower.new_zeros(0, at.x.shape[-2])
         columns = self._covariance.cross(self._all, at)
-        return torch.linalg.solve_triangular(self._lower, columns, upper=False)[start:]
+        return solve_lower(self._lower, columns)[start:]
 
     def least_noise(self, dtype: torch.dtype) -> float:
         return DENSE_FLOOR * torch.finfo(self._lower.dtype).eps

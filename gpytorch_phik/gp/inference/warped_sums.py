@@ -16,7 +16,7 @@ from torch import Tensor
 from ..._limits import blocks, check_size
 from ..._tensors import product
 from ...sources import EnsembleAtPoints, HeldAtPoints, Layout
-from ..linalg.solvers import cholesky
+from ..linalg.triangular import cholesky
 from .posterior import Posterior
 from .subsamples import subsample
 from .sum_pairs import cross_matrix, over_pairs

@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from .patterns import Patterns
 from .present import ReadingSubset
+from .triangular import solve_lower, try_cholesky
 
 
 class _Blocks(NamedTuple):
@@ -23,10 +24,10 @@ class _Blocks(NamedTuple):
     def deviance_parts(self, matrices: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """The sums (S,) of log det B and of v' B^-1 v, from S flat matrices and vectors."""
         blocks = matrices.index_select(1, self.entries.flatten()).unflatten(1, self.entries.shape)
-        lower, failed = torch.linalg.cholesky_ex(blocks.mT)  # which is in LAPACK's order
+        lower, failed = try_cholesky(blocks.mT)  # which is in LAPACK's order
         v = vectors.index_select(1, self.values.flatten()).unflatten(1, self.values.shape)
-        squares = torch.linalg.solve_triangular(lower, v, upper=False).square().sum((1, 2, 3))
-        logs = lower.diagonal(dim1=-2, dim2=-1).log().sum(-1).where(failed == 0, torch.inf)
+        squares = solve_lower(lower, v).square().sum((1, 2, 3))
+        logs = lower.diagonal(dim1=-2, dim2=-1).log().sum(-1).where(~failed, torch.inf)
         return 2 * logs @ self.counts, squares
 
 

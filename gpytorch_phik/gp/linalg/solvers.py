@@ -4,16 +4,16 @@ A solver takes D as its diagonal, and as a `correlation` with zeros on the diago
 """
 
 import math
-from typing import Any
 
 import torch
-from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._derivatives import in_transform, through_autograd, tracked
+from ..._derivatives import in_transform, tracked
 from ..._limits import check_size
 from ..._tensors import broadcast, free_to_read, lasting, product, readable, rows_of, spread_of
+from .deviance import Deviance
+from .triangular import cholesky, failure, solve_lower
 
 # Numerical.
 DENSE_FLOOR = 1e3  # the least noise beside a dense covariance, in its rounding errors
@@ -21,26 +21,6 @@ _LEAST_INDEPENDENT = 1e-13  # of a correlated noise's variance
 _MOST_ADDED = 8  # readings, one at a time
 _BAND = 96  # rows of a triangular matrix that are multiplied at once
 _Parts = tuple[Tensor, Tensor, Tensor]  # `plain`, `scaled` and log det(I + Z Z')
-
-
-class NotACovarianceError(NotPSDError, torch.linalg.LinAlgError):
-    """A matrix has no Cholesky factor. GPyTorch, BoTorch and torch each know it as their own."""
-
-
-class NotFiniteError(NanError, torch.linalg.LinAlgError):
-    """The same for a matrix that holds NaN or infinity."""
-
-
-def _failure(matrix: Tensor) -> Exception:
-    """The error for a matrix that could not be factorised."""
-    if not matrix.isfinite().all():
-        return NotFiniteError(
-            "The covariance holds NaN or infinity. Look for those among the hyperparameters."
-        )
-    return NotACovarianceError(
-        "The covariance is not positive semi-definite, even with 0.1% added to its diagonal. "
-        "Look for a kernel that is not valid."
-    )
 
 
 def noise_floor(dtype: torch.dtype) -> float:
@@ -57,22 +37,6 @@ def apply(matrix: Tensor, vectors: Tensor) -> Tensor:
     if matrix.dim() == 2:
         return vectors @ matrix.mT
     return product(matrix, vectors.unsqueeze(-1)).squeeze(-1)
-
-
-def cholesky(matrix: Tensor) -> Tensor:
-    """The Cholesky factor, with the least jitter that it takes, relative to each row's scale."""
-    diagonal = matrix.diagonal(dim1=-2, dim2=-1).detach()
-    lower, failed = torch.linalg.cholesky_ex(matrix)
-    jitter = torch.zeros_like(diagonal)
-    size = diagonal.abs().clamp_min(torch.finfo(matrix.dtype).tiny ** 0.5)
-    level = 10 * torch.finfo(matrix.dtype).eps
-    while readable(failed) and failed.any():
-        if level > 1e-3:
-            raise _failure(matrix)
-        jitter = torch.where(failed.unsqueeze(-1) > 0, level * size, jitter)
-        lower, failed = torch.linalg.cholesky_ex(matrix + torch.diag_embed(jitter))
-        level *= 10
-    return lower
 
 
 class Solver:
@@ -197,7 +161,7 @@ class LowRankSolver(WeightSolver):
             both = self.observed.unsqueeze(-1) & self.observed.unsqueeze(-2)
             identity = torch.eye(count, dtype=white.dtype, device=white.device)
             root = cholesky(correlation * both + (1 + _LEAST_INDEPENDENT) * identity)
-            self._mixing = _solve_lower(root, identity.expand(root.shape))
+            self._mixing = solve_lower(root, identity.expand(root.shape))
             white, self._unmixing = self._mixing @ white, root
         self._white = white
 
@@ -210,7 +174,7 @@ class LowRankSolver(WeightSolver):
             change = white - white.detach()
             scaled = scaled + plain @ (change if self.subtractive else change.mT)
             lower = cholesky(plain @ plain.mT + scaled @ scaled.mT)
-            plain, scaled = (_solve_lower(lower, part) for part in (plain, scaled))
+            plain, scaled = (solve_lower(lower, part) for part in (plain, scaled))
             self._logdet = self._logdet + 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         if correlation is not None:
             self._logdet = self._logdet + 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
@@ -332,7 +296,9 @@ def _by_svd(white: Tensor) -> _Parts:
     try:
         scaled, values, plain = torch.linalg.svd(tall, full_matrices=False)
     except torch.linalg.LinAlgError:
-        raise _failure(white) from None
+        raise failure(white) from None
+    if _any(~values.isfinite()):  # CUDA may return these in place of an error
+        raise failure(white)
     # Duplicate sensors leave a singular value of rounding's size, which must count as zero.
     values = values * (values > 16 * torch.finfo(values.dtype).eps * values[..., :1])
     shrink = (1 + values.square()).rsqrt().unsqueeze(-1)
@@ -401,7 +367,7 @@ class DenseSolver(Solver):
             return super().log_prob(residual)
         # Each reading adds log(weight) for its unit, and the normal's constant.
         constants = (self.weight.log() - 0.5 * math.log(2 * math.pi)).where(self.observed, 0.0)
-        return constants.sum(-1) - 0.5 * _Deviance.apply(matrix, weighted, self.lower.detach())
+        return constants.sum(-1) - 0.5 * Deviance.apply(matrix, weighted, self.lower.detach())
 
     def loses_digits(self) -> bool:
         return _any(self.lower.diagonal(dim1=-2, dim2=-1).square() < 1e-6)
@@ -409,7 +375,7 @@ class DenseSolver(Solver):
     def whiten(self, columns: Tensor) -> Tensor:
         """L^-1 times `columns` (..., N, n)."""
         lower, weight = self.lower.to(columns.dtype), self.weight.to(columns.dtype)
-        return _solve_lower(lower, weight.unsqueeze(-1) * columns)
+        return solve_lower(lower, weight.unsqueeze(-1) * columns)
 
     def whiten_values(self, columns: Tensor) -> Tensor:
         """`whiten` without a gradient, for many columns.
@@ -437,15 +403,15 @@ class DenseSolver(Solver):
         return (inverse * (inverse.abs() > 1e-20 * self.weight)).contiguous()
 
     def coefficients(self, residual: Tensor) -> Tensor:
-        return _solve_lower(self.lower, self.weigh(residual).unsqueeze(-1)).squeeze(-1)
+        return solve_lower(self.lower, self.weigh(residual).unsqueeze(-1)).squeeze(-1)
 
     def solve(self, residual: Tensor) -> Tensor:
         white = self.coefficients(residual).unsqueeze(-1)
-        return self.weight * _solve_lower(self.lower, white, transpose=True).squeeze(-1)
+        return self.weight * solve_lower(self.lower, white, transpose=True).squeeze(-1)
 
     def inverse_factor(self) -> Tensor:
         """W (..., N, N), lower triangular, with W'W = A^-1."""
-        return _solve_lower(self.lower, torch.diag_embed(self.weight))
+        return solve_lower(self.lower, torch.diag_embed(self.weight))
 
     def precision(self) -> Tensor:
         return self.inverse_factor().square().sum(-2)
@@ -463,34 +429,6 @@ class DenseSolver(Solver):
         return block, block.diagonal(dim1=-2, dim2=-1)
 
 
-class _Deviance(torch.autograd.Function):
-    """r' A^-1 r + log det A, from A (..., N, N), r (..., N) and A's Cholesky factor.
-
-    For a = A^-1 r, its gradient is A^-1 - a a' in A, and 2 a in r. That takes a third of the work
-    of differentiating the factorisation.
-    """
-
-    @staticmethod
-    def formula(matrix: Tensor, residual: Tensor, lower: Tensor | None = None) -> Tensor:
-        lower = cholesky(matrix) if lower is None else lower
-        squares = _solve_lower(lower, residual.unsqueeze(-1)).square().sum((-1, -2))
-        return squares + 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-
-    @staticmethod
-    def forward(ctx: Any, matrix: Tensor, residual: Tensor, lower: Tensor) -> Tensor:
-        ctx.save_for_backward(matrix, residual, lower)
-        return _Deviance.formula(matrix, residual, lower)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        matrix, residual, lower = ctx.saved_tensors
-        if torch.is_grad_enabled():
-            return *through_autograd(_Deviance.formula, (matrix, residual), gradient), None
-        solved = _solve_lower(lower, _solve_lower(lower, residual.unsqueeze(-1)), transpose=True)
-        by_matrix = torch.cholesky_inverse(lower).mT.addcmul_(solved, solved.mT, value=-1)
-        return by_matrix * gradient[..., None, None], 2 * solved[..., 0] * gradient[..., None], None
-
-
 def _in_groups(matrix: Tensor, rows: Tensor) -> Tensor:
     """The `rows` (..., G, g) of a `matrix` (..., N, k), as (..., G, g, k). Batches broadcast."""
     if rows.dim() == 2:
@@ -502,14 +440,3 @@ def _in_groups(matrix: Tensor, rows: Tensor) -> Tensor:
 
 def _any(flags: Tensor) -> bool:
     return readable(flags) and bool(flags.any())
-
-
-def _solve_lower(lower: Tensor, columns: Tensor, transpose: bool = False) -> Tensor:
-    """L^-1 or L^-T times `columns`. Batch dimensions that L lacks become further columns."""
-    extra = columns.dim() - lower.dim()
-    if extra > 0 and columns.numel():
-        front, back = tuple(range(extra)), tuple(range(-extra, 0))
-        moved = columns.movedim(front, back)
-        solved = _solve_lower(lower, moved.flatten(-extra - 1), transpose)
-        return solved.unflatten(-1, moved.shape[-extra - 1 :]).movedim(back, front)
-    return torch.linalg.solve_triangular(lower.mT if transpose else lower, columns, upper=transpose)

@@ -8,7 +8,7 @@ from ..._tensors import spread_of
 from ...sources import EnsembleAtPoints
 from ...sources.at_points import join_features, joined
 from ..covariances.base import Covariance
-from ..linalg.solvers import cholesky
+from ..linalg.triangular import cholesky, solve_lower
 
 # Numerical.
 _SAMPLE, _MOST_PIVOTS, _MOST_IN_GAPS = 768, 256, 64
@@ -69,9 +69,7 @@ class FarField:
         rest = (term or self._prior).cross(
             self._pivots, at
         ) - self._explicit_at_pivots @ explicit.mT
-        return torch.cat(
-            [explicit, torch.linalg.solve_triangular(self._lower, rest, upper=False).mT], -1
-        )
+        return torch.cat([explicit, solve_lower(self._lower, rest).mT], -1)
 
     def _explicit(self, at: EnsembleAtPoints, term: Covariance | None = None) -> Tensor:
         parts = [

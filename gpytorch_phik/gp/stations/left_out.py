@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._progress import progress_bar
-from ..linalg.solvers import cholesky
+from ..linalg.triangular import cholesky, solve_lower
 from .posterior import StationPosterior
 
 
@@ -57,7 +57,7 @@ def _one_station(posterior: StationPosterior, station: Tensor) -> Tensor:
         inverse = torch.cholesky_inverse(_root_of_complement(y))
         errors, variances = inverse @ white, inverse.diagonal()
     else:  # by Woodbury's formula
-        z = torch.linalg.solve_triangular(_root_of_complement(y.mT), y.mT, upper=False)
+        z = solve_lower(_root_of_complement(y.mT), y.mT)
         errors, variances = white + (z @ white) @ z, 1 + z.square().sum(0)
     return torch.stack([errors / size, variances / size.square()])
 

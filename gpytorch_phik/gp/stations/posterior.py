@@ -20,7 +20,7 @@ from ..inference.paths import PriorPaths, StandardNormals
 from ..inference.sum_pairs import cross_matrix, sums_of, with_sums
 from ..linalg.elementwise import BatchElement
 from ..linalg.rounding import Pass
-from ..linalg.solvers import cholesky
+from ..linalg.triangular import cholesky
 from .record import SolvedRecord
 from .sampling import matheron
 

@@ -23,6 +23,7 @@ from torch.nn.functional import pad
 from ..._derivatives import on_host
 from ..._limits import check_size, per_block
 from ..._tensors import rows_of
+from ..linalg.triangular import solve_lower, try_cholesky
 
 # Numerical.
 _LEAST_NOISE = 1e-7  # of the variance, which keeps digits for the subtraction
@@ -79,8 +80,8 @@ def time_buckets(extra: Tensor) -> list[TimeBucket]:
 
 def factor(matrix: Tensor) -> Tensor:
     """The Cholesky factor, or NaN where there is none."""
-    lower, failed = torch.linalg.cholesky_ex(matrix.mT)  # which is in LAPACK's order
-    return lower.masked_fill_((failed != 0)[..., None, None], math.nan)
+    lower, failed = try_cholesky(matrix.mT)  # which is in LAPACK's order
+    return lower.masked_fill_(failed[..., None, None], math.nan)
 
 
 def log_determinant(lower: Tensor) -> Tensor:
@@ -91,7 +92,7 @@ def _inverted(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The inverse and the log determinant."""
     lower = factor(matrix)
     identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-    root = torch.linalg.solve_triangular(lower, identity, upper=False)
+    root = solve_lower(lower, identity)
     return root.mT @ root, log_determinant(lower)
 
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..linalg.solvers import cholesky
+from ..linalg.triangular import cholesky, solve_lower
 from .precision import RecordPrecision, factor, log_determinant
 
 SLOPE, SLOPE_SPREAD = 0.7, 0.4  # prior: of beta. A simulator's anomalies are partly right.
@@ -46,7 +46,7 @@ class Totals(NamedTuple):
         It leaves out the log determinants of the times' own covariances.
         """
         lower = factor(_plus_identity(root.mT @ self.precision @ root))
-        white = torch.linalg.solve_triangular(lower, root.mT @ self.solved.mT, upper=False)
+        white = solve_lower(lower, root.mT @ self.solved.mT)
         squares = self.products[..., 0, 0] - white.square().sum((-1, -2))
         # Readings that never change would drive the daily variances to where this is all rounding.
         squares = squares.clamp_min(0.0) + _ROUNDING * self.products[..., 0, 0]
@@ -60,7 +60,7 @@ class SharedUnknowns:
         self.covariance, self.totals = covariance, totals
         self._root = cholesky(covariance)
         self._lower = cholesky(_plus_identity(self._root.mT @ totals.precision @ self._root))
-        self.spread = torch.linalg.solve_triangular(self._lower, self._root.mT, upper=False)  # D
+        self.spread = solve_lower(self._lower, self._root.mT)  # D
         white = totals.solved @ self.spread.mT
         products = totals.products - white @ white.mT
         self.slope_variance = 1 / (products[1, 1].clamp_min(0.0) + SLOPE_SPREAD**-2)
@@ -81,8 +81,8 @@ class SharedUnknowns:
 
         b there has the mean `coefficients` . q, and given beta its variance falls by p.p - q.q.
         """
-        prior = torch.linalg.solve_triangular(self._root, columns, upper=False)
-        return prior, torch.linalg.solve_triangular(self._lower, prior, upper=False)
+        prior = solve_lower(self._root, columns)
+        return prior, solve_lower(self._lower, prior)
 
     def moments(self, columns: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior mean and variance (n,) of quantities that last, such as b at n points.

@@ -11,6 +11,7 @@ from ..._tensors import broadcast, pooled, squared_distance
 from ...ensemble import source_of
 from ...gp.linalg.record_likelihood import RecordLikelihood
 from ...gp.linalg.solvers import DENSE_FLOOR
+from ...gp.linalg.triangular import solve_lower, try_cholesky
 from ...gp.observations.noise import StatedNoise
 from ...gp.observations.readings import Readings
 from ...kernels import HybridKernel
@@ -97,12 +98,12 @@ class Evidence:
         matrices = self.matrices(values)
         lower, failed = _cholesky(matrices)
         if self._records:
-            sound = lower.where((failed == 0)[..., None, None], matrices.new_ones(()))
+            sound = lower.where((~failed)[..., None, None], matrices.new_ones(()))
             groups = zip(self._records, matrices.flatten(1, -3), sound.flatten(1, -3), strict=True)
             sums = torch.stack([record(*factors) for record, *factors in groups])
-            return sums.view(failed.shape).where(failed == 0, -math.inf)
+            return sums.view(failed.shape).where(~failed, -math.inf)
         logs = lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        return (-_distances(lower, self._residual) / 2 - logs).where(failed == 0, -math.inf)
+        return (-_distances(lower, self._residual) / 2 - logs).where(~failed, -math.inf)
 
     def factorised(self, values: Values) -> tuple[Tensor, Tensor]:
         """The Cholesky factors (..., S, K, K) of A, and where they failed, (..., S)."""
@@ -129,7 +130,7 @@ class Evidence:
 
 
 def _cholesky(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    return torch.linalg.cholesky_ex(matrices.mT)  # which is in LAPACK's order
+    return try_cholesky(matrices.mT)  # which is in LAPACK's order
 
 
 def _distances(lower: Tensor, residual: Tensor) -> Tensor:
@@ -139,7 +140,7 @@ def _distances(lower: Tensor, residual: Tensor) -> Tensor:
     last = list(range(-len(shared), 0))
     columns = residual.expand(*batch, -1).movedim(shared, last)
     columns = columns.reshape(*lower.shape[:-3], 1, lower.shape[-1], -1)
-    squares = torch.linalg.solve_triangular(lower, columns, upper=False).square().sum(-2)
+    squares = solve_lower(lower, columns).square().sum(-2)
     others = [size for j, size in enumerate(batch) if j not in shared]
     return squares.reshape(*others, lower.shape[-3], *(batch[j] for j in shared)).movedim(
         last, shared

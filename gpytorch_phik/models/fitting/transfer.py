@@ -12,7 +12,7 @@ from torch.nn.functional import one_hot
 from ...ensemble import source_of
 from ...gp.fitting.held_out import field_errors
 from ...gp.fitting.nuggets import nuggets
-from ...gp.linalg.solvers import cholesky
+from ...gp.linalg.triangular import cholesky, solve_lower
 from ...gp.observations.readings import Readings
 from ...kernels import HybridKernel
 from .evidence import Evidence
@@ -61,7 +61,7 @@ class UnreadVariablesPrior:
         self._least = least.clamp_min(1e-12)  # numerical
         identity = torch.eye(read.shape[-2], device=read.device)
         self._root = cholesky(read @ read.mT + alphas[best].unsqueeze(-1) * identity)
-        self._estimate = torch.linalg.solve_triangular(self._root, read @ field.mT, upper=False)
+        self._estimate = solve_lower(self._root, read @ field.mT)
         self._cross = kernel.physics().cross(at, nodes) * seen * weight.mT
 
     def __call__(self, values: dict[str, Tensor]) -> Tensor:

@@ -16,7 +16,7 @@ from ..._progress import progress_bar
 from ...gp.diagnostics.faults import find_faults
 from ...gp.fitting.localization import why_not_learnable
 from ...gp.inference.conditioning import condition
-from ...gp.linalg.solvers import cholesky
+from ...gp.linalg.triangular import cholesky
 from ...gp.observations.groups import Groups, sample_groups
 from ...gp.observations.isotropic import IsotropicCoordinates
 from ...gp.observations.noise import LearnedNoise, Noise
