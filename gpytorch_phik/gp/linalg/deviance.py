@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._derivatives import through_autograd
-from .triangular import cholesky, solve_lower
+from .triangular import cholesky, log_determinant, solve_lower
 
 
 class Deviance(torch.autograd.Function):
@@ -20,7 +20,7 @@ class Deviance(torch.autograd.Function):
     def formula(matrix: Tensor, residual: Tensor, lower: Tensor | None = None) -> Tensor:
         lower = cholesky(matrix) if lower is None else lower
         squares = solve_lower(lower, residual.unsqueeze(-1)).square().sum((-1, -2))
-        return squares + 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        return squares + log_determinant(lower)
 
     @staticmethod
     def forward(ctx: Any, matrix: Tensor, residual: Tensor, lower: Tensor) -> Tensor:

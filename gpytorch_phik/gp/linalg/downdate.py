@@ -17,7 +17,7 @@ from torch import Tensor
 from ..._tensors import rows_of
 from .present import PresentSolver, ReadingSubset
 from .solvers import DenseSolver, LowRankSolver, Solver, WeightSolver, apply
-from .triangular import solve_lower, try_cholesky
+from .triangular import log_determinant, solve_lower, try_cholesky
 
 # Numerical: a subtraction may leave this share of its terms, and keep nine digits.
 _LEAST_LEFT = 1e-7
@@ -33,7 +33,7 @@ def inverse_root(block: Tensor, size: Tensor, real: Tensor) -> tuple[Tensor, Ten
     lower, failed = try_cholesky(block)
     root = solve_lower(lower, identity) * real.unsqueeze(-2)
     left = root.square().sum(-2) * size < 1 / _LEAST_LEFT
-    return root, 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1), left.all(-1) & ~failed
+    return root, log_determinant(lower), left.all(-1) & ~failed
 
 
 class DowndatedSolver(Solver):

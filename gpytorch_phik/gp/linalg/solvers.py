@@ -13,7 +13,7 @@ from ..._derivatives import in_transform, tracked
 from ..._limits import check_size
 from ..._tensors import broadcast, free_to_read, lasting, product, readable, rows_of, spread_of
 from .deviance import Deviance
-from .triangular import cholesky, failure, solve_lower
+from .triangular import cholesky, failure, log_determinant, solve_lower, try_cholesky
 
 # Numerical.
 DENSE_FLOOR = 1e3  # the least noise beside a dense covariance, in its rounding errors
@@ -166,18 +166,16 @@ class LowRankSolver(WeightSolver):
         self._white = white
 
         extended = earlier._extended(white.detach()) if isinstance(earlier, LowRankSolver) else None
-        self._parts = plain, scaled, self._logdet = extended or _by_svd(white.detach())
+        self._parts = plain, scaled, self._logdet = extended or _factorised(white.detach())
         if tracked(white):
             # The SVD's own derivative breaks down at repeated or zero singular values, and ours
             # always has one. As a constant change of basis it leaves a matrix equal to I, whose
             # Cholesky factor carries the exact derivatives of every order.
             change = white - white.detach()
             scaled = scaled + plain @ (change if self.subtractive else change.mT)
-            lower = cholesky(plain @ plain.mT + scaled @ scaled.mT)
-            plain, scaled = (solve_lower(lower, part) for part in (plain, scaled))
-            self._logdet = self._logdet + 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+            plain, scaled, self._logdet = _orthonormal(plain, scaled, self._logdet)
         if correlation is not None:
-            self._logdet = self._logdet + 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+            self._logdet = self._logdet + log_determinant(root)
         self.gain, self.basis = (plain, scaled) if self.subtractive else (scaled, plain)
 
     def weigh(self, residual: Tensor) -> Tensor:
@@ -291,6 +289,34 @@ class LowRankSolver(WeightSolver):
         return torch.cat([identity - basis.mT @ basis, self.gain.mT @ basis], dim=-2)
 
 
+def _factorised(white: Tensor) -> _Parts:
+    """By Cholesky for a batch, if that is accurate, since CUDA takes its SVDs one at a time."""
+    return (white.shape[:-2].numel() > 1 and _by_cholesky(white)) or _by_svd(white)
+
+
+def _by_cholesky(white: Tensor) -> _Parts | None:
+    """L^-1 and L^-1 Z for L L' = I + Z Z', or the same with Z' for Z where N >= M.
+
+    These are the SVD's parts up to a rotation, which changes no result. The answer is None if
+    forming Z Z' costs more than half the digits. A second pass wins back any that it did cost.
+    """
+    wide = white if white.shape[-2] < white.shape[-1] else white.mT
+    identity = torch.eye(wide.shape[-2], dtype=wide.dtype, device=wide.device)
+    gram = wide @ wide.mT + identity
+    lower, failed = try_cholesky(gram)
+    plain = solve_lower(lower, identity)
+    amplified = plain.square().sum(-2) * gram.diagonal(dim1=-2, dim2=-1)
+    if _any(failed | ~(amplified < torch.finfo(gram.dtype).eps ** -0.5).all(-1)):
+        return None
+    return _orthonormal(plain, plain @ wide, log_determinant(lower))
+
+
+def _orthonormal(plain: Tensor, scaled: Tensor, logdet: Tensor) -> _Parts:
+    """The parts with the rows of [plain scaled], which nearly are, made exactly orthonormal."""
+    lower = cholesky(plain @ plain.mT + scaled @ scaled.mT)
+    return solve_lower(lower, plain), solve_lower(lower, scaled), logdet + log_determinant(lower)
+
+
 def _by_svd(white: Tensor) -> _Parts:
     tall = white.mT if white.shape[-2] < white.shape[-1] else white  # LAPACK's faster case
     try:
@@ -350,7 +376,7 @@ class DenseSolver(Solver):
         matrix = scaled + torch.diag_embed(diagonal)
         self.lower = cholesky(matrix)
         self._differentiable = matrix if matrix.requires_grad else None
-        self._logdet = 2 * self.lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        self._logdet = log_determinant(self.lower)
 
     @staticmethod
     def check_size(shape: tuple[int, ...], copies: int, what: str) -> None:

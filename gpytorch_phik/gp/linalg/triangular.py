@@ -58,6 +58,11 @@ def cholesky(matrix: Tensor) -> Tensor:
     raise failure(matrix)
 
 
+def log_determinant(lower: Tensor) -> Tensor:
+    """log det L L', (...)."""
+    return 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
 def solve_lower(lower: Tensor, columns: Tensor, transpose: bool = False) -> Tensor:
     """L^-1 or L^-T times `columns`. Batch dimensions that L lacks become further columns."""
     extra = columns.dim() - lower.dim()

@@ -23,7 +23,7 @@ from torch.nn.functional import pad
 from ..._derivatives import on_host
 from ..._limits import check_size, per_block
 from ..._tensors import rows_of
-from ..linalg.triangular import solve_lower, try_cholesky
+from ..linalg.triangular import log_determinant, solve_lower, try_cholesky
 
 # Numerical.
 _LEAST_NOISE = 1e-7  # of the variance, which keeps digits for the subtraction
@@ -82,10 +82,6 @@ def factor(matrix: Tensor) -> Tensor:
     """The Cholesky factor, or NaN where there is none."""
     lower, failed = try_cholesky(matrix.mT)  # which is in LAPACK's order
     return lower.masked_fill_(failed[..., None, None], math.nan)
-
-
-def log_determinant(lower: Tensor) -> Tensor:
-    return 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
 
 def _inverted(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..linalg.triangular import cholesky, solve_lower
-from .precision import RecordPrecision, factor, log_determinant
+from ..linalg.triangular import cholesky, log_determinant, solve_lower
+from .precision import RecordPrecision, factor
 
 SLOPE, SLOPE_SPREAD = 0.7, 0.4  # prior: of beta. A simulator's anomalies are partly right.
 _ROUNDING = 1e-9  # numerical: the share of a sum of squares that u is never taken to explain
