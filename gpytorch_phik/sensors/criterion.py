@@ -14,7 +14,8 @@ TIE = 1e-10  # scores whose relative difference is below this count as equal
 def first_best(scores: Tensor) -> int | None:
     """The index of the first site with the highest score, or None if no score is positive."""
     top = scores.max()
-    return int((scores >= top * (1 - TIE)).byte().argmax()) if top > 0 else None
+    index = int((scores >= top * (1 - TIE)).byte().argmax().where(top > 0, -1))  # one wait
+    return None if index < 0 else index
 
 
 class Criterion:

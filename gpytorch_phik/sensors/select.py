@@ -161,16 +161,16 @@ def choose(model: EnsembleGP | StationGP | None, options: SelectionOptions, n: i
     while len(chosen) < n:
         if options.spacing is not None:
             free &= distances.at_least(options.spacing)
-        if not free.count_nonzero():
-            cause = "the candidates repeat" if options.spacing is None else "of min_spacing"
-            raise ValueError(
-                f"Only {len(chosen)} of {n} sensors could be placed, because {cause}. Ask for "
-                "fewer, lower any min_spacing, or offer more through candidates= or allowed=."
-            )
         if chosen:
             criterion.add(chosen[-1])
         index = criterion.best(multiplier.where(free, 0.0)) if len(chosen) < limit else None
         if index is None:
+            if not free.any():
+                cause = "the candidates repeat" if options.spacing is None else "of min_spacing"
+                raise ValueError(
+                    f"Only {len(chosen)} of {n} sensors could be placed, because {cause}. Ask for "
+                    "fewer, lower any min_spacing, or offer more through candidates= or allowed=."
+                )
             if unit_distances is None:
                 all_sensors = torch.cat([sensors, to_work(sites.x[chosen])])
                 unit_distances = SensorDistances(sites, all_sensors, Variable.unit_embedding)

@@ -60,6 +60,10 @@ class LargestVariance(Criterion):
 
     def best(self, multiplier: Tensor) -> int | None:
         multiplier = multiplier * self._options.interest
+        if len(self._sizes) == 1:  # there is no block to skip, as is usual on a GPU
+            if self._sensors_included[0] < self.updates.count:
+                self._read_block(0)
+            return first_best(self._scores(slice(None), multiplier))
         scores = self._scores(slice(None), multiplier)
         bounds = torch.stack([part.amax() for part in scores.split(self._sizes)]).tolist()
         order, top = sorted(range(len(bounds)), key=lambda number: -bounds[number]), 0.0
