@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -169,10 +170,11 @@ class HybridKernel(EnsembleKernelBase):
             # Some kernels draw random features at their first call. Make that call here, or each
             # copy of the correction would draw features of its own.
             self._correction_was_called = True
-            with torch.no_grad():
-                count = index_columns(source, self.correction)
-                point = x.new_zeros(1, count or x.shape[-1] - bool(source.layout.names))
-                self.correction(point.to(self.physics_scale)).to_dense()
+            count = index_columns(source, self.correction)
+            points = x.new_zeros(2, count or x.shape[-1] - bool(source.layout.names))
+            # A layer such as BatchNorm needs two points, and must learn nothing from these.
+            with torch.no_grad(), _evaluating(self.correction):
+                self.correction(points.to(self.physics_scale)).to_dense()
 
     def _covariance(self) -> Covariance:
         source = source_of(self.ensemble)
@@ -240,6 +242,19 @@ class HybridKernel(EnsembleKernelBase):
         """v, or its shaped form, within a variable or basin, and zero from one to another."""
         spread = (LocalSpread if self.shaped else AverageSpread)(source)
         return Product(spread, self.kernel._regions())
+
+
+@contextmanager
+def _evaluating(kernel: Kernel) -> Iterator[None]:
+    """The kernel and all its parts are in eval mode meanwhile."""
+    training = [module for module in kernel.modules() if module.training]
+    try:
+        for module in training:
+            module.training = False
+        yield
+    finally:
+        for module in training:
+            module.training = True
 
 
 def _trainable(kernel: Kernel) -> Kernel:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from gpytorch.settings import lazily_evaluate_kernels
 from linear_operator import to_dense
 from torch import Tensor
 
-from .._derivatives import values_suffice
+from .._derivatives import in_transform, values_suffice
 from .._tensors import broadcast, cast_state, to_work
 from ..compat.geometry import as_in_version_1, index_columns
 from ..ensemble import wrap
@@ -119,7 +119,17 @@ class OnUnitCoordinates(KernelTerm):
         if not (state := cast_state(kernel, u.device, u.dtype)):
             return to_dense(kernel(u, v, **options))
         with lazily_evaluate_kernels(False):
-            return to_dense(torch.func.functional_call(kernel, state, (u, v), options))
+            matrix = to_dense(torch.func.functional_call(kernel, state, (u, v), options))
+        if kernel.training and not in_transform():  # BatchNorm has updated the casts of its buffers
+            for name, buffer in kernel.named_buffers():
+                buffer.data = state.get(name, buffer).detach().to(buffer)
+        return matrix
+
+    def detached(self) -> Covariance:
+        """In eval mode, in which the kernel at a point does not depend on the other points."""
+        snapshot = cast(OnUnitCoordinates, super().detached())
+        snapshot.kernel.eval()
+        return snapshot
 
 
 def with_params(covariance: Covariance, params: dict[str, Any]) -> Covariance:
