@@ -7,6 +7,7 @@ zero under `jvp` and `jacfwd`.
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from typing import Any
 
 import numpy as np
 import torch
@@ -133,6 +134,33 @@ def _unwrapped(tensor: Tensor) -> tuple[Tensor, int]:
             )
         tensor, transforms = unwrap_once(tensor), transforms + 1
     return tensor, transforms
+
+
+def outside_vmap(flags: Tensor) -> Tensor:
+    """Flags of readings, such as their gaps, in a form on which code can branch under `vmap`."""
+    return _SameForAll.apply(flags) if in_func_transform() else flags
+
+
+class _SameForAll(torch.autograd.Function):
+    """The identity. Under `vmap` it gives the flags that all the mapped elements share."""
+
+    @staticmethod
+    def forward(flags: Tensor) -> Tensor:
+        return flags.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int], flags: Tensor) -> tuple[Tensor, None]:
+        flags = outside_vmap(flags).movedim(in_dims[0], 0)
+        if (flags != flags[0]).any():
+            raise NotImplementedError(
+                "vmap cannot run over sets of readings that are NaN or infinite at different "
+                "sensors. Pass them with a batch dimension, as (..., N), which allows any gaps."
+            )
+        return flags[0], None
 
 
 def refuse_tracing() -> None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._derivatives import tracked
+from .._derivatives import outside_vmap, tracked
 from .._tensors import as_tensor, broadcast, compact, listing, readable
 from ..errors import warn
 from ..gp.observations.readings import observed_readings
@@ -34,7 +34,8 @@ class TrainingData(NamedTuple):
     @property
     def read_x(self) -> Tensor:
         """The sensors that have a reading in any batch element, (..., n, d)."""
-        if not readable(self.y) or not (missing := self.y.isnan()).any() or missing.all():
+        missing = outside_vmap(self.y.isnan())
+        if not readable(missing) or not missing.any() or missing.all():
             return self.x
         return self.x[..., ~missing.reshape(-1, missing.shape[-1]).all(0), :]
 
@@ -71,7 +72,7 @@ def with_readings(
             f"{tuple(y.shape)}. Batch dimensions go first."
         )
     check_batches(train_x=x.shape[:-2], train_y=y.shape[:-1], ensemble=source.batch_shape)
-    if readable(y) and y.isinf().any():
+    if readable(y) and outside_vmap(y.isinf()).any():
         infinite = listing(y.isinf().nonzero()[:, -1].unique().tolist())
         raise ValueError(
             f"train_y is infinite at sensors {infinite}. Use NaN for a missing reading."

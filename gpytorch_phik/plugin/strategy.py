@@ -17,7 +17,7 @@ from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrateg
 from linear_operator.operators import LinearOperator, MatmulLinearOperator
 from torch import Tensor
 
-from .._derivatives import in_transform, same_derivatives, tracked
+from .._derivatives import in_transform, outside_vmap, same_derivatives, tracked
 from .._tensors import all_identical, all_true, broadcast, readable, to_work
 from ..errors import warn
 from ..gp.diagnostics.misfit import warn_of_unfitted
@@ -68,7 +68,7 @@ class EnsembleStrategy(DefaultPredictionStrategy):
                 f"for each input, got {tuple(train_labels.shape)}. If they are a column, squeeze "
                 "the last dimension."
             )
-        if readable(train_labels) and train_labels.isinf().any():
+        if readable(train_labels) and outside_vmap(train_labels.isinf()).any():
             raise ValueError("The training targets must be finite, or NaN where missing.")
         super().__init__(train_inputs, train_prior_dist, train_labels, likelihood)
         self._kernel = kernel or train_prior_dist.lazy_covariance_matrix.kernel
@@ -160,9 +160,10 @@ class EnsembleStrategy(DefaultPredictionStrategy):
         """Whether the model's `mean` at `x` is the source's, in any derivative of it too."""
         has_derivative = tracked(mean)
         if has_derivative not in self._mean_matches and readable(x):
+            observed = observed_readings(y)
             with torch.set_grad_enabled(has_derivative):
-                source_mean = source.at_sensors(x, observed_readings(y)).mean.to(mean.dtype)
-            equal = bool(((source_mean == mean) | y.isnan()).all())
+                source_mean = source.at_sensors(x, observed).mean.to(mean.dtype)
+            equal = bool(((source_mean == mean) | ~observed).all())
             self._mean_matches[has_derivative] = equal and (
                 not has_derivative or same_derivatives(source_mean, mean)
             )

@@ -4,6 +4,7 @@ from typing import cast
 
 from torch import Tensor
 
+from ..._derivatives import outside_vmap
 from ..._tensors import broadcast, readable
 from ...sources import EnsembleAtPoints
 from .solvers import DenseSolver, LowRankSolver, Solver, WeightSolver
@@ -11,7 +12,9 @@ from .solvers import DenseSolver, LowRankSolver, Solver, WeightSolver
 
 def most_present(y: Tensor) -> int:
     """The most readings that any element of `y` (..., N) has."""
-    return int((~y.isnan()).sum(-1).max()) if readable(y) and y.numel() else y.shape[-1]
+    if not (readable(y) and y.numel()):
+        return y.shape[-1]
+    return int(outside_vmap(~y.isnan()).sum(-1).max())
 
 
 class ReadingSubset:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._derivatives import outside_vmap
 from ..._tensors import broadcast, distinct, join, readable, to_work
 from ...sources import EnsembleAtPoints, Source
 from ...sources.at_points import joined_covariates
@@ -63,7 +64,7 @@ class Readings(NamedTuple):
 
 def observed_readings(y: Tensor) -> Tensor:
     """Which readings are not NaN: (N,) if the whole batch agrees, and otherwise like `y`."""
-    observed = ~y.isnan()
+    observed = outside_vmap(~y.isnan())
     if y.dim() == 1 or not y.numel():
         return observed
     if not readable(y):
