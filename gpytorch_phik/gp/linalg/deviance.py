@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._derivatives import through_autograd
-from .triangular import cholesky, log_determinant, solve_lower
+from .triangular import cholesky, inverse_of, log_determinant, solve_lower
 
 
 class Deviance(torch.autograd.Function):
@@ -33,5 +33,5 @@ class Deviance(torch.autograd.Function):
         if torch.is_grad_enabled():
             return *through_autograd(Deviance.formula, (matrix, residual), gradient), None
         solved = solve_lower(lower, solve_lower(lower, residual.unsqueeze(-1)), transpose=True)
-        by_matrix = torch.cholesky_inverse(lower).mT.addcmul_(solved, solved.mT, value=-1)
+        by_matrix = inverse_of(lower).addcmul_(solved, solved.mT, value=-1)
         return by_matrix * gradient[..., None, None], 2 * solved[..., 0] * gradient[..., None], None

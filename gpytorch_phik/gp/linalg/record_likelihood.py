@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from .patterns import Patterns
 from .present import ReadingSubset
-from .triangular import solve_lower, try_cholesky
+from .triangular import inverse_of, log_determinant, solve_lower, try_cholesky
 
 
 class _Blocks(NamedTuple):
@@ -23,12 +23,10 @@ class _Blocks(NamedTuple):
 
     def deviance_parts(self, matrices: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """The sums (S,) of log det B and of v' B^-1 v, from S flat matrices and vectors."""
-        blocks = matrices.index_select(1, self.entries.flatten()).unflatten(1, self.entries.shape)
+        blocks = _picked(matrices, self.entries)
         lower, failed = try_cholesky(blocks.mT)  # which is in LAPACK's order
-        v = vectors.index_select(1, self.values.flatten()).unflatten(1, self.values.shape)
-        squares = solve_lower(lower, v).square().sum((1, 2, 3))
-        logs = lower.diagonal(dim1=-2, dim2=-1).log().sum(-1).where(~failed, torch.inf)
-        return 2 * logs @ self.counts, squares
+        squares = solve_lower(lower, _picked(vectors, self.values)).square().sum((1, 2, 3))
+        return log_determinant(lower).masked_fill_(failed, torch.inf) @ self.counts, squares
 
 
 class RecordLikelihood:
@@ -66,8 +64,8 @@ class RecordLikelihood:
         """(S,), up to a constant, for `matrices` (S, N, N) and their Cholesky factors."""
         deviance = matrices.new_zeros(len(matrices))
         if self._downdated:
-            precision = torch.cholesky_inverse(lower).mT  # symmetric, and so contiguous
-            deviance += 2 * self._downdated * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+            precision = inverse_of(lower)
+            deviance += self._downdated * log_determinant(lower)
             deviance += precision.flatten(1) @ self._scatter.flatten()
         if self._missing:
             table, solved = _table(precision), pad((self._residual @ precision).flatten(1), (0, 1))
@@ -80,6 +78,11 @@ class RecordLikelihood:
             for blocks in self._present:
                 deviance += sum(blocks.deviance_parts(table, residual))
         return -deviance / 2
+
+
+def _picked(rows: Tensor, index: Tensor) -> Tensor:
+    """`rows[:, index]`, by `gather`, which is three times as fast for single numbers."""
+    return rows.gather(1, index.flatten().expand(len(rows), -1)).unflatten(1, index.shape)
 
 
 def _table(matrices: Tensor) -> Tensor:

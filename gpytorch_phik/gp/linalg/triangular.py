@@ -63,6 +63,12 @@ def log_determinant(lower: Tensor) -> Tensor:
     return 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
 
+def inverse_of(lower: Tensor) -> Tensor:
+    """(L L')^-1. For a batch of small matrices this is twice as fast as `cholesky_inverse`."""
+    root = solve_lower(lower, torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device))
+    return root.mT @ root
+
+
 def solve_lower(lower: Tensor, columns: Tensor, transpose: bool = False) -> Tensor:
     """L^-1 or L^-T times `columns`. Batch dimensions that L lacks become further columns."""
     extra = columns.dim() - lower.dim()

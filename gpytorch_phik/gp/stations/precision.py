@@ -23,7 +23,7 @@ from torch.nn.functional import pad
 from ..._derivatives import on_host
 from ..._limits import check_size, per_block
 from ..._tensors import rows_of
-from ..linalg.triangular import log_determinant, solve_lower, try_cholesky
+from ..linalg.triangular import inverse_of, log_determinant, try_cholesky
 
 # Numerical.
 _LEAST_NOISE = 1e-7  # of the variance, which keeps digits for the subtraction
@@ -87,9 +87,7 @@ def factor(matrix: Tensor) -> Tensor:
 def _inverted(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The inverse and the log determinant."""
     lower = factor(matrix)
-    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-    root = solve_lower(lower, identity)
-    return root.mT @ root, log_determinant(lower)
+    return inverse_of(lower), log_determinant(lower)
 
 
 class NetworkCovariance:
