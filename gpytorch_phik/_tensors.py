@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 from torch.nn import Module
 
 from ._derivatives import needs_derivative, tracked
@@ -98,6 +99,19 @@ def as_tensor(data: Any, name: str, device: torch.device | None = None) -> Tenso
     if device is None:
         return data
     return data.to(device, work_dtype(device) if data.dtype == torch.float64 else data.dtype)
+
+
+def as_constant(data: Any, name: str, remedy: str, device: torch.device | None = None) -> Tensor:
+    """`as_tensor` for data to which no gradient can flow back. If they ask for one, it raises."""
+    tensor = as_tensor(data, name, device)
+    if (tensor.requires_grad and torch.is_grad_enabled()) or unpack_dual(
+        tensor
+    ).tangent is not None:
+        raise ValueError(
+            f"{name} must not require a gradient, since none would flow back. Call .detach() "
+            f"first, or {remedy}."
+        )
+    return tensor.detach()
 
 
 def cast_state(module: Module, device: torch.device, dtype: torch.dtype) -> dict[str, Tensor]:
@@ -204,6 +218,15 @@ def join(first: Tensor, second: Tensor, event_dims: int) -> Tensor:
 def pooled(values: Tensor, shape: Sequence[int]) -> Tensor:
     """`values` summed down to `shape`, over the dimensions along which `shape` would broadcast."""
     return values.expand(broadcast(values.shape, shape)).sum_to_size(shape)
+
+
+def nanmedian(values: Tensor, dim: int) -> Tensor:
+    """The lower median of the values that are not NaN, along `dim`, which is kept.
+
+    torch's own also gives indices, which CUDA refuses under `use_deterministic_algorithms`.
+    """
+    count = (~values.isnan()).sum(dim, keepdim=True)
+    return values.sort(dim).values.gather(dim, (count - 1).clamp_min(0) // 2)  # NaN sorts last
 
 
 def spread_of(variance: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from torch.distributions import Normal
 from torch.nn.functional import pad
 
 from ._private_api import GaussianLikelihoodBase
-from ._tensors import as_tensor, broadcast, join, listing, readable, to_work
+from ._tensors import as_constant, as_tensor, broadcast, join, listing, readable, to_work
 from .ensemble import Ensemble, source_of
 from .errors import warn
 from .gp.fitting.regulariser import DEFAULT_NOISE
@@ -90,8 +90,9 @@ class EnsembleLikelihood(HoldsEnsemble, GaussianLikelihoodBase):
                 raise ValueError(
                     "Give noise or noise_covariance, not both. Add the one to the other."
                 )
+            remedy = "leave it out, and the variance of independent errors is learned"
             noise, correlation = _variances_and_correlation(
-                as_tensor(noise_covariance, "noise_covariance", ensemble.device)
+                as_constant(noise_covariance, "noise_covariance", remedy, ensemble.device)
             )
         self.register_buffer("correlation", correlation)
         self.by_variable = isinstance(noise, Mapping)
@@ -339,7 +340,7 @@ def _variances_and_correlation(matrix: Tensor) -> tuple[Tensor, Tensor | None]:
             f"noise_covariance must have shape (..., N, N), got {tuple(matrix.shape)}."
         )
     rounding = max(100 * torch.finfo(matrix.dtype).eps, 1e-10)
-    matrix = to_work(matrix.detach())
+    matrix = to_work(matrix)
     variances = matrix.diagonal(dim1=-2, dim2=-1).clone()
     if matrix.shape[-1] < 2:  # nothing to correlate
         return variances, None

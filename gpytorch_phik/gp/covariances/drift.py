@@ -7,7 +7,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._tensors import as_tensor, broadcast, listing, pooled, product, readable, to_work
+from ..._tensors import (
+    as_constant,
+    broadcast,
+    listing,
+    pooled,
+    product,
+    readable,
+    to_work,
+)
 from ...domains import Stencil
 from ...sources import EnsembleAtPoints, Source
 from ...sources.fill_values import warn_of_fill_values
@@ -120,7 +128,8 @@ def standard_units(values: Tensor, counted: Tensor, shape: Sequence[int] = ()) -
 
 def _field(source: Source, name: str, given: Any) -> Tensor:
     layout, what = source.layout.part(0), f"covariates[{name!r}]"
-    field = as_tensor(layout.align(given, what), what).detach().cpu().double()
+    remedy = "put the trainable part in a mean of your own"
+    field = as_constant(layout.align(given, what), what, remedy).cpu().double()
     if field.shape not in (layout.shape, (sum(layout.sizes),)):
         raise ValueError(
             f"{what} must have a member's shape {layout.shape}, got {tuple(field.shape)}."

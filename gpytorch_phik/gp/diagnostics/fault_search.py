@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from ..._limits import blocks
-from ..._tensors import broadcast
+from ..._tensors import broadcast, nanmedian
 from ..fitting.student_score import DEGREES
-from ..linalg.triangular import cholesky
+from ..linalg.triangular import cholesky, inverse_of, log_determinant
 
 # Priors.
 _SHARE = 0.6, 5.0  # the beta distribution of the share of faults
@@ -50,8 +50,8 @@ def without_the_worst(matrices: Tensor, y: Tensor, seen: Tensor) -> tuple[Tensor
     identity = torch.eye(y.shape[-1], dtype=y.dtype, device=y.device)
     seen, count = seen.unsqueeze(-2), seen.sum(-1, keepdim=True).to(y.dtype)
     lower = cholesky(torch.where(seen & seen.mT, _floored(matrices), identity))
-    logdet = 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
-    precision = torch.cholesky_inverse(lower)
+    logdet = log_determinant(lower).unsqueeze(-1)
+    precision = inverse_of(lower)
     solved, diagonal = (y * seen) @ precision, precision.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
     distance = (solved * y).sum(-1)
     square, worst = (solved.square() / diagonal).max(-1)
@@ -111,9 +111,9 @@ class _SweepSearch:
 
     def __init__(self, matrices: Tensor, y: Tensor, margin: Tensor) -> None:
         self._seen, self._margin, count = y.isfinite(), margin, y.shape[-1]
-        away = (y - y.nanmedian(-1, keepdim=True).values).abs()
+        away = (y - nanmedian(y, -1)).abs()
         spread = (matrices.diagonal(dim1=-2, dim2=-1) + 1).sqrt()
-        usual = (away / spread).nanmedian(-1, keepdim=True).values.clamp_min(1.0)
+        usual = nanmedian(away / spread, -1).clamp_min(1.0)
         self._gross = away > 30 * usual * spread
         self._table = matrices.new_zeros(len(y), count + 1, count + 1)
         self._matrices, self._y = _floored(matrices), y.nan_to_num().clamp(-1e30, 1e30)

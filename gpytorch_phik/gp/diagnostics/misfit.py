@@ -4,7 +4,7 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
-from ..._tensors import listing
+from ..._tensors import listing, nanmedian
 from ...errors import warn
 from ..covariances.base import LowRank
 from ..fitting.held_out import HeldOutMembers
@@ -104,6 +104,6 @@ def _allowed(posterior: Posterior, variance: Tensor, suspects: Tensor) -> Tensor
     scale, errors = source.anchored(x).scale_at(x), posterior.leave_one_out()[0]
     few = 2 * suspects.sum(-1, keepdim=True) < (~errors.isnan()).sum(-1, keepdim=True)
     errors = errors.where(~(suspects & few), torch.nan)
-    typical = (errors.square() / scale).nanmedian(-1, keepdim=True).values / _CHI2_MEDIAN
+    typical = nanmedian(errors.square() / scale, -1) / _CHI2_MEDIAN
     borne_out = torch.minimum(noise.variances / scale, typical.clamp_max(0.1))
     return scale * (_UNEXPLAINED**2 * borne_out + 0.1**2)

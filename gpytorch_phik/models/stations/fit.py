@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._progress import progress_bar
+from ..._tensors import nanmedian
 from ...gp.diagnostics.faults import find_faults
 from ...gp.fitting.localization import why_not_learnable
 from ...gp.inference.conditioning import condition
@@ -145,8 +146,8 @@ def faults(model: ConditionedStations, times: slice) -> Tensor:
     prior, readings = model._prior(), model._readings(every=True)
     impossible = model._source.layout.outside_bounds(readings.sensors.x, model.train_targets)
     departures = (readings.residual - SLOPE * prior.background).masked_fill(impossible, math.nan)
-    typical = departures.nanmedian(1, keepdim=True).values
-    lasting = (departures - typical).nanmedian(0).values + typical.nanmedian()
+    typical = nanmedian(departures, 1)
+    lasting = nanmedian(departures - typical, 0)[0] + typical.nanmedian()
     stations = find_faults(
         prior.second, _as_readings(readings, lasting, LearnedNoise(prior.offsets)), condition
     )

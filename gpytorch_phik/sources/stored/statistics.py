@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._limits import blocks
-from ..._tensors import as_tensor, empty, listing, readable, to_work, work_dtype
+from ..._tensors import as_constant, empty, listing, readable, to_work, work_dtype
 from ..at_points import EnsembleAtPoints, HeldAtPoints
 from ..runs import Runs
 from .outliers import warn_of_outliers
@@ -129,7 +129,9 @@ def summarise(
     `build` makes the statistics from the flattened values. The default is `centre`.
     """
     check_nan_policy(nan)
-    values = as_tensor(values, "values").detach()
+    values = as_constant(
+        values, "values", "use Ensemble.from_function for a differentiable simulator"
+    )
     check_members(values.shape, field)
     values = values.flatten(-len(field))
     stored, runs = (build or centre)(values), runs or Runs.every(values.shape[-2])
