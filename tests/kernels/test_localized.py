@@ -6,13 +6,13 @@ import gpytorch
 import numpy as np
 import pytest
 import torch
-import xarray as xr
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 from torch.testing import assert_close
 
 from dense import Problem, UserGP, condition, localized, numpy
+from extras import xr
 from gpytorch_phik import (
     EmpiricalEnsembleKernel,
     Ensemble,
@@ -267,3 +267,16 @@ def test_a_correction_does_not_take_the_signal_that_another_variable_needs():
     model = HybridGP(stack.inputs("source", cells[1::4]), source[120:, 1::4], stack).fit()
     missed = numpy(model.predict()["response"].mean) - response[120:]
     assert missed.std() < 0.1 * response[120:].std()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("white", [0.0, 1e-2])
+def test_the_nugget_is_what_neighbouring_nodes_show(white):
+    """Nodes that are scattered over so fine a grid cannot tell these two apart."""
+    rng, axes = np.random.default_rng(0), [np.linspace(0, 1, 256)] * 2
+    waves = np.fft.fftfreq(256, 1 / 256)
+    spectrum = (1 + (waves[:, None] ** 2 + waves**2) / 16) ** -1.25
+    runs = np.fft.ifft2(np.fft.fft2(rng.normal(size=(30, 256, 256))) * spectrum).real
+    runs = runs / runs.std() + white**0.5 * rng.normal(size=runs.shape)
+    weights = LocalizedEnsembleKernel(Ensemble.from_grid(runs, axes)).fit().weights[0]
+    assert_allclose(weights[5] + weights[8], white, rtol=0.4, atol=2e-4)

@@ -3,6 +3,10 @@
 Each draw takes some nodes and one fold of the members. It scores the members of that fold under
 the covariance of the others, by Student's t, so that each has an amplitude of its own. A member
 counts in proportion to its mean square, as it would in the squared error of a reconstruction.
+
+Most draws are scattered over the field, as sensors are. Those cannot tell a nugget of 1e-5 from one
+of 1e-2, though many readings can. So a few more are patches of neighbours. These count for so
+little that they settle only what the others leave open.
 """
 
 import math
@@ -16,7 +20,9 @@ from torch.nn.functional import pad
 
 from ..._tensors import spread_of
 from ...sources import Source
+from ...sources.at_points import joined
 from ...sources.base import SAMPLE_NODES
+from ...sources.patches import patches
 from ..covariances.basins import find_basins, regions
 from ..covariances.localized import (
     WEIGHTS,
@@ -37,8 +43,9 @@ _WORTH = 0.01  # the log odds for each node against a covariance with further te
 # Where S stands alone, its nuggets start here. Tens of nodes cannot show that a small nugget is too
 # large, but hundreds of exact readings would be blurred by it.
 _PLAIN_NUGGET = 1e-7
+_PATCH_WEIGHT = 0.03  # of the patches together, where the scattered draws have a weight of one
 # Numerical.
-_DRAWS, _NODES, _STEPS = 32, 64, 120
+_DRAWS, _PATCHES, _NODES, _STEPS = 32, 8, 64, 120
 _MEMORY = 60  # steps of L-BFGS: with a shorter one, it needs more of them
 # Beside the tapers, a larger nugget. Without it, exact relations among the nodes, as between two
 # variables, would decide the search, and rounding errors would steer it.
@@ -70,7 +77,8 @@ def learn(source: Source) -> LearnedLocalization:
 
 def _learn(source: Source) -> LearnedLocalization:
     basins, start = find_basins(source), LocalizationSettings.initial(source)
-    sample = source.sample(SAMPLE_NODES)
+    parts = [source.sample(SAMPLE_NODES), *patches(source, _PATCHES, 2 * _NODES)]
+    sample, ends = joined(parts), np.cumsum([part.shape[-1] for part in parts])
     points, unit = Localized(source, start, regions(source, basins)).points(sample)
     batch, best_settings = source.batch_shape, []
 
@@ -80,32 +88,50 @@ def _learn(source: Source) -> LearnedLocalization:
     for scenario in np.ndindex(tuple(batch)):
         inputs = points.map(partial(of, scenario))
         features = of(scenario, sample.features / unit)
-        if (inputs.spread > _LEAST_SPREAD).any():
+        varying = np.flatnonzero(inputs.spread[:, 0].numpy() > _LEAST_SPREAD)
+        scattered, *near = np.split(varying, np.searchsorted(varying, ends[:-1]))
+        if len(scattered):
             with torch.enable_grad(), one_openblas_thread():
-                best_settings.append(_Draws(source, inputs, features).best(start))
+                draws = _Draws(source, inputs, features, scattered, near)
+                best_settings.append(draws.best(start))
         else:  # the runs vary in so small a part that the sample misses it, so S stays as it is
             weights = torch.full_like(start.weights, _OFF)
             weights[:, 0] = 1.0
             best_settings.append(start._replace(weights=weights))
-    parts = (
+    settings = (
         torch.stack(part).reshape((*batch, *part[0].shape))
         for part in zip(*best_settings, strict=True)
     )
-    return LearnedLocalization(LocalizationSettings(*parts), basins)
+    return LearnedLocalization(LocalizationSettings(*settings), basins)
 
 
 class _Draws:
-    """The draws of one scenario, of which only one triangle of each matrix is kept."""
+    """The draws of one scenario, of which only one triangle of each matrix is kept.
 
-    def __init__(self, source: Source, points: LocalizedInputs, features: Tensor) -> None:
+    Args:
+        source: The runs.
+        points, features: At all the nodes that were read.
+        scattered: The numbers of those that are spread over the field, and at which the runs vary.
+        near: The same for each patch.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        points: LocalizedInputs,
+        features: Tensor,
+        scattered: np.ndarray,
+        near: list[np.ndarray],
+    ) -> None:
         split = list(folds(features, source.levels))
-        nodes = _choose_nodes(points, len(split))
+        nodes, importance = _choose_nodes(scattered, near, len(split))
         kept, self._held = (
             torch.stack([split[draw % len(split)][side][drawn] for draw, drawn in enumerate(nodes)])
             for side in (0, 1)
         )
         sizes = [held.square().mean(0) for _, held in split]
         self._weight = torch.stack([sizes[draw % len(split)] for draw in range(len(nodes))])
+        self._weight *= importance.unsqueeze(-1)
         self._weight /= self._weight.sum()
         rows, columns = torch.triu_indices(*[nodes.shape[-1]] * 2, device="cpu")
         points = points.map(lambda part: part[nodes])
@@ -183,11 +209,16 @@ class _Draws:
         return value
 
 
-def _choose_nodes(points: LocalizedInputs, count: int) -> Tensor:
-    """The nodes of each draw, (draws, n), for `count` folds. None is one where all runs agree."""
-    nodes = np.flatnonzero(points.spread[:, 0].numpy() > _LEAST_SPREAD)
-    if len(nodes) <= 2 * _NODES:
-        return torch.as_tensor(np.tile(nodes, (count, 1)), device="cpu")
-    rng = np.random.default_rng(0)
-    chosen = [rng.permutation(nodes)[:_NODES] for _ in range(count * -(-_DRAWS // count))]
-    return torch.as_tensor(np.stack(chosen), device="cpu")
+def _choose_nodes(
+    scattered: np.ndarray, near: list[np.ndarray], count: int
+) -> tuple[Tensor, Tensor]:
+    """The nodes of each draw, (draws, n), for `count` folds, and how much each draw counts."""
+    if len(scattered) <= 2 * _NODES:  # so few that each draw takes them all
+        chosen, near = [scattered] * count, []
+    else:
+        rng = np.random.default_rng(0)
+        chosen = [rng.permutation(scattered)[:_NODES] for _ in range(count * -(-_DRAWS // count))]
+        near = [patch[:_NODES] for patch in near if len(patch) >= _NODES]
+    importance = [1 / len(chosen)] * len(chosen) + [_PATCH_WEIGHT / len(near) for _ in near]
+    nodes = torch.as_tensor(np.stack([*chosen, *near]), device="cpu")
+    return nodes, torch.tensor(importance, dtype=torch.float64, device="cpu")

@@ -221,9 +221,8 @@ def test_the_hand_written_gradient_of_the_members_score_is_right():
     source = Ensemble.from_grid(np.array(RUNS)[:5, ::5, ::5], [a[::5] for a in AXES])._source
     start, at = LocalizationSettings.initial(source), source.sample(16)
     points, unit = Localized(source, start, SameVariable(source)).points(at)
-    draws = learning._Draws(
-        source, points.map(lambda p: p.expand(16, -1).double()), at.features / unit
-    )
+    points = points.map(lambda p: p.expand(16, -1).double())
+    draws = learning._Draws(source, points, at.features / unit, np.arange(16), [])
     settings = [part.clone().requires_grad_() for part in start]
     assert torch.autograd.gradcheck(
         lambda *parts: draws._loss(LocalizationSettings(*parts)), settings
