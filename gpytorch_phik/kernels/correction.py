@@ -23,7 +23,8 @@ class SmoothAndRough(Kernel):
 
     Args:
         axes: The input column behind each coordinate that the kernel sees. A periodic column is
-            seen as two coordinates on a circle, which share its lengthscale.
+            seen as two coordinates on a circle, which share its lengthscale. A single entry stands
+            for all coordinates.
         like: A tensor with the batch shape, dtype and device of the hyperparameters.
 
     Attributes:
@@ -52,7 +53,8 @@ class SmoothAndRough(Kernel):
         )
         u, v = (x1.unsqueeze(-2), x2.unsqueeze(-2 if diag else -3))
         # The squares come before the lengths, so that a batch of lengths shares them.
-        columns = zip(self.axes, u.unbind(-1), v.unbind(-1), strict=True)
+        axes = self.axes if len(self.axes) > 1 else self.axes * x1.shape[-1]
+        columns = zip(axes, u.unbind(-1), v.unbind(-1), strict=True)
         rates = length.pow(-2).unsqueeze(-1).unbind(-2)
         terms = [((a - b).square(), rates[axis]) for axis, a, b in columns]
         squared = torch.mul(*terms[0])

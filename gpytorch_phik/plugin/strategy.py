@@ -18,7 +18,7 @@ from linear_operator.operators import LinearOperator, MatmulLinearOperator
 from torch import Tensor
 
 from .._derivatives import in_transform, outside_vmap, same_derivatives, tracked
-from .._tensors import all_identical, all_true, broadcast, readable, to_work
+from .._tensors import all_identical, all_true, broadcast, readable, to_work, work_dtype
 from ..errors import warn
 from ..gp.diagnostics.misfit import warn_of_unfitted
 from ..gp.inference.posterior import Posterior
@@ -148,8 +148,10 @@ class EnsembleStrategy(DefaultPredictionStrategy):
         if settings.detach_test_caches.on() and not any(map(tracked, self.train_inputs)):
             x = x.detach()
         # `mean` dates from the model's first prediction. If it is the ensemble's mean, it is better
-        # taken anew from the source when a network may have changed it, or it needs no gradient.
-        take_anew = source.parameters() or settings.detach_test_caches.on()
+        # taken anew from the source when a network may have changed it, when it was rounded, or
+        # when it has a graph that is not wanted, and that a backward pass may have freed.
+        unfit = mean.dtype != work_dtype(mean.device) or tracked(mean)
+        take_anew = source.parameters() or (unfit and settings.detach_test_caches.on())
         if take_anew and self._is_ensembles_mean(mean, source, x, y):
             return self._cache.get(
                 train.covariance, x, y.expand(broadcast(y.shape, mean.shape)), noise

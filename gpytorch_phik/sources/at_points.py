@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._limits import blocks, check_size
 from .._progress import progress_bar
-from .._tensors import broadcast, empty, product, rows_of
+from .._tensors import broadcast, empty, product, rows_of, work_dtype
 
 Ingredients = tuple[list[object], list[Tensor]]  # all that a result depends on, for a cache
 
@@ -64,7 +64,7 @@ class EnsembleAtPoints:
     @property
     def dtype(self) -> torch.dtype:
         """The lowest precision in which `project` and covariances at these points are computed."""
-        return self.mean.dtype
+        return work_dtype(self.x.device)
 
     def kept(self, compute: Callable[[], Tensor], ingredients: Callable[[], Ingredients]) -> Tensor:
         """A matrix among these points, which must not be written to; see `kept.py`."""

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._derivatives import values_suffice
-from ..._tensors import product, to_work
+from ..._tensors import broadcast, product, to_work
 from ...sources import EnsembleAtPoints
 from ..covariances.base import Covariance, batch_size
 from ..linalg.present import PresentSolver
@@ -32,9 +32,9 @@ class DensePosterior(KrigedSums):
         return self.solver.whiten(self.prior.cross(self._sensors, at))
 
     def scratch(self, x: Tensor | None) -> int:
-        """Without a batch the covariances add up in place, and otherwise each term is a matrix."""
-        elements = batch_size(self.batch_shape, x)
-        matrices = 1 if elements == 1 else 4 * elements
+        """Covariances without a batch add up in place. With one, each term is a matrix."""
+        priors = batch_size(broadcast(self.prior.batch_shape, self._sensors.x.shape[:-2]), x)
+        matrices = max(4 * priors if priors > 1 else 1, batch_size(self.batch_shape, x))
         return max(super().scratch(x), matrices * self._sensors.x.shape[-2])
 
     def _variance(self, at: EnsembleAtPoints, projection: Tensor) -> Tensor:
