@@ -1,4 +1,4 @@
-"""Two climate records from the iris-sample-data package, split into members and later truths.
+"""Climate records from the iris-sample-data package, split into members and later truths.
 
 These ensembles are records of past states, not simulation runs of one state. The data is British
 Crown copyright (Met Office), under the Open Government Licence.
@@ -14,6 +14,7 @@ import xarray as xr
 FILES = {
     "ostia": ("ostia_monthly.nc", "surface_temperature"),
     "a1b": ("A1B_north_america.nc", "air_temperature"),
+    "e1": ("E1_north_america.nc", "air_temperature"),
 }
 
 
@@ -39,10 +40,14 @@ class Record:
         return np.flatnonzero(np.isfinite(self.members[0].values))
 
 
-def load(name: str) -> Record:
-    """`name` is "ostia" (monthly sea-surface temperature) or "a1b" (yearly air temperature)."""
+def read(name: str) -> xr.DataArray:
+    """A whole record: "ostia" (monthly sea-surface temperature), or "a1b" or "e1" (yearly air)."""
     file, variable = FILES[name]
     with xr.open_dataset(Path(iris_sample_data.path) / file) as dataset:
-        field = dataset[variable].load()
+        return dataset[variable].load()
+
+
+def load(name: str) -> Record:
+    field = read(name)
     split = int(0.7 * field.sizes["time"])
     return Record(field[:split], field[split:])

@@ -48,8 +48,9 @@ def test_a_network_helps_only_if_it_is_trained_through_the_kernel(tmp_path):
     assert kernel < none < least_squares
 
 
-def test_batched_prediction_runs_on_the_device(tmp_path):
-    device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    printed = run("batched_prediction.py", tmp_path, "--device", device.type, "--cases", "50")
-    prior, posterior = numbers(r"([\d.]+)%", printed)
-    assert f"(50, 41, 41) on {device.type}" in printed and posterior < prior / 5
+def test_batched_prediction_rebuilds_a_record_on_the_device(tmp_path):
+    device = "cuda" if torch.cuda.is_available() else "cpu"
+    printed = run("batched_prediction.py", tmp_path, "--device", device)
+    prior, posterior = numbers(r"([\d.]+) K", printed)
+    assert f"(240, 1813) on {device}" in printed and posterior < prior / 4
+    assert 90 < numbers(r"cover ([\d.]+)%", printed)[0] < 98
