@@ -31,12 +31,13 @@ test-oldest:
 	.venv-oldest/bin/pytest -q -k "not botorch"
 
 # NumPy gets its fastest kernels, whatever the environment asks for.
-# With DEVICE=cuda, it checks and times that device against the CPU instead.
+# With DEVICE=cuda, it runs benchmarks/device.py in .venv instead.
 bench: .venv/installed-dev
 ifdef DEVICE
 	$(BIN)/python benchmarks/device.py $(DEVICE)
 else
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/batches.py
 	$(BIN)/python benchmarks/gaps.py
 	$(BIN)/python benchmarks/sums.py
 	$(BIN)/python benchmarks/scaling.py

@@ -1,60 +1,127 @@
-"""Results and times on a device beside the CPU's, in both precisions: `make bench DEVICE=cuda`.
+"""Check and time this package on a GPU: `python benchmarks/device.py`.
 
-It fails if a result is further from the CPU's in float64 than rounding explains.
+It needs torch with CUDA, gpytorch, numpy and pytest, and no network. The package need not be
+installed. It compares the models' results with the CPU's, times the batches of `batches.py` beside
+plain torch, and runs the device tests. It fails if a result is further off than rounding explains.
 """
 
+import argparse
+import os
+import re
 import sys
-import time
+from pathlib import Path
 
-import numpy as np
-import torch
+ROOT = Path(__file__).resolve().parents[1]
+sys.path.insert(0, str(ROOT))  # this checkout, whatever is installed
 
-from fields import centres, rough_runs, sensors
-from gpytorch_phik import Ensemble, HybridGP, PhIKGP
+import numpy as np  # noqa: E402
+import pytest  # noqa: E402
+import torch  # noqa: E402
+
+import batches  # noqa: E402
+from fields import centres, rough_runs, sensors  # noqa: E402
+from gpytorch_phik import Ensemble, HybridGP, PhIKGP  # noqa: E402
+from gpytorch_phik._progress import showing  # noqa: E402
 
 ALLOWED = {torch.float64: 1e-6, torch.float32: 1e-3}  # of the spread
-CASES = {  # the model, its options, the grid, M and N
-    "PhIKGP": (PhIKGP, {}, (256, 128), 500, 30),
-    "HybridGP, exact": (HybridGP, {"solver": "exact"}, (256, 128), 40, 300),
-    "HybridGP, local": (HybridGP, {"solver": "local"}, (256, 128), 40, 3000),
+MODELS = {  # the model, its options, M and N
+    "PhIKGP": (PhIKGP, {}, 500, 30),
+    "HybridGP, exact": (HybridGP, {"solver": "exact"}, 40, 300),
+    "HybridGP, local": (HybridGP, {"solver": "local"}, 40, 3000),
 }
+SHAPE, CPU = (256, 128), torch.device("cpu")
 
 
-def timed(model) -> tuple[torch.Tensor, float]:
-    """The mean and the standard deviation on the host, and the best time of three."""
-    times = []
-    for _ in range(3):
-        start = time.perf_counter()
-        prediction = model.predict()
-        found = torch.stack([prediction.mean, prediction.stddev]).cpu()  # waits for the device
-        times.append(time.perf_counter() - start)
-    return found.double(), min(times)
+def moments(model):
+    prediction = model.predict()
+    return torch.stack([prediction.mean, prediction.stddev]).cpu().double()
 
 
-def main(device: torch.device) -> int:
+def models(device):
+    """Each model in both precisions, beside the CPU in float64. Gives the number that are wrong."""
     failures = 0
-    for name, (kind, options, shape, members, count) in CASES.items():
-        runs, (index, x, _) = rough_runs(members + 1, shape), sensors(count, shape)
+    for name, (kind, options, members, count) in MODELS.items():
+        runs, (index, x, _) = rough_runs(members + 1, SHAPE), sensors(count, SHAPE)
         runs = runs.astype(np.float32).astype(np.float64)  # the same values in both precisions
-        ensemble, y = Ensemble.from_grid(runs[1:], centres(shape)), runs[0].ravel()[index]
+        ensemble, y = Ensemble.from_grid(runs[1:], centres(SHAPE)), runs[0].ravel()[index]
         fitted = kind(x, y, ensemble, 1e-3, **options).fit()
-        expected, on_cpu = timed(fitted)
+        expected, on_cpu = moments(fitted), batches.milliseconds(fitted.predict, CPU)
         for dtype, allowed in ALLOWED.items():
             model = kind(x, y, ensemble.to(device, dtype), 1e-3, **options)
             model.load_state_dict(fitted.state_dict())
-            found, seconds = timed(model)
-            off = float((found - expected).abs().max() / ensemble.variance().mean().sqrt())
+            off = float((moments(model) - expected).abs().max() / ensemble.variance().mean().sqrt())
             sound = off <= allowed and bool(model.sample(2).isfinite().all())
             failures += not sound
-            times = f"{1e3 * seconds:8.1f} ms, CPU in float64 {1e3 * on_cpu:8.1f} ms"
             print(
-                f"{name:17}{device} {dtype}: {times}, off by {off:.0e}{'' if sound else ' FAILED'}"
+                f"{name:17}{dtype}: {batches.milliseconds(model.predict, device):8.1f} ms, CPU in "
+                f"float64 {on_cpu:8.1f} ms, off by {off:.0e}{'' if sound else ' FAILED'}",
+                flush=True,
             )
     return failures
 
 
+def predictions(device):
+    return batches.predictions(batches.Priors(device), batches.Priors(CPU))
+
+
+def training(device):
+    batches.training(batches.Priors(device))
+    return 0
+
+
+class WithoutExtras:
+    """A plug-in for pytest, which skips a test or a file that needs a package that is missing."""
+
+    @pytest.hookimpl(hookwrapper=True)
+    def pytest_make_collect_report(self):
+        self._skip((yield).get_result())
+
+    @pytest.hookimpl(hookwrapper=True)
+    def pytest_runtest_makereport(self):
+        self._skip((yield).get_result())
+
+    @staticmethod
+    def _skip(report):
+        missing = report.failed and re.search(r"No module named '(\w+)", report.longreprtext)
+        if missing and missing[1] != "gpytorch_phik":
+            report.outcome, report.longrepr = "skipped", (report.fspath, 0, f"needs {missing[1]}")
+
+
+def tests(_):
+    """They take the first GPU, or without one the simulated device."""
+    os.environ["PYTEST_DISABLE_PLUGIN_AUTOLOAD"] = "1"  # the tests need none of this machine's
+    arguments = [
+        "-q",
+        "-rfEs",
+        "-p",
+        "no:cacheprovider",
+        "-m",
+        "second_device",
+        str(ROOT / "tests"),
+    ]
+    return pytest.main(arguments, plugins=[WithoutExtras()])
+
+
+def main():
+    parts = {part.__name__: part for part in (models, predictions, training, tests)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("device", nargs="?", default="cuda", help="cuda, cuda:1, or cpu as a trial")
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="the parts to run")
+    options = parser.parse_args()
+    device = torch.device(options.device)
+    if device.type == "cuda" and not torch.cuda.is_available():
+        cause = "sees no GPU" if torch.version.cuda else "was built without CUDA"
+        sys.exit(f"No GPU, so nothing was run: torch {torch.__version__} {cause}.")
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else f"{device}, no GPU"
+    print(f"On {name}, with torch {torch.__version__}")
+    failed = []
+    for part in (part for part in parts if part in options.only):
+        print(f"\n{part.capitalize()}", flush=True)
+        with showing(part == "tests"):  # a progress bar would need tqdm
+            failed += [part] * bool(parts[part](device))
+    print(f"\nFAILED: {', '.join(failed)}" if failed else f"\nAll passed on {name}")
+    sys.exit(bool(failed))
+
+
 if __name__ == "__main__":
-    target = torch.device(sys.argv[1] if len(sys.argv) > 1 else "cpu")
-    if target.type == "cuda" and not torch.cuda.is_available():
-        sys.exit("This build of PyTorch sees no GPU. Install a CUDA build in .venv, and try again.")
-    sys.exit(main(target))
+    main()

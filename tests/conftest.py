@@ -13,19 +13,23 @@ torch.set_num_threads(1)  # the problems are small, and test processes run side 
 def simulated():
     """The device of `simulated_device.py`."""
     if not simulated_device.AVAILABLE:
-        pytest.skip("This version of torch cannot simulate a device.")
+        pytest.skip("No device is simulated beside a GPU, or with this version of torch.")
     with simulated_device.simulation() as device:
         yield device
 
 
-@pytest.fixture(params=["cpu", pytest.param("second", marks=pytest.mark.second_device)])
-def device(request):
-    """The CPU, and then CUDA, or without it the simulated device."""
-    if request.param == "cpu":
-        return torch.device("cpu")
+@pytest.fixture
+def second(request):
+    """CUDA, or without it the simulated device."""
     if torch.cuda.is_available():
         return torch.device("cuda", 0)
     return request.getfixturevalue("simulated")
+
+
+@pytest.fixture(params=["cpu", pytest.param("second", marks=pytest.mark.second_device)])
+def device(request):
+    """The CPU, and then the `second` device."""
+    return torch.device("cpu") if request.param == "cpu" else request.getfixturevalue("second")
 
 
 @pytest.fixture(autouse=True)

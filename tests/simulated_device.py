@@ -3,11 +3,15 @@
 - An operation refuses tensors from both devices, except CPU scalars and CPU indices.
 - A random generator must be on the device of its result.
 - NumPy cannot read a tensor until it is moved to the CPU.
-- An operation for which CUDA would make the host wait is counted; see `counting_waits`.
+- Operations are counted, and so are those for which CUDA would make the host wait.
+- What CUDA refuses under `use_deterministic_algorithms` is refused, and so is a triangular solve
+  that is wide enough for CUDA to get it wrong.
+- `cholesky_ex` reports no failure for a matrix with NaN.
 
 Unlike the meta device it has values, so code that branches on them runs. It does not simulate
 sparse tensors, `torch.func`, streams, memory or CUDA's own rounding. It rests on private hooks of
-torch, and `AVAILABLE` is false on a version that lacks them.
+torch, and `AVAILABLE` is false on a version that lacks them. It is false beside a GPU too, whose
+place as torch's one accelerator it would take.
 """
 
 import contextlib
@@ -22,6 +26,7 @@ from torch.utils import _python_dispatch, backend_registration
 NAME = "simulated"
 CPU = torch.device("cpu")
 AVAILABLE = hasattr(backend_registration, "_setup_privateuseone_for_python_backend")
+AVAILABLE = AVAILABLE and not torch.cuda.is_available()
 if AVAILABLE:
     backend_registration._setup_privateuseone_for_python_backend(NAME)
     DEVICE = torch.device(NAME, 0)
@@ -33,8 +38,10 @@ WAITING = {
     *("_linalg_check_errors", "_linalg_svd", "_linalg_eigh", "linalg_lstsq"),
 }
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
+NOT_DETERMINISTIC = {"median.dim", "nanmedian.dim", "kthvalue.default", "histc.default"}
+WIDEST_SOLVE = 524_280  # columns
 
-_wait_logs = []
+_wait_logs, _operation_logs = [], []
 _device_generators = {}  # by their address in C++, which is all that an operation sees of them
 _HostGenerator = torch.Generator
 
@@ -51,14 +58,23 @@ def simulation():
         yield DEVICE
 
 
-@contextlib.contextmanager
 def counting_waits():
     """Gives a list, which gains the name of each operation that waits for the device."""
-    _wait_logs.append(log := [])
+    return _logging(_wait_logs)
+
+
+def counting_operations():
+    """The same for each operation on the device, except views, which launch nothing."""
+    return _logging(_operation_logs)
+
+
+@contextlib.contextmanager
+def _logging(logs):
+    logs.append(log := [])
     try:
         yield log
     finally:
-        _wait_logs.pop()
+        logs.pop()
 
 
 class DeviceTensor(Tensor):
@@ -164,11 +180,19 @@ def _run(operation, args, kwargs):
 
     if 0 < len(resident) < len(tensors) and name != "copy_":
         _check_mixture(name, operation._schema.is_mutable, args, tensors)
+    if operation.__name__ in NOT_DETERMINISTIC:
+        raise RuntimeError(f"{operation.__name__} is not deterministic on this device.")
+    if name == "linalg_solve_triangular" and args[1].shape[-1] > WIDEST_SOLVE:
+        raise RuntimeError(f"{name}: too many columns for this device.")
+    for log in () if operation.is_view else _operation_logs:
+        log.append(name)
     if resident and (not stays or _waits(name, args, kwargs)):
         for log in _wait_logs:
             log.append(name)
     options = {key: _mapped(_on_host, value) for key, value in kwargs.items()}
     result = operation(*_mapped(_on_host, args), **options)
+    if name == "linalg_cholesky_ex":
+        result[1].masked_fill_(args[0].host.isnan().any(-1).any(-1), 0)
     if not stays:
         return result
     if torch.Tag.inplace_view in operation.tags:  # as squeeze_, after which the shapes must agree

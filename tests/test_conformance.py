@@ -3,11 +3,9 @@
 import pickle
 from typing import NamedTuple
 
-import meshio
 import numpy as np
 import pytest
 import torch
-import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -17,6 +15,7 @@ from scipy.spatial.distance import cdist, pdist
 from torch.autograd import forward_ad
 
 from dense import UserGP, condition, default_correction, localized, numpy, smooth_runs
+from extras import meshio, xr
 from gpytorch_phik import (
     EmpiricalEnsembleKernel,
     Ensemble,
@@ -29,6 +28,8 @@ from gpytorch_phik import (
 )
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The readings contradict")]
+if torch.cuda.is_available():  # see `device_for`
+    pytestmark.append(pytest.mark.second_device)
 
 AXES = [np.linspace(0, 1, 7) ** 1.2, np.linspace(0, 1, 5)]
 GRID = np.stack(np.meshgrid(*AXES, indexing="ij"), axis=-1)

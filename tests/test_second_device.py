@@ -4,6 +4,7 @@ import gpytorch
 import numpy as np
 import pytest
 import torch
+from linear_operator.utils.errors import NanError
 from numpy.testing import assert_allclose
 
 from dense import Problem, UserGP, numpy
@@ -19,6 +20,7 @@ from gpytorch_phik import (
     check_constraint,
     cross_validate,
 )
+from gpytorch_phik.gp.linalg.triangular import solve_lower
 from simulated_device import counting_waits
 
 pytestmark = pytest.mark.second_device
@@ -32,6 +34,7 @@ def test_the_simulation_refuses_what_cuda_refuses(simulated):
         lambda: here[there.long()],
         lambda: here[0].add_(there[0]),
         lambda: torch.randn(3, device=simulated, generator=torch.Generator()),
+        lambda: there.nanmedian(0),
     ):
         with pytest.raises(RuntimeError, match=r"device|on the CPU"):
             mistake()
@@ -54,6 +57,22 @@ def waits_of(model, test):
     with counting_waits() as waits:
         assert model(test).variance.shape == test.shape[:1]
     return len(waits)
+
+
+@pytest.mark.parametrize("make", [PhIKGP, HybridGP])
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_a_noise_that_an_optimiser_made_nan_raises(make, batch, device):
+    p = Problem(device=device)
+    model = make(p.x, p.y, p.ensemble, batch_shape=batch)
+    model.likelihood.raw_relative_noise.data.fill_(torch.nan)
+    with pytest.raises(NanError, match="among the hyperparameters"):
+        model.predict()
+
+
+def test_a_solve_with_very_many_columns_is_taken_in_parts(device):
+    lower = torch.rand(2, 2, 2, device=device).double().tril() + torch.eye(2, device=device)
+    columns = torch.randn(2, 2, 600_000, device=device).double()
+    assert_allclose(numpy(lower @ solve_lower(lower, columns)), numpy(columns), atol=1e-12)
 
 
 def with_hole(problem):
@@ -138,7 +157,7 @@ OPTIONS = {
     ("make", "option"),
     [(HybridGP, name) for name in OPTIONS] + [(PhIKGP, name) for name in list(OPTIONS)[:3]],
 )
-def test_every_option_gives_the_cpus_result(make, option, simulated):
+def test_every_option_gives_the_cpus_result(make, option, second):
     def results(device):
         p = Problem(members=5, sensors=10, device=device)
         options = OPTIONS[option] | ({"localization": None} if make is HybridGP else {})
@@ -152,11 +171,11 @@ def test_every_option_gives_the_cpus_result(make, option, simulated):
         assert model.sample(2, seed=0).device.type == torch.device(device).type
         return [field.mean, field.quantile(0.9), field.exceedance(2.0), report.z_scores]
 
-    for found, expected in zip(results(simulated), results("cpu"), strict=True):
+    for found, expected in zip(results(second), results("cpu"), strict=True):
         assert_allclose(numpy(found), expected, rtol=1e-5, atol=1e-8)
 
 
-def test_days_that_share_tiles_and_merged_readings_give_the_cpus_result(simulated):
+def test_days_that_share_tiles_and_merged_readings_give_the_cpus_result(second):
     def results(device):
         p = Problem(members=5, sensors=10, device=device)
         x, y = np.tile(p.x, (2, 1)), np.tile(p.y, (3, 2)) + 0.01 * np.sin(np.arange(20))
@@ -166,5 +185,5 @@ def test_days_that_share_tiles_and_merged_readings_give_the_cpus_result(simulate
         assert model.sample(2, seed=0).device.type == torch.device(device).type
         return [field.mean, field.stddev, joint.covariance_matrix, cross_validate(model).z_scores]
 
-    for actual, expected in zip(results(simulated), results("cpu"), strict=True):
+    for actual, expected in zip(results(second), results("cpu"), strict=True):
         assert_allclose(numpy(actual), numpy(expected), rtol=1e-5, atol=1e-8)

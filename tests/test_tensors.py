@@ -5,7 +5,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gpytorch_phik._tensors import product, rows_of
+from gpytorch_phik._tensors import nanmedian, product, rows_of
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
@@ -22,3 +22,11 @@ def test_a_wide_product(shape, order, dtype):
 def test_rows_of_a_batch_of_matrices(rows, order):
     matrix, rows = np.arange(30.0).reshape((2, 5, 3), order=order), np.array(rows, dtype=int)
     assert_array_equal(rows_of(torch.tensor(matrix), torch.tensor(rows)), matrix[:, rows])
+
+
+@pytest.mark.parametrize("dim", [0, -1])
+def test_the_median_by_sorting_is_torchs(dim):
+    values = torch.randn(6, 7).masked_fill(torch.rand(6, 7) < 0.4, torch.nan)
+    values[2], values[:, 3], values[0, 0] = torch.nan, torch.nan, torch.inf
+    expected = values.nanmedian(dim, keepdim=True).values
+    torch.testing.assert_close(nanmedian(values, dim), expected, equal_nan=True)

@@ -3,15 +3,14 @@
 from itertools import pairwise
 
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.integrate
 import scipy.stats
 import torch
-import xarray as xr
 from numpy.testing import assert_allclose
 
 from dense import Problem, held_out_errors, numpy
+from extras import pd, xr
 from gpytorch_phik import Ensemble, HybridGP, MultilevelEnsemble, PhIKGP, cross_validate
 from gpytorch_phik.sources.warp import Warp
 

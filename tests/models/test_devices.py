@@ -8,10 +8,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from dense import Problem, smooth_runs
 from gpytorch_phik import Ensemble, HybridGP, PhIKGP
+from simulated_device import counting_waits
 
 AXES = [np.linspace(0, 1, 100)] * 2
 RUNS = smooth_runs(25, AXES, np.random.default_rng(0))
-WAITS = ("_local_scalar_dense", "equal", "nonzero", "unique")
 
 
 class Calls(TorchDispatchMode):
@@ -67,15 +67,16 @@ def test_the_float32_pass_is_within_a_thousandth_of_the_spread(name, unit, level
         assert calls.largest_product() == torch.float32
 
 
+@pytest.mark.second_device
 @pytest.mark.parametrize("make", [PhIKGP, learned])
-def test_a_cached_posterior_call_waits_for_the_device_twice(make):
-    p = Problem()
-    model, test = make(p.x, p.y, p.ensemble).eval(), torch.tensor(p.test, requires_grad=True)
+def test_a_cached_posterior_call_waits_for_the_device_twice(make, simulated):
+    p = Problem(device=simulated)
+    model, test = make(p.x, p.y, p.ensemble).eval(), p.tensor(p.test).requires_grad_()
     model(test)
-    with Calls() as calls:
+    with counting_waits() as waits:
         output = model(test)
         assert output.covariance_matrix.shape == (15, 15) and output.variance.shape == (15,)
-    assert calls.count(*WAITS) == 2
+    assert len(waits) == 2
 
 
 @pytest.mark.parametrize("noise", [None, 1e-6, 0.5])

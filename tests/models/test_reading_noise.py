@@ -1,13 +1,12 @@
 """`predict(x, noise=...)`: the distribution of a new reading."""
 
 import numpy as np
-import pandas as pd
 import pytest
-import xarray as xr
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 from dense import numpy
+from extras import pd, xr
 from gpytorch_phik import Ensemble, HybridGP, PhIKGP, StationGP
 
 LINE, RNG = np.linspace(0, 1, 80), np.random.default_rng(0)

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-import xarray as xr
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 
+from extras import xr
 from gpytorch_phik import Ensemble, HybridGP, MultilevelEnsemble, PhIKGP
 
 DATA = Path(__file__).parents[1] / "data"

@@ -4,14 +4,13 @@ import pickle
 from itertools import product
 
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.sparse
 import scipy.stats
 import torch
-import xarray as xr
 
 from dense import Problem, numpy, smooth_runs
+from extras import pd, xr
 from gpytorch_phik import Ensemble, HybridGP, MultilevelEnsemble, PhIKGP, PhIKWarning
 from gpytorch_phik.gp.inference import sums
 from gpytorch_phik.gp.inference.posterior import Posterior

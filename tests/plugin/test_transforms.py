@@ -37,6 +37,23 @@ def test_derivatives_to_sensors_and_readings(make, transform):
 
 
 @pytest.mark.parametrize("make", [PhIKGP, HybridGP, user_gp])
+def test_vmap_runs_over_readings_that_share_their_gaps(make):
+    readings = Y + 0.1 * torch.randn(2, 3, 5)
+    readings[..., 1] = torch.nan
+
+    def mean(y):
+        return make(X, y, P.ensemble, 0.01).eval()(TEST).mean
+
+    alone = torch.stack([mean(y) for y in readings.flatten(0, 1)]).view(2, 3, -1)
+    assert_close(torch.vmap(torch.vmap(mean))(readings), alone)
+    slopes = torch.vmap(torch.func.jacrev(mean))(readings[0])
+    assert_close(slopes[2], functional.jacobian(mean, readings[0, 2]))
+    readings[0, 0, 2] = torch.nan
+    with pytest.raises(NotImplementedError, match="Pass them with a batch dimension"):
+        torch.vmap(mean)(readings[0])
+
+
+@pytest.mark.parametrize("make", [PhIKGP, HybridGP, user_gp])
 def test_the_hessian_on_nodes_and_beside_masked_ones(make):
     values = P.values.copy()
     values[:, :2, :2] = np.nan
@@ -63,3 +80,17 @@ def test_what_would_give_constants_is_refused(make):
         torch.vmap(lambda x: model(x).mean)(TEST[None])
     with pytest.raises(RuntimeError, match="carries no derivative"):
         torch.func.jacfwd(lambda x: PhIKGP(X, Y, P.ensemble).predict(x).mean)(TEST)
+
+
+def test_data_to_which_no_gradient_flows_must_not_ask_for_one():
+    runs, errors = P.tensor(P.values).requires_grad_(), torch.eye(5, requires_grad=True)
+    for name, build in {
+        "values": lambda: Ensemble.from_grid(runs, P.axes),
+        "values must not": lambda: Ensemble.from_points(list(runs.flatten(1)), P.ensemble.nodes),
+        "noise_covariance": lambda: PhIKGP(X, Y, P.ensemble, noise_covariance=errors),
+        "height": lambda: HybridGP(X, Y, P.ensemble, covariates={"height": runs[0]}),
+    }.items():
+        with pytest.raises(ValueError, match=rf"{name}.* require a gradient.*detach"):
+            build()
+        with torch.no_grad():
+            build()

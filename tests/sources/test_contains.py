@@ -3,12 +3,11 @@
 import pickle
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
-import xarray as xr
 
 from dense import numpy, smooth_runs
+from extras import pd, xr
 from gpytorch_phik import Ensemble, OutOfDomainError, PhIKGP
 from test_conformance import AXES, KINDS, function, unstructured
 
