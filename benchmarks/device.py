@@ -7,7 +7,7 @@ plain torch, and runs the device tests. It fails if a result is further off than
 
 import argparse
 import os
-import re
+import subprocess
 import sys
 from pathlib import Path
 
@@ -15,7 +15,6 @@ ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT))  # this checkout, whatever is installed
 
 import numpy as np  # noqa: E402
-import pytest  # noqa: E402
 import torch  # noqa: E402
 
 import batches  # noqa: E402
@@ -69,37 +68,13 @@ def training(device):
     return 0
 
 
-class WithoutExtras:
-    """A plug-in for pytest, which skips a test or a file that needs a package that is missing."""
-
-    @pytest.hookimpl(hookwrapper=True)
-    def pytest_make_collect_report(self):
-        self._skip((yield).get_result())
-
-    @pytest.hookimpl(hookwrapper=True)
-    def pytest_runtest_makereport(self):
-        self._skip((yield).get_result())
-
-    @staticmethod
-    def _skip(report):
-        missing = report.failed and re.search(r"No module named '(\w+)", report.longreprtext)
-        if missing and missing[1] != "gpytorch_phik":
-            report.outcome, report.longrepr = "skipped", (report.fspath, 0, f"needs {missing[1]}")
-
-
 def tests(_):
     """They take the first GPU, or without one the simulated device."""
-    os.environ["PYTEST_DISABLE_PLUGIN_AUTOLOAD"] = "1"  # the tests need none of this machine's
-    arguments = [
-        "-q",
-        "-rfEs",
-        "-p",
-        "no:cacheprovider",
-        "-m",
-        "second_device",
-        str(ROOT / "tests"),
-    ]
-    return pytest.main(arguments, plugins=[WithoutExtras()])
+    folders = [str(ROOT), str(ROOT / "tests"), *filter(None, [os.environ.get("PYTHONPATH")])]
+    environment = {"PYTHONPATH": os.pathsep.join(folders), "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
+    options = ["-q", "-rfEs", "-p", "no:cacheprovider", "-p", "without_extras", "-m", "second_device"]
+    command = [sys.executable, "-m", "pytest", *options]
+    return subprocess.run(command, cwd=ROOT, env=os.environ | environment).returncode
 
 
 def main():
@@ -117,7 +92,7 @@ def main():
     failed = []
     for part in (part for part in parts if part in options.only):
         print(f"\n{part.capitalize()}", flush=True)
-        with showing(part == "tests"):  # a progress bar would need tqdm
+        with showing(False):  # a progress bar would need tqdm
             failed += [part] * bool(parts[part](device))
     print(f"\nFAILED: {', '.join(failed)}" if failed else f"\nAll passed on {name}")
     sys.exit(bool(failed))

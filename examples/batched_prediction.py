@@ -22,8 +22,9 @@ if device.startswith("cuda") and not torch.cuda.is_available():
     parser.error("this build of PyTorch sees no CUDA device")
 
 torch.manual_seed(0)
-ensemble = phik.Ensemble.from_xarray(records.read("e1")[140:], member_dim="time")
-truths = torch.tensor(records.read("a1b").values).double().flatten(1)  # (years, nodes)
+e1, a1b = (records.read(f"{name}_north_america.nc", "air_temperature") for name in ("E1", "A1B"))
+ensemble = phik.Ensemble.from_xarray(e1[140:], member_dim="time")
+truths = torch.tensor(a1b.values).double().flatten(1)  # (years, nodes)
 stations = torch.randperm(truths.shape[1])[:40]
 readings = truths[:, stations] + 0.1 * torch.randn(len(truths), 40)
 readings[torch.rand(readings.shape) < 0.1] = torch.nan

@@ -76,30 +76,29 @@ def test_a_block_on_a_gpu_is_a_share_of_its_memory_or_of_the_limit(monkeypatch):
     assert (8 * per_block(1, gpu), per_block(2**40, gpu)) == (2**25, 1)
 
 
-# Hides tqdm and the extras, and then runs the command.
-BARE = """
-import runpy, sys
+# Python runs this at each start, if it is a sitecustomize.py on its path.
+HIDING_THE_EXTRAS = """
 from importlib.machinery import PathFinder
 hidden = "tqdm xarray pandas meshio dask matplotlib hypothesis botorch pyro cftime netCDF4".split()
 find = PathFinder.find_spec
-PathFinder.find_spec = lambda name, *rest: None if name in hidden else find(name, *rest)
-sys.argv = sys.argv[1:]
-sys.path.insert(0, sys.argv[0].removesuffix("device.py"))
-runpy.run_path(sys.argv[0], run_name="__main__")
+PathFinder.find_spec = staticmethod(lambda name, *a: None if name in hidden else find(name, *a))
 """
 
 
-def device_command(*arguments, **environment):
-    command = [sys.executable, "-c", BARE, str(BENCHMARKS / "device.py"), *arguments]
-    return subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+def device_command(folder, *arguments, **environment):
+    (folder / "sitecustomize.py").write_text(HIDING_THE_EXTRAS)
+    environment = os.environ | environment | {"PYTHONPATH": str(folder)}
+    command = [sys.executable, str(BENCHMARKS / "device.py"), *arguments]
+    return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
 
 
-def test_the_device_command_says_when_there_is_no_gpu():
-    result = device_command(CUDA_VISIBLE_DEVICES="")
+def test_the_device_command_says_when_there_is_no_gpu(tmp_path):
+    result = device_command(tmp_path, CUDA_VISIBLE_DEVICES="")
     assert result.returncode == 1 and result.stderr.startswith("No GPU, so nothing was run")
 
 
-def test_the_device_command_runs_tests_without_any_extra():
-    result = device_command("cpu", "--only", "tests", PYTEST_ADDOPTS="-k one_wait_still_names")
+def test_the_device_command_runs_tests_without_any_extra(tmp_path):
+    one = "-k test_a_network_on_the_device_takes"
+    result = device_command(tmp_path, "cpu", "--only", "tests", PYTEST_ADDOPTS=one)
     assert result.returncode == 0, result.stdout + result.stderr
-    assert "1 passed" in result.stdout and "needs xarray" in result.stdout
+    assert "needs xarray" in result.stdout and "All passed" in result.stdout

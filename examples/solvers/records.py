@@ -1,4 +1,4 @@
-"""Climate records from the iris-sample-data package, split into members and later truths.
+"""Two climate records from the iris-sample-data package, split into members and later truths.
 
 These ensembles are records of past states, not simulation runs of one state. The data is British
 Crown copyright (Met Office), under the Open Government Licence.
@@ -14,7 +14,6 @@ import xarray as xr
 FILES = {
     "ostia": ("ostia_monthly.nc", "surface_temperature"),
     "a1b": ("A1B_north_america.nc", "air_temperature"),
-    "e1": ("E1_north_america.nc", "air_temperature"),
 }
 
 
@@ -40,14 +39,14 @@ class Record:
         return np.flatnonzero(np.isfinite(self.members[0].values))
 
 
-def read(name: str) -> xr.DataArray:
-    """A whole record: "ostia" (monthly sea-surface temperature), or "a1b" or "e1" (yearly air)."""
-    file, variable = FILES[name]
+def read(file: str, variable: str) -> xr.DataArray:
+    """A variable of one of that package's files."""
     with xr.open_dataset(Path(iris_sample_data.path) / file) as dataset:
         return dataset[variable].load()
 
 
 def load(name: str) -> Record:
-    field = read(name)
+    """`name` is "ostia" (monthly sea-surface temperature) or "a1b" (yearly air temperature)."""
+    field = read(*FILES[name])
     split = int(0.7 * field.sizes["time"])
     return Record(field[:split], field[split:])
