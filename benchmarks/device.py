@@ -72,8 +72,8 @@ def tests(_):
     """They take the first GPU, or without one the simulated device."""
     folders = [str(ROOT), str(ROOT / "tests"), *filter(None, [os.environ.get("PYTHONPATH")])]
     environment = {"PYTHONPATH": os.pathsep.join(folders), "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
-    options = ["-q", "-rfEs", "-p", "no:cacheprovider", "-p", "without_extras", "-m", "second_device"]
-    command = [sys.executable, "-m", "pytest", *options]
+    plugins = ["-p", "no:cacheprovider", "-p", "without_extras"]
+    command = [sys.executable, "-m", "pytest", "-q", "-rfEs", *plugins, "-m", "second_device"]
     return subprocess.run(command, cwd=ROOT, env=os.environ | environment).returncode
 
 

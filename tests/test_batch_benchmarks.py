@@ -81,7 +81,7 @@ HIDING_THE_EXTRAS = """
 from importlib.machinery import PathFinder
 hidden = "tqdm xarray pandas meshio dask matplotlib hypothesis botorch pyro cftime netCDF4".split()
 find = PathFinder.find_spec
-PathFinder.find_spec = staticmethod(lambda name, *a: None if name in hidden else find(name, *a))
+PathFinder.find_spec = classmethod(lambda _, name, *a: None if name in hidden else find(name, *a))
 """
 
 

@@ -49,15 +49,22 @@ def predictive(
     """
     batch = x.shape[:-2]
     x = distinct(x, 2).clone()  # the covariance reads it later, when the caller may have reused it
-    points = posterior.source.at(x)
-    point_blocks = points.split(posterior.scratch(x))
+    source, inputs = (
+        posterior.source,
+        (x, posterior.coefficients, *posterior.prior.ingredients()[1]),
+    )
+    differentiated = in_transform() or any(map(needs_derivative, inputs))
+    points = None if not differentiated and source.has_as_nodes(x) else source.at(x)
+    if points is None:
+        point_blocks = source.node_blocks(posterior.scratch(None))
+    else:
+        point_blocks = points.split(posterior.scratch(x))
 
     def moments(at: EnsembleAtPoints) -> tuple[Tensor, Tensor]:
         shift, variance = posterior.moments(at)
         return shift + at.mean if mean is None else shift, variance
 
-    inputs = x, posterior.coefficients, *posterior.prior.ingredients()[1]
-    if in_transform() or any(map(needs_derivative, inputs)):
+    if differentiated:
         both = zip(*map(moments, point_blocks), strict=True)
         total, variance = (torch.cat(parts, dim=-1) for parts in both)
         total = total if mean is None else total + mean
@@ -68,5 +75,6 @@ def predictive(
             total = total.expand(broadcast(total.shape, mean.shape)).contiguous().add_(mean)
     batch = broadcast(batch, total.shape[:-1])
     covariance = as_operator(posterior, x, x, dtype, batch, variance)
-    covariance.points = points, points  # saves locating them again
+    if points is not None:
+        covariance.points = points, points  # saves locating them again
     return total.to(dtype).expand(*batch, -1).contiguous(), covariance

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from .._derivatives import outside_transforms, tracked, transformed
+from .._derivatives import outside_transforms, refuse_tracing, tracked, transformed
 from .._limits import check_size
 from .._tensors import broadcast, distinct, identical, readable, work_dtype
 from .at_points import EnsembleAtPoints, collect
@@ -133,6 +133,21 @@ class Source(ABC):
     def can_sweep(self) -> bool:
         """Whether the source has nodes, and a pass over all of them is cheap."""
         return self.layout.has_nodes
+
+    def has_as_nodes(self, x: Tensor) -> bool:
+        """Whether `x` is all the nodes in order, so that `node_blocks` can stand in for `at(x)`."""
+
+        def found_by_position() -> bool:
+            """Not so for a node that is masked, or that shares its position with another."""
+            if not self.layout.valid().all():
+                return False
+            return torch.equal(self.at(self.layout.nodes()).mean, self.node_statistics()[0])
+
+        refuse_tracing()
+        if not (self.is_stored and x.shape[:-1] == (sum(self.layout.sizes),) and readable(x)):
+            return False
+        nodes = self.layout.nodes().to(x)
+        return torch.equal(x, nodes) and self.remembered("found by position", found_by_position)
 
     def require_members(self, what: str, remedy: str) -> None:  # noqa: B027
         """Raise if the members are not in memory. The message says that `what` needs them."""

@@ -166,3 +166,22 @@ def test_a_noise_for_each_element_gives_what_each_has_alone(noise, sensors, devi
     for mean, stddev, expected in zip(together.mean, together.stddev, alone, strict=True):
         assert_close(mean, expected.mean, rtol=1e-8, atol=0)
         assert_close(stddev, expected.stddev, rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize("kernel", ["empirical", "hybrid"])
+def test_all_the_nodes_give_what_they_give_in_another_order(kernel, device):
+    p = Problem(device=device)
+    x, y, _ = map(p.tensor, batch_of(p, "gaps"))
+    model, nodes = model_of(p, x, y, kernel), p.ensemble.nodes
+    found, expected = model(nodes), model(nodes.flip(0))
+    assert_allclose(numpy(found.mean), numpy(expected.mean.flip(-1)))
+    assert_allclose(numpy(found.variance), numpy(expected.variance.flip(-1)))
+    assert_allclose(numpy(found.covariance_matrix.diagonal(0, -1, -2)), numpy(found.variance))
+
+
+def test_all_the_nodes_are_refused_if_one_is_masked():
+    p = Problem()
+    p.values[:, 0, 0] = np.nan
+    ensemble = Ensemble.from_grid(p.values, p.axes)
+    with pytest.raises(OutOfDomainError, match="masked"):
+        PhIKGP(p.x, p.y, ensemble).eval()(ensemble.nodes)
