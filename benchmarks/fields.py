@@ -39,6 +39,19 @@ def rough_runs(
     return runs
 
 
+def uneven_runs(members: int, shape: tuple[int, int], seed: int = 0) -> np.ndarray:
+    """(members, *shape): smoother than `rough_runs`, with a spread that triples along one axis.
+
+    The power at k waves a side is (1 + (k / 4)^2)^-2.5.
+    """
+    first, second = (np.fft.fftfreq(size, 1 / size) for size in shape)
+    spectrum = (1 + (first[:, None] ** 2 + second**2) / 16) ** -1.25
+    spectrum /= np.sqrt(np.mean(spectrum**2))
+    white = np.random.default_rng(seed).normal(size=(members, *shape))
+    spread = 0.5 + centres(shape)[0][:, None]
+    return 10 + spread * np.fft.ifft2(np.fft.fft2(white) * spectrum).real
+
+
 def sensors(count: int, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The flat indices of random nodes, their positions, and readings of a further run."""
     index = np.random.default_rng(1).choice(shape[0] * shape[1], count, replace=False)

@@ -63,6 +63,8 @@ def gaps():
     one_gap[100, 7] = np.nan
     hybrid = seconds(lambda: record.hybrid(record.gappy))
     row("Hybrid: 10% gaps / none", hybrid, seconds(lambda: record.hybrid(record.complete)))
+    season = (seconds(lambda y=y: record.hybrid(y[:120])) for y in (record.gappy, record.complete))
+    row("  the same for 120 days", *season)
     one, none, many = (
         seconds(lambda y=y: record.calibrated(y)) for y in (one_gap, record.complete, record.gappy)
     )

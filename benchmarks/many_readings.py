@@ -14,7 +14,7 @@ from typing import NamedTuple
 import gridpp
 import numpy as np
 
-from fields import centres, rough_runs, sensors
+from fields import centres, rough_runs, sensors, uneven_runs
 from gpytorch_phik import Ensemble, HybridGP
 from scaling import resident
 
@@ -30,14 +30,15 @@ class Result(NamedTuple):
 
 
 class Case:
-    def __init__(self, count: int, shape: tuple[int, int] = SHAPE):
-        self.runs, self.truth = rough_runs(RUNS, shape), rough_runs(1, shape, seed=99).ravel()
+    def __init__(self, count: int, shape: tuple[int, int] = SHAPE, field=rough_runs, noise=NOISE):
+        self.runs, self.truth = field(RUNS, shape), field(1, shape, seed=99).ravel()
+        self.noise = noise
         self.index, self.x, _ = sensors(count, shape)
-        self.y = self.truth[self.index] + NOISE * np.random.default_rng(3).normal(size=count)
+        self.y = self.truth[self.index] + noise * np.random.default_rng(3).normal(size=count)
         self.ensemble = Ensemble.from_grid(self.runs, centres(shape))
 
     def fit(self, **options) -> HybridGP:
-        return HybridGP(self.x, self.y, self.ensemble, NOISE**2, **options).fit()
+        return HybridGP(self.x, self.y, self.ensemble, self.noise**2, **options).fit()
 
     def error(self, mean) -> float:
         return float(np.sqrt(np.mean(np.square(np.asarray(mean) - self.truth[PART]))))
@@ -56,8 +57,8 @@ def clocked(work):
     return work(), time.perf_counter() - start
 
 
-def ours(count: int, shape: tuple[int, int] = SHAPE, sample: bool = False) -> Result:
-    case = Case(count, shape)
+def ours(count: int, shape: tuple[int, int] = SHAPE, sample: bool = False, *kind) -> Result:
+    case = Case(count, shape, *kind)
     model, fitting = clocked(case.fit)
     found, predicting = clocked(model.predict)
     mean, stddev = (part.flatten().numpy() for part in (found.mean, found.stddev))
@@ -139,6 +140,7 @@ def row(name: str, method, *arguments) -> Result:
 if __name__ == "__main__":
     most, rival = row("N = 100,000", ours, 10**5), row("  gridpp's EnSI", ensi, 10**5)
     print(f"  {rival.seconds / most.seconds:.1f} times faster")
+    row("N = 100,000, uneven field, noise 0.05", ours, 10**5, SHAPE, False, uneven_runs, 0.05)
     fewer = row("N = 10,000", ours, 10**4)
     wider = row("N = 10,000 on 1620 x 1620 nodes", ours, 10**4, LARGE)
     print(f"  Ten times N: {most.seconds / fewer.seconds:.1f} times the time")
