@@ -6,7 +6,8 @@ counts in proportion to its mean square, as it would in the squared error of a r
 
 Most draws are scattered over the field, as sensors are. Those cannot tell a nugget of 1e-5 from one
 of 1e-2, though many readings can. So a few more are patches of neighbours. These count for so
-little that they settle only what the others leave open.
+little that they settle only what the others leave open. They have no say where S stands alone: its
+nugget then stands for what the members do not span, which is smooth, and so is not seen in a patch.
 """
 
 import math
@@ -124,15 +125,17 @@ class _Draws:
         near: list[np.ndarray],
     ) -> None:
         split = list(folds(features, source.levels))
-        nodes, importance = _choose_nodes(scattered, near, len(split))
+        nodes, first_patch = _choose_nodes(scattered, near, len(split))
         kept, self._held = (
             torch.stack([split[draw % len(split)][side][drawn] for draw, drawn in enumerate(nodes)])
             for side in (0, 1)
         )
         sizes = [held.square().mean(0) for _, held in split]
         self._weight = torch.stack([sizes[draw % len(split)] for draw in range(len(nodes))])
-        self._weight *= importance.unsqueeze(-1)
+        self._weight[first_patch:] *= _PATCH_WEIGHT * first_patch / max(len(nodes) - first_patch, 1)
         self._weight /= self._weight.sum()
+        self._without_patches = self._weight.clone()
+        self._without_patches[first_patch:] = 0.0
         rows, columns = torch.triu_indices(*[nodes.shape[-1]] * 2, device="cpu")
         points = points.map(lambda part: part[nodes])
         points = points._replace(spread=spread_of(kept.square().sum(-1, keepdim=True)))
@@ -157,7 +160,8 @@ class _Draws:
         weights = full.weights.clone()
         weights[:, 0], weights[:, 1:3] = weights[:, :3].sum(-1), _OFF
         options = [plain, full._replace(weights=weights), full]
-        losses = [float(self._loss(option)) / self._held.shape[-2] for option in options]
+        count = self._held.shape[-2]
+        losses = [float(self._loss(option, self._without_patches)) / count for option in options]
         best = next(
             o for o, loss in zip(options, losses, strict=True) if loss < min(losses) + _WORTH
         )
@@ -172,6 +176,7 @@ class _Draws:
         others = torch.cat([part.flatten() for part in start[1:]])  # as one, for fewer operations
         raw = [torch.zeros_like(part, requires_grad=True) for part in (start.weights, others)]
         plain, axes = not free.all(), len(start.taper_length)
+        weight = self._without_patches if plain else self._weight
         least = pad(start.weights.new_tensor([nugget]), (len(WEIGHTS) - 1, 0))
 
         def logs() -> Tensor:
@@ -190,35 +195,32 @@ class _Draws:
             pull = shrunk.square().sum() + raw[1].square().sum()
             # The draws say little about the largest scales, where the prior must not balloon.
             excess = (trial.weights.sum(-1) / _WIDEST).log().clamp_min(0).square().sum()
-            return self._loss(trial, plain) + 4 * excess + 1e-2 * pull
+            return self._loss(trial, weight, plain) + 4 * excess + 1e-2 * pull
 
         minimise(loss, raw, _STEPS, tolerance=1e-13, memory=_MEMORY)
         return LocalizationSettings(*(part.detach() for part in settings(logs())))
 
-    def _loss(self, settings: LocalizationSettings, plain: bool = False) -> Tensor:
-        """The mean of -log p for a member. If `plain`, only S and the nuggets count.
+    def _loss(self, settings: LocalizationSettings, weight: Tensor, plain: bool = False) -> Tensor:
+        """The mean of -log p, with a `weight` for each draw and member.
 
-        Autograd sees only the few coefficients. The gradient by those is in closed form.
+        If `plain`, only S and the nuggets count. Autograd sees only the few coefficients. The
+        gradient by those is in closed form.
         """
         coefficients = Coefficients.of(settings)
         triangles = self._pairs.entries(coefficients, plain).view(len(self._held), -1)
-        value, slope = student_score(triangles, self._held, self._weight)
+        value, slope = student_score(triangles, self._held, weight)
         gradient = self._pairs.gradient(coefficients, plain, slope.flatten())
         for part, by_part in zip(coefficients, gradient, strict=True):
             value = value + ((part - part.detach()) * by_part).sum()
         return value
 
 
-def _choose_nodes(
-    scattered: np.ndarray, near: list[np.ndarray], count: int
-) -> tuple[Tensor, Tensor]:
-    """The nodes of each draw, (draws, n), for `count` folds, and how much each draw counts."""
+def _choose_nodes(scattered: np.ndarray, near: list[np.ndarray], count: int) -> tuple[Tensor, int]:
+    """The nodes of each draw, (draws, n), for `count` folds, and how many precede the patches."""
     if len(scattered) <= 2 * _NODES:  # so few that each draw takes them all
         chosen, near = [scattered] * count, []
     else:
         rng = np.random.default_rng(0)
         chosen = [rng.permutation(scattered)[:_NODES] for _ in range(count * -(-_DRAWS // count))]
         near = [patch[:_NODES] for patch in near if len(patch) >= _NODES]
-    importance = [1 / len(chosen)] * len(chosen) + [_PATCH_WEIGHT / len(near) for _ in near]
-    nodes = torch.as_tensor(np.stack([*chosen, *near]), device="cpu")
-    return nodes, torch.tensor(importance, dtype=torch.float64, device="cpu")
+    return torch.as_tensor(np.stack([*chosen, *near]), device="cpu"), len(chosen)

@@ -225,5 +225,5 @@ def test_the_hand_written_gradient_of_the_members_score_is_right():
     draws = learning._Draws(source, points, at.features / unit, np.arange(16), [])
     settings = [part.clone().requires_grad_() for part in start]
     assert torch.autograd.gradcheck(
-        lambda *parts: draws._loss(LocalizationSettings(*parts)), settings
+        lambda *parts: draws._loss(LocalizationSettings(*parts), draws._weight), settings
     )
