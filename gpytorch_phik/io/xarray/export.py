@@ -54,6 +54,9 @@ def _one_variable(estimate: Estimate) -> Any:
     named = {} if labels is None or labels.name is None else {"variable": labels.name}
     dataset = xarray.Dataset(variables, coords, named)
     for name in coords:
+        # Times are encoded anew and longitudes may be wrapped, so a valid range would mask them.
+        attrs = dataset[name].attrs
+        dataset[name].attrs = {k: v for k, v in attrs.items() if not k.startswith("valid_")}
         if dataset[name].dtype.kind == "f":
             dataset[name].encoding["_FillValue"] = None  # CF allows none on a coordinate.
     return dataset
@@ -77,7 +80,9 @@ def layers(estimate: Estimate, name: str, dim: str, fields: dict[float, Any]) ->
 
 
 def _host(values: Any) -> Any:
-    return values.detach().cpu().contiguous().numpy().copy() if torch.is_tensor(values) else values
+    if torch.is_tensor(values):
+        return values.detach().cpu().contiguous().numpy().copy()
+    return values.rechunk(values.chunksize)  # Zarr needs chunks of one size.
 
 
 def _batch_coordinates(
