@@ -19,16 +19,18 @@ from .gp.covariances.random_features import Unsampleable
 from .gp.fitting.regulariser import DEFAULT_NOISE
 from .gp.inference.paths import StandardNormals
 from .gp.observations.readings import observed_readings
-from .io.tables.inputs import as_inputs, read_positions
-from .io.tables.reading_labels import has_labels, matched
-from .io.tables.repeats import caution_pooled
-from .labels import Labels
+from .io.reader.labelled import has_labels
+from .io.reader.points import LabelledPositions, as_inputs, read_positions
+from .io.reader.pooling import refuse_pooling
+from .io.reader.quantities import Quantity
+from .io.reader.values import at_points
 from .models import HybridGP, PhIKGP
 from .models.base import EnsembleGP, posterior_of
 from .models.fitting.priors import WeakPrior, frozen
 from .plugin.deferred import diagonal_of
 from .plugin.distribution import FieldNormal
 from .plugin.operators import WithNugget
+from .sources import Layout
 
 require("botorch", "botorch")
 
@@ -123,10 +125,11 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
             )
         ensemble = wrap(source)
         sensors = read_positions(source, train_X, "train_X")
-        x, rows = sensors.x.to(ensemble.dtype), sensors.rows
-        y = _column(train_Y, "train_Y", x, rows)
-        caution_pooled(sensors, y, "train_X")
-        noise = _variances(train_Yvar, "train_Yvar", x, rows)
+        x = sensors.x.to(ensemble.dtype)
+        train_Y, train_Yvar = _read(train_Y, train_Yvar, sensors, source.layout)
+        y = _column(train_Y, "train_Y", x)
+        refuse_pooling(sensors, y, "train_X")
+        noise = _variances(train_Yvar, "train_Yvar", x)
         options.setdefault("batch_shape", broadcast(x.shape[:-2], y.shape[:-1]))
         if hybrid:
             options.setdefault("solver", "exact")
@@ -236,10 +239,9 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
             ValueError: If `Y` or `noise` has another shape, or `noise` is needed and missing.
         """
         sensors = read_positions(source_of(self.ensemble), X, "X")
-        X, rows = sensors.x.to(self.ensemble.dtype), sensors.rows
-        return self.get_fantasy_model(
-            X, _column(Y, "Y", X, rows), noise=_variances(noise, "noise", X, rows)
-        )
+        X = sensors.x.to(self.ensemble.dtype)
+        Y, noise = _read(Y, noise, sensors, source_of(self.ensemble).layout)
+        return self.get_fantasy_model(X, _column(Y, "Y", X), noise=_variances(noise, "noise", X))
 
     def fantasize(
         self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any
@@ -379,10 +381,19 @@ def _allowed(name: str, value: Any) -> bool:
     return name not in _REFUSED
 
 
-def _column(values: Any, name: str, x: Tensor, rows: Labels | None = None) -> Tensor:
-    """(..., n, 1) as (..., n), for positions `x` (..., n, d) with the labels `rows`."""
-    if has_labels(values) and values.shape[-2:] == (x.shape[-2], 1) != (1, 1):
-        values = matched(values, rows, x.shape[-2], name).values[..., None]
+def _read(y: Any, noise: Any, sensors: LabelledPositions, layout: Layout) -> list[Any]:
+    """Labelled columns (..., n, 1) of readings and variances, in the sensors' order and units."""
+    count, parts = sensors.x.shape[-2], [y, noise]
+    for j, name in enumerate(("The readings", "The noise")):
+        if has_labels(parts[j]) and parts[j].shape[-2:] == (count, 1):
+            quantity = Quantity(layout, sensors.x, variance=bool(j))
+            values = at_points(parts[j], name, quantity, sensors.rows, count).values
+            parts[j] = values.reshape(parts[j].shape)
+    return parts
+
+
+def _column(values: Any, name: str, x: Tensor) -> Tensor:
+    """(..., n, 1) as (..., n), for positions `x` (..., n, d)."""
     values = as_tensor(values, name, x.device).to(x.dtype)
     if values.shape[-2:] != (x.shape[-2], 1):
         raise ValueError(
@@ -393,11 +404,11 @@ def _column(values: Any, name: str, x: Tensor, rows: Labels | None = None) -> Te
     return values.squeeze(-1)
 
 
-def _variances(values: Any, name: str, x: Tensor, rows: Labels | None = None) -> Any:
+def _variances(values: Any, name: str, x: Tensor) -> Any:
     """A scalar or (..., 1, 1) as (..., 1), and (..., n, 1) as (..., n). None stays None."""
     if values is None:
         return None
     numbers = as_tensor(values, name, x.device).to(x.dtype)
     if numbers.dim() == 0 or numbers.shape[-2:] == (1, 1):
         return numbers.reshape(*numbers.shape[:-2], 1)
-    return _column(values, name, x, rows)
+    return _column(values, name, x)

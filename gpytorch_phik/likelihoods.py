@@ -22,7 +22,8 @@ from .gp.fitting.regulariser import DEFAULT_NOISE
 from .gp.linalg.solvers import DenseSolver
 from .gp.observations.noise import LearnedNoise, Noise, StatedNoise
 from .gp.observations.readings import observed_readings
-from .io.tables.reading_labels import matched
+from .io.reader.quantities import Quantity
+from .io.reader.values import at_points, in_unit
 from .labels import Labels
 from .plugin.distribution import FieldNormal
 from .plugin.hyperparameter import Hyperparameter
@@ -120,6 +121,7 @@ class EnsembleLikelihood(HoldsEnsemble, GaussianLikelihoodBase):
                     f"({listing(names) or 'there are none'}), got {listing(noise)}."
                 )
             noise = [float(noise[name]) for name in names]
+        noise = in_unit(noise, "noise", Quantity(source_of(self.ensemble).layout, variance=True))
         noise = torch.atleast_1d(as_tensor(noise, "noise", self.ensemble.device))
         if readable(noise) and not (noise.isfinite() & (noise >= 0)).all():
             bad = float(noise[~(noise.isfinite() & (noise >= 0))][0])
@@ -144,8 +146,9 @@ class EnsembleLikelihood(HoldsEnsemble, GaussianLikelihoodBase):
 
     @noise.setter
     def noise(self, value: Any) -> None:
-        if self.labels is not None and self.per_sensor:
-            value = matched(value, self.labels, self.noise.shape[-1], "noise").values
+        if self.per_sensor and self.labels is not None:
+            quantity = Quantity(source_of(self.ensemble).layout, variance=True)
+            value = at_points(value, "noise", quantity, self.labels, self.noise.shape[-1]).values
         checked = self._checked(value)
         if self.fixed_noise is not None:
             self.fixed_noise, self.by_variable = checked, isinstance(value, Mapping)

@@ -11,6 +11,8 @@ from .._tensors import brief, to_work
 from ..gp.covariances.base import Empirical
 from ..gp.inference.low_rank import LowRankPosterior
 from ..gp.inference.posterior import Posterior
+from ..io.reader.quantities import Quantity
+from ..io.reader.values import on_nodes
 from ..models.base import EnsembleGP, posterior_of
 from ..sources import EnsembleAtPoints, Source
 from ..sources.derived.linear import LinearMap
@@ -93,6 +95,7 @@ def check_constraint(
         raise TypeError(f"model must be a PhIKGP or a HybridGP, got {type(model).__name__}.")
     posterior = posterior_of(model)
     source = posterior.source
+    operator = on_nodes(operator, "operator", Quantity(source.layout, unit="")).values
     linear = LinearMap(operator, source)
     field = to_work(model.predict().mean).masked_fill(source.mask(), 0.0)
     field = field.flatten(-len(source.layout.shape))

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._tensors import as_array
 from ..errors import OutOfDomainError, PhIKWarning
-from ..io.tables.inputs import as_inputs, tabulated
+from ..io.reader.points import as_inputs, tabulated
 from ..sources import Source
 
 

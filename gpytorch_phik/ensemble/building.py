@@ -14,7 +14,10 @@ from ..gp.fitting.warp_power import choose_power
 from ..io import read_sources
 from ..io.archive import sources as saved_sources
 from ..io.archive.container import decoding, read_archive
+from ..io.reader.quantities import Quantity
+from ..io.reader.values import on_nodes
 from ..io.run_labels import runs_of
+from ..labels.gaps import accepted
 from ..sources import Source, Variable
 from ..sources.clouds import suited_to_its_runs
 from ..sources.derived import reduced
@@ -69,6 +72,7 @@ class Ensemble(EnsembleQueries):
         latitude: int | None = None,
         clamp: bool = False,
         nan: str = "raise",
+        accept: str | Sequence[str] = (),
         rank: int | None = None,
         variance: float | None = None,
         copy: bool = True,
@@ -91,6 +95,10 @@ class Ensemble(EnsembleQueries):
                 `ensemble.contains(x, clamp=False)` tells which positions lie inside.
             nan: What to do where only some members are NaN: "raise" an error, "mask" those nodes,
                 or "drop" those members.
+            accept: What to take as it stands, though it is usually a slip: "extremes" for a run far
+                beyond the others, "marks" for numbers such as -999, "invalid" for values outside a
+                stated valid range, and "angles". It holds for the runs, and for all that a model of
+                them is given.
             rank: Keep only this many leading modes; see `truncate`.
             variance: Instead of `rank`, keep the fewest modes that hold this share of the variance.
             copy: If False, keep `values` themselves, which may be a memory map, and centre them
@@ -102,7 +110,7 @@ class Ensemble(EnsembleQueries):
         Raises:
             ValueError: If `values` do not fit the axes or an option is invalid; if there are fewer
                 than two members, or all are identical; or if a value is infinite, or NaN where
-                `nan` does not allow it.
+                `nan` does not allow it; or for what `accept` could name.
 
         Examples:
             >>> import numpy as np
@@ -114,7 +122,7 @@ class Ensemble(EnsembleQueries):
             [True, False]
         """
         grid = Grid(axes, periodic=periodic, longitude=longitude, latitude=latitude)
-        return _from_values(values, grid, clamp, nan, rank, variance, copy)
+        return _from_values(values, grid, clamp, nan, accept, rank, variance, copy)
 
     @staticmethod
     def from_mesh(
@@ -125,13 +133,14 @@ class Ensemble(EnsembleQueries):
         cell_data: bool = False,
         clamp: bool = False,
         nan: str = "raise",
+        accept: str | Sequence[str] = (),
         rank: int | None = None,
         variance: float | None = None,
         copy: bool = True,
     ) -> "Ensemble":
         """Build an ensemble from runs on a mesh, which may be non-convex and have holes.
 
-        `clamp`, `nan`, `rank`, `variance` and `copy` are as in `from_grid`.
+        `clamp`, `nan`, `accept`, `rank`, `variance` and `copy` are as in `from_grid`.
 
         Args:
             values: The runs at the P nodes, (..., M, P), or with `cell_data` in the C cells, (...,
@@ -156,7 +165,7 @@ class Ensemble(EnsembleQueries):
             1.50
         """
         mesh = Mesh(nodes, cells, cell_data=cell_data)
-        return _from_values(values, mesh, clamp, nan, rank, variance, copy)
+        return _from_values(values, mesh, clamp, nan, accept, rank, variance, copy)
 
     @staticmethod
     def from_points(
@@ -166,6 +175,7 @@ class Ensemble(EnsembleQueries):
         method: str | None = None,
         clamp: bool = False,
         nan: str = "raise",
+        accept: str | Sequence[str] = (),
         rank: int | None = None,
         variance: float | None = None,
         copy: bool = True,
@@ -173,7 +183,7 @@ class Ensemble(EnsembleQueries):
         """Build an ensemble from runs on a point cloud.
 
         The axes' units do not matter: each axis is scaled so that the runs are interpolated best.
-        `clamp`, `nan`, `rank`, `variance` and `copy` are as in `from_grid`.
+        `clamp`, `nan`, `accept`, `rank`, `variance` and `copy` are as in `from_grid`.
 
         Args:
             values: The runs, (..., M, P).
@@ -197,7 +207,7 @@ class Ensemble(EnsembleQueries):
             1.50
         """
         cloud = PointCloud(points, method=method)
-        return _from_values(values, cloud, clamp, nan, rank, variance, copy)
+        return _from_values(values, cloud, clamp, nan, accept, rank, variance, copy)
 
     @staticmethod
     def from_function(fn: Callable[[Tensor], Tensor], *, points: Any = None) -> "Ensemble":
@@ -243,6 +253,7 @@ class Ensemble(EnsembleQueries):
         periodic: Mapping[str, float] | None = None,
         clamp: bool = False,
         nan: str = "raise",
+        accept: str | Sequence[str] = (),
         rank: int | None = None,
         variance: float | None = None,
         copy: bool = True,
@@ -251,7 +262,7 @@ class Ensemble(EnsembleQueries):
 
         The input columns follow the order of the dimensions other than the members', and a
         DataFrame of positions is matched by column name. Longitude is recognised. An array backed
-        by Dask stays lazy. `clamp`, `nan`, `rank`, `variance` and `copy` are as in `from_grid`.
+        by Dask stays lazy. The options from `clamp` on are as in `from_grid`.
 
         Args:
             data: The field as it is published. Pass the whole Dataset if it holds coordinates or a
@@ -281,7 +292,9 @@ class Ensemble(EnsembleQueries):
             >>> ensemble.num_members, tuple(ensemble.shape)
             (20, (3, 4))
         """
-        source = read_sources.from_xarray(data, member_dim, periodic, clamp, nan, copy)
+        source = read_sources.from_xarray(
+            data, member_dim, periodic, clamp, nan, copy, accepted(accept)
+        )
         return _truncated_if_asked(source, rank, variance)
 
     @staticmethod
@@ -291,12 +304,13 @@ class Ensemble(EnsembleQueries):
         *,
         clamp: bool = False,
         nan: str = "raise",
+        accept: str | Sequence[str] = (),
         rank: int | None = None,
         variance: float | None = None,
     ) -> "Ensemble":
         """Build an ensemble from meshio meshes or mesh files, which all share one mesh.
 
-        `clamp`, `nan`, `rank` and `variance` are as in `from_grid`.
+        `clamp`, `nan`, `accept`, `rank` and `variance` are as in `from_grid`.
 
         Args:
             runs: One mesh or path for each run, or an XDMF time series whose steps are the runs.
@@ -321,7 +335,9 @@ class Ensemble(EnsembleQueries):
             >>> print(f"{ensemble.mean([[0.5, 0.25]]).item():.2f}")
             1.50
         """
-        return _truncated_if_asked(read_sources.from_meshio(runs, name, clamp, nan), rank, variance)
+        return _truncated_if_asked(
+            read_sources.from_meshio(runs, name, clamp, nan, accepted(accept)), rank, variance
+        )
 
     @staticmethod
     def load(path: str | os.PathLike) -> "Ensemble":
@@ -396,7 +412,8 @@ class Ensemble(EnsembleQueries):
                 weight on masked nodes; or if the ensemble is warped or has no nodes.
             NotImplementedError: If Dask backs the ensemble.
         """
-        return wrap(reduced.functional(self._source, operator))
+        weights = on_nodes(operator, "operator", Quantity(self._source.layout, unit="")).values
+        return wrap(reduced.functional(self._source, weights))
 
     def truncate(self, *, rank: int | None = None, variance: float | None = None) -> "Ensemble":
         """Keep only the leading modes of the covariance, its empirical orthogonal functions.
@@ -487,12 +504,14 @@ def _from_values(
     domain: Domain,
     clamp: bool,
     nan: str,
+    accept: str | Sequence[str],
     rank: int | None,
     variance: float | None,
     copy: bool,
 ) -> Ensemble:
     """The ensemble of runs that are given as an array of values at the nodes of `domain`."""
-    variable, runs = Variable(domain, clamp=clamp), runs_of(values, len(domain.shape))
+    variable = Variable(domain, clamp=clamp, accepted=accepted(accept))
+    runs = runs_of(values, len(domain.shape))
     source: Source = Stored.of_runs(values, variable, nan, runs, copy)
     source = suited_to_its_runs(source) if isinstance(domain, PointCloud) else source
     return _truncated_if_asked(source, rank, variance)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from ..io.read_sources import in_units_like
 from ..sources.multilevel.checks import level_names
 from ..sources.multilevel.levels import LevelSummary
 from ..sources.multilevel.source import Multilevel
@@ -19,7 +20,7 @@ class MultilevelEnsemble(Ensemble):
 
     Each level stays at its resolution, and the ensemble's nodes are those of the finest level.
     Where a coarse level stops short of the finest, as cell-centred grids do, its nearest value is
-    used.
+    used. Levels that state another unit are converted to the finest's.
 
     Args:
         base: The many runs on the coarsest level.
@@ -34,8 +35,8 @@ class MultilevelEnsemble(Ensemble):
     Raises:
         TypeError: If `base` is not an ensemble, or `pairs` is not a list of pairs of ensembles.
         ValueError: If `estimator` is unknown; if a level is a stack, multilevel or truncated; if
-            the levels differ in domain, batch shape, device or warp; or if the runs of a pair
-            cannot be matched.
+            the levels differ in domain, batch shape, device, warp or order of magnitude; or if the
+            runs of a pair cannot be matched.
         NotImplementedError: If Dask backs a level.
 
     Examples:
@@ -70,8 +71,10 @@ class MultilevelEnsemble(Ensemble):
         for name, ensemble in zip(level_names(len(pairs)), ensembles, strict=True):
             if not isinstance(ensemble, Ensemble):
                 raise TypeError(f"The {name} must be an Ensemble, got {type(ensemble).__name__}.")
-        sources = [(fine._source, coarse._source) for fine, coarse in pairs]
-        self._source = Multilevel.checked(base._source, sources, estimator)
+        named = zip(level_names(len(pairs)), ensembles, strict=True)
+        first, *rest = (in_units_like(e._source, pairs[-1][0]._source, name) for name, e in named)
+        sources = list(zip(rest[::2], rest[1::2], strict=True))
+        self._source = Multilevel.checked(first, sources, estimator)
         WRAPPERS[id(self._source)] = self
 
     @property

@@ -11,7 +11,9 @@ from torch import Tensor
 from .._tensors import as_tensor
 from ..io.archive import sources as saved_sources
 from ..io.archive.container import write_archive
-from ..io.tables.inputs import as_inputs
+from ..io.reader.points import as_inputs
+from ..io.reader.quantities import Quantity
+from ..io.reader.values import in_unit
 from ..sources import Source
 from .accepted import accepted
 
@@ -198,7 +200,9 @@ class EnsembleQueries:
             ValueError: If a value lies outside the warp's bounds, or a stack needs `x`.
         """
         layout = self._source.layout
-        y, variable = self._with_variables(y, x)
+        positions = None if x is None else as_inputs(self._source, x, "x")
+        y = in_unit(y, "y", Quantity(self._source.layout, positions))
+        y, variable = self._with_variables(y, positions)
         layout.check_bounds(variable, y, "y")
         return layout.by_warp(variable, y, lambda warp: warp.forward(y))
 

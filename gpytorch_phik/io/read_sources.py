@@ -14,6 +14,8 @@ from ..sources.derived.stack import Stack
 from ..sources.runs import Runs
 from ..sources.stored.source import Stored
 from .meshio.field import read_runs
+from .reader.matching import role
+from .reader.units import Conversion, conversion, in_units_of
 from .run_labels import run_labels
 from .xarray.field import Field, read_fields
 
@@ -25,16 +27,17 @@ def from_xarray(
     clamp: bool,
     nan: str,
     copy: bool,
+    accepted: frozenset[str],
 ) -> Source:
     """See `Ensemble.from_xarray`."""
 
     def build(field: Field, runs: Runs) -> Source:
-        variable = Variable(field.domain, clamp=clamp, labels=field.labels)
+        variable = Variable(field.domain, clamp=clamp, labels=field.labels, accepted=accepted)
         if isinstance(field.values, np.ndarray):
             return Stored.of_runs(field.values, variable, nan, runs, copy)
         return DaskArray(field.values, variable, nan, runs)
 
-    fields = read_fields(data, member_dim, periodic)
+    fields = read_fields(data, member_dim, periodic, accepted)
     first = fields if isinstance(fields, Field) else next(iter(fields.values()))
     runs = Runs.every(len(first.values), run_labels(data, member_dim))
     if isinstance(fields, Field):
@@ -49,10 +52,12 @@ def from_xarray(
     return _stack({name: partial(build, field, runs) for name, field in fields.items()}, "variable")
 
 
-def from_meshio(runs: Iterable[Any] | os.PathLike, name: str, clamp: bool, nan: str) -> Source:
+def from_meshio(
+    runs: Iterable[Any] | os.PathLike, name: str, clamp: bool, nan: str, accepted: frozenset[str]
+) -> Source:
     """A scalar field, or a stack of a vector's components without those that are always zero."""
     values, mesh = read_runs(runs, name)
-    count, variable = values.shape[-1], Variable(mesh, clamp=clamp)
+    count, variable = values.shape[-1], Variable(mesh, clamp=clamp, accepted=accepted)
     if count == 1:
         return Stored.of_runs(values[..., 0], variable, nan)
     # A gap in one component is a gap in all, so that every component drops the same members.
@@ -65,6 +70,30 @@ def from_meshio(runs: Iterable[Any] | os.PathLike, name: str, clamp: bool, nan: 
         for k in used
     }
     return _stack(builders, "component")
+
+
+def in_units_like(level: Source, finest: Source, name: str) -> Source:
+    """A level of a multilevel ensemble in the finest's unit. Its coordinates must be alike."""
+    labels, wanted = level.layout.labels, finest.layout.labels
+    if labels is None or wanted is None or not isinstance(level, Stored):
+        return level
+    roles = [[role(key, side.coords.get(key)) for key in side.columns] for side in (labels, wanted)]
+    alike = roles[0] == roles[1] or sorted(roles[0]) != sorted(roles[1])
+    for key, other in zip(labels.columns, wanted.columns, strict=False):
+        if alike and key in labels.coords and other in wanted.coords:
+            attrs = labels.coords[key].attrs, wanted.coords[other].attrs
+            alike = in_units_of(np.ones(1), attrs[0], other, attrs[1], f"The {name}'s {key!r}") == 1
+    if not alike:
+        raise ValueError(
+            f"The {name} has the coordinates {labels.columns}, and the finest level "
+            f"{wanted.columns}. Give them the same order, units and directions."
+        )
+    change = conversion(labels.units or "", wanted.units, f"The {name}")
+    if change == Conversion():
+        return level
+    if level.layout.warped:
+        raise ValueError(f"The {name} is warped in other units. Warp the multilevel ensemble.")
+    return level.in_unit(str(wanted.units), *change)
 
 
 def _stack(builders: Mapping[str, Callable[[], Source]], what: str) -> Source:

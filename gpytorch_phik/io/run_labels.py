@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..labels.matching import label_texts
 from ..sources.runs import Runs
+from .reader.cells import label_texts
 
 
 def run_labels(data: Any, member_dim: str | Sequence[str]) -> list[str] | None:

@@ -21,6 +21,7 @@ from ..ensemble import Ensemble, source_of
 from ..gp.covariances.base import Covariance, Product, Sum
 from ..gp.covariances.drift import VAGUE, Covariates, Drift
 from ..gp.covariances.terms import AverageSpread, Constant, GaussianTaper, LocalSpread, MeanPattern
+from ..io.reader.covariates import read_covariates
 from ..plugin.hyperparameter import Hyperparameter
 from ..plugin.modules import as_batch
 from ..sources import EnsembleAtPoints, Source
@@ -116,8 +117,8 @@ class HybridKernel(EnsembleKernelBase):
         )
         self.localization, self.shaped = localization, bool(shaped)
         self.has_offset, self.has_rho = bool(offset), bool(rho)
-        if covariates is not None and not isinstance(covariates, Covariates):
-            covariates = Covariates(covariates, source_of(kernel.ensemble))
+        if covariates is not None:
+            covariates = read_covariates(source_of(kernel.ensemble), covariates, {})
         self.covariates: Covariates | None = covariates
         scale = units = None
         if covariates is not None:

@@ -14,7 +14,7 @@ from ..gp.covariances.basins import regions
 from ..gp.covariances.localized import LocalizationSettings, Localized
 from ..gp.covariances.terms import SameVariable
 from ..gp.fitting.localization import learn, why_not_learnable
-from ..io.tables.inputs import as_inputs
+from ..io.reader.points import as_inputs
 from .empirical import EmpiricalEnsembleKernel
 
 

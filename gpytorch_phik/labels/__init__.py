@@ -3,9 +3,8 @@
 Start at `Labels`, which holds `Coordinate`s and `AlternateCoordinates`. `dates.py` turns times into
 numbers, and `gaps.py` says which numbers stand for no value.
 
-`matching.py` has the matcher of labels. `dimensions.py` uses it to put readings in the sensors'
-order, and `alignment.py` to put a further field in the nodes' order. `readings.py` keeps the labels
-of a model's readings up to date.
+`dimensions.py` has a dimension with its coordinates, and `readings.py` keeps the labels of a
+model's readings up to date. Labels are compared in `io/reader`.
 """
 
 from .alternate import AlternateCoordinates

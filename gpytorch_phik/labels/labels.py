@@ -23,7 +23,7 @@ class Labels:
         dropped: The dimensions of length one, which were removed from the members.
         alternates: Further coordinates, by which a table may place its rows.
         by_index: For a mesh, the positions by node number in place of its two coordinates.
-        valid: The range outside which lazy values get a warning as they are read. Not saved.
+        valid: The range outside which lazy values are refused as they are read. Not saved.
     """
 
     columns: tuple[str, ...]

@@ -5,26 +5,10 @@ the sensors, and their `coords` lie along these. Rows that are merely numbered h
 """
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from .coordinates import Coordinate
-from .dimensions import UNNAMED, Dimension, as_labels, dimensions_of, order_by_coordinates
+from .dimensions import UNNAMED, Dimension, as_labels, dimensions_of
 from .labels import Labels
-
-
-def reordered(values: Tensor, old: Labels | None, new: Labels | None) -> Tensor:
-    """`values`, which broadcast to the `old` labels, in the order of the `new` ones.
-
-    A dimension stays as it is unless its new labels are a permutation of the old.
-    """
-    if old and new:
-        before, after = dimensions_of(old), dimensions_of(new)
-        for dim in range(-min(len(before), len(after), values.dim()), 0):
-            order = order_by_coordinates(before[dim], after[dim])
-            if order is not None and len(order) == values.shape[dim]:
-                values = values.index_select(dim, torch.tensor(order, device=values.device))
-    return values
 
 
 def appended(old: Labels | None, new: Labels | None) -> Labels | None:
@@ -51,6 +35,12 @@ def with_sensors(labels: Labels | None, sensors: Labels | None) -> Labels | None
         return sensors
     last = Dimension(UNNAMED, {}) if sensors is None else dimensions_of(sensors)[-1]
     return as_labels([*dimensions_of(labels)[:-1], last], _scalars(labels))
+
+
+def at_rows(batch: Labels, rows: Labels | None) -> Labels:
+    """The labels of a `batch`, followed by those of some points."""
+    last = Dimension(UNNAMED, {}) if rows is None else dimensions_of(rows)[-1]
+    return as_labels([*dimensions_of(batch), last])
 
 
 def batch_of(labels: Labels | None) -> Labels:

@@ -15,12 +15,11 @@ from ..gp.inference.posterior import Posterior
 from ..gp.observations.noise import LearnedNoise, Noise, StatedNoise
 from ..gp.observations.readings import Readings
 from ..io.estimate import Estimate
-from ..io.tables.inputs import LabelledPositions, as_inputs, read_positions
-from ..io.tables.reading_labels import in_order_of
-from ..labels.readings import batch_of
+from ..io.reader.points import LabelledPositions, as_inputs, read_positions
+from ..labels.readings import at_rows, batch_of
 from ..plugin.distribution import FieldNormal, predictive
 from ..plugin.positions import Positions
-from .point_covariates import names_in, read_covariates
+from .point_covariates import covariates_at
 from .prediction import Prediction, as_prediction
 from .reading_noise import read_noise, with_noise
 from .storable import StorableGP
@@ -105,16 +104,13 @@ class EnsembleGP(UpdatableGP, StorableGP, SummingGP):
         return as_prediction(Estimate.of(*moments, layout, x, batch, rows))
 
     def _points(
-        self, x: Any, sensor_covariates: Any
+        self, x: Any, sensor_covariates: Any, any_time: bool = False
     ) -> tuple[LabelledPositions | None, Tensor | None]:
         """The points that a user asks about, or None for the nodes, and their own covariates."""
-        points = None if x is None else read_positions(self._source, x, "x")
-        batch = [batch_of(self._labels)]
-        given = {
-            name: in_order_of(sensor_covariates[name], batch, None, f"sensor_covariates[{name!r}]")
-            for name in names_in(sensor_covariates)
-        }
-        return points, read_covariates(self._covariates(), given, points)
+        points = None if x is None else read_positions(self._source, x, "x", any_time)
+        labels = at_rows(batch_of(self._labels), points.rows if points else None)
+        covariates = self._covariates()
+        return points, covariates_at(self._source, covariates, sensor_covariates, points, labels)
 
     def _reading_noise(self) -> Noise:
         """The noise of a new reading, (..., 1) or for each variable (..., V)."""

@@ -31,6 +31,7 @@ from ..plugin.cache import Conditioning, PosteriorCache
 from ..plugin.distribution import FieldNormal
 from ..plugin.modules import take_saved_powers
 from ..sources import Source
+from ..sources.marks import impossible_readings
 from .observation_model import ObservationModel
 from .readings import (
     TrainingData,
@@ -63,7 +64,7 @@ class ConditionedGP(ExactGP):
         break_cycle(self)
         self.mean_module = EnsembleMean(likelihood.ensemble)
         self.covar_module = kernel
-        self.observation_model = ObservationModel(self._source.layout, data, censored, robust)
+        self.observation_model = ObservationModel(self._source, data, censored, robust)
         self.register_buffer("sensor_covariates", None, persistent=False)
         self._posteriors = PosteriorCache()
         self._warned = False
@@ -167,7 +168,7 @@ class ConditionedGP(ExactGP):
         It may be told which elements (...) of the batch matter, and can then skip the others.
         """
         x, y, noise = self._readings(every=True)
-        impossible = self._source.layout.outside_bounds(x, self.train_targets)
+        impossible = impossible_readings(self._source, x, self.train_targets)
         readings = self._gathered(x, torch.where(impossible, torch.nan, y), noise)
         prior, make = self._prior().detached(), self._conditioning()
 

@@ -21,7 +21,7 @@ from ..compat.solver import (
 )
 from ..compat.states import upgrade_hybrid_state, upgrade_rho_state
 from ..ensemble import Ensemble, source_of, wrap
-from ..gp.covariances.drift import VAGUE, Covariates, standard_units, without_drift
+from ..gp.covariances.drift import VAGUE, standard_units, without_drift
 from ..gp.covariances.localized import LocalizationSettings
 from ..gp.diagnostics.misfit import warn_of_distance
 from ..gp.fitting.localization import why_not_learnable
@@ -30,6 +30,7 @@ from ..gp.inference.conditioning import condition, condition_locally
 from ..gp.inference.posterior import Posterior
 from ..gp.linalg.present import most_present
 from ..io.archive.container import decoding
+from ..io.reader.covariates import read_covariates
 from ..kernels import HybridKernel, LocalizedEnsembleKernel
 from ..kernels.correction import SmoothAndRough
 from ..plugin.cache import Conditioning
@@ -40,7 +41,7 @@ from .fitting.average import FURTHER_VARIANCES, PosteriorAverage
 from .fitting.hybrid import HybridFit
 from .fitting.priors import HYBRID_PRIORS
 from .parts import as_likelihood, ensemble_kernel
-from .point_covariates import caution_covariate_units, covariates_of_sensors, names_in
+from .point_covariates import covariates_of_sensors, looked_up
 from .readings import read_sensors, with_readings
 from .saved_correction import encode_correction, restore_correction
 from .slopes import Slope, slopes, warn_of_unseen_slopes
@@ -138,9 +139,9 @@ class HybridGP(EnsembleGP):
             raise ValueError(
                 f"localization must be 'auto', a length or None, got {localization!r}."
             )
-        caution_covariate_units(covariates, sensor_covariates, sensors.given)
-        if (names := names_in(sensor_covariates)) or covariates is not None:
-            covariates = Covariates(covariates, source_of(ensemble), names)
+        at_sensors = looked_up(sensor_covariates, sensors.given)
+        if at_sensors or covariates is not None:
+            covariates = read_covariates(source_of(ensemble), covariates, at_sensors)
         # Batch elements with sensors of their own each hold a copy of the kernel's settings.
         kernel_batch = as_batch(batch_shape) if data.x.dim() > 2 else ()
         kernel = HybridKernel(
@@ -156,7 +157,9 @@ class HybridGP(EnsembleGP):
             batch_shape=batch_shape,
         )
         super().__init__(data, likelihood, kernel, censored, robust)
-        self.sensor_covariates = covariates_of_sensors(covariates, sensor_covariates, sensors, data)
+        self.sensor_covariates = covariates_of_sensors(
+            source, covariates, at_sensors, sensors, data
+        )
         self._standardise()
         self._rho_by_default = rho is None and kernel.has_rho
         self._default_correction, self._solver = correction is None, solver
@@ -396,6 +399,7 @@ class HybridGP(EnsembleGP):
         if (covariates := kernel.covariates) is not None:
             fields["covariates"] = {
                 "names": covariates.names,
+                "stated_units": covariates.stated_units,
                 "fields": covariates.fields,
                 "scale": kernel.covariate_scale,
                 "at_sensors": self.sensor_covariates,
@@ -415,6 +419,8 @@ class HybridGP(EnsembleGP):
         if (saved_covariates := data.get("covariates")) is not None:
             with decoding(name):
                 self.covar_module.covariate_scale.copy_(torch.from_numpy(saved_covariates["scale"]))
+                if (covariates := self.covar_module.covariates) is not None:
+                    covariates.stated_units = saved_covariates.get("stated_units", {})
                 if (values := saved_covariates.get("at_sensors")) is not None:
                     self.sensor_covariates = torch.from_numpy(values)
                 if (units := self.covar_module.covariate_units) is not None:

@@ -11,8 +11,12 @@ from torch.nn import Module
 
 from .._tensors import as_tensor, join, listing, readable, to_work
 from ..gp.observations.noise import Noise, StatedNoise
-from ..io.tables.reading_labels import matched
-from ..sources import Layout
+from ..io.reader.frames import column_of
+from ..io.reader.quantities import Quantity
+from ..io.reader.values import at_points
+from ..labels.gaps import is_trusted
+from ..sources import Layout, Source
+from ..sources.marks import impossible_readings, refuse_marked_readings
 from .readings import TrainingData, check_batches
 
 
@@ -26,15 +30,18 @@ class ObservationModel(Module):
     sides: Tensor | None
     discounted: Tensor | None
 
-    def __init__(self, layout: Layout, data: TrainingData, censored: Any, robust: Any) -> None:
+    def __init__(self, source: Source, data: TrainingData, censored: Any, robust: Any) -> None:
         super().__init__()
         if not isinstance(robust, bool):
             raise TypeError(f"robust must be True or False, got {robust!r}.")
-        self.register_buffer("sides", _as_sides(censored, data), persistent=False)
-        impossible = layout.outside_bounds(data.x, data.y) if robust else None
+        layout = source.layout
+        self.register_buffer("sides", _as_sides(censored, layout, data), persistent=False)
+        impossible = impossible_readings(source, data.x, data.y) if robust else None
         self.register_buffer("discounted", impossible)
         self.screened = False  # whether a fit has judged these readings
         self._readings = data.y.detach()  # a state's faults count only if it has these readings
+        if not (robust or is_trusted()):
+            refuse_marked_readings(source, data.x, data.y)
         if layout.warped and not robust:
             layout.check_bounds(layout.variable(data.x), data.y, "The readings")
 
@@ -43,10 +50,10 @@ class ObservationModel(Module):
         return self.discounted is not None
 
     def appended(
-        self, layout: Layout, old: TrainingData, new: TrainingData, censored: Any
+        self, source: Source, old: TrainingData, new: TrainingData, censored: Any
     ) -> "ObservationModel":
         """For the `old` readings, followed by `new` ones, which are taken as sound."""
-        other = ObservationModel(layout, new, censored, self.robust)
+        other = ObservationModel(source, new, censored, self.robust)
         if self.sides is not None or other.sides is not None:
             sides = [
                 torch.zeros_like(d.y, dtype=torch.int8) if i.sides is None else i.sides
@@ -58,9 +65,9 @@ class ObservationModel(Module):
         other.screened, other._readings = self.screened, join(old.y, new.y, event_dims=1).detach()
         return other
 
-    def followed_by(self, layout: Layout, new: TrainingData, censored: Any) -> "ObservationModel":
+    def followed_by(self, source: Source, new: TrainingData, censored: Any) -> "ObservationModel":
         """For readings (T, N), followed by `new` times at the same sensors."""
-        other = ObservationModel(layout, new, censored, self.robust)
+        other = ObservationModel(source, new, censored, self.robust)
         other._readings = torch.cat([self._readings.to(new.y), new.y])
         other.screened = self.screened
         if self.sides is not None or other.sides is not None:
@@ -122,29 +129,32 @@ def _count(flags: Tensor) -> str:
     return str(int(flags.count_nonzero())) if readable(flags) else "?"
 
 
-def _is_boolean(flags: Any) -> bool:
+def refuse_booleans(flags: Any) -> None:
+    """Flags of censored readings need a side, which True does not give."""
     if torch.is_tensor(flags):
-        return flags.dtype == torch.bool
-    array = np.asarray(flags)  # pandas' nullable booleans come as objects
-    objects = array.flat if array.dtype == object else ()
-    return array.dtype == bool or any(isinstance(flag, bool | np.bool_) for flag in objects)
-
-
-def _as_sides(censored: Any, data: TrainingData) -> Tensor | None:
-    if censored is None:
-        return None
-    (x, y, labels, moved), count = data, data.y.shape[-1]
-    flags = matched(censored, labels, count, "censored").values
-    if flags is censored and moved:
-        raise ValueError(
-            "The readings were matched to the sensors by label, and came in another order. Label "
-            "censored as the readings are, since it is not clear which order it has."
-        )
-    if _is_boolean(censored):
+        boolean = flags.dtype == torch.bool
+    else:
+        array = np.asarray(flags)  # pandas' nullable booleans come as objects
+        objects = array.flat if array.dtype == object else array.flat[:1]
+        boolean = any(isinstance(flag, bool | np.bool_) for flag in objects)
+    if boolean:
         raise TypeError(
             "censored must hold -1 (at most y), 1 (at least y) or 0, not booleans. For a detection "
             "limit pass np.where(below, -1, 0), and for saturation np.where(above, 1, 0)."
         )
+
+
+def _as_sides(censored: Any, layout: Layout, data: TrainingData) -> Tensor | None:
+    if censored is None:
+        return None
+    x, y, count = data.x, data.y, data.y.shape[-1]
+    if isinstance(censored, str):
+        censored = column_of(data.table, censored, "censored")
+    refuse_booleans(censored)
+    found = at_points(
+        censored, "censored", Quantity(layout, unit=""), data.labels, count, data.table
+    )
+    flags = found.unless_in_doubt(data.moved, "censored")
     flags = torch.atleast_1d(as_tensor(flags, "censored", y.device))
     flags = flags.squeeze(-1) if count != 1 and flags.shape[-2:] == (count, 1) else flags
     if flags.shape[-1] != count:

@@ -19,7 +19,7 @@ def as_likelihood(
     return EnsembleLikelihood(
         ensemble,
         as_noise(source_of(ensemble), noise, data),
-        noise_covariance=as_noise_covariance(covariance, data),
+        noise_covariance=as_noise_covariance(source_of(ensemble), covariance, data),
         batch_shape=batch_shape,
     )
 

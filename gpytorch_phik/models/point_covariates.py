@@ -10,13 +10,14 @@ from torch import Tensor
 
 from .._tensors import as_tensor, listing, readable, to_work
 from ..gp.covariances.drift import Covariates
-from ..io.tables.frames import column_of
-from ..io.tables.headers import caution_unit, stated_unit
-from ..io.tables.inputs import LabelledPositions
-from ..io.tables.reading_labels import matched
-from ..io.tables.repeats import caution_pooled
+from ..io.reader.frames import column_of
+from ..io.reader.points import LabelledPositions
+from ..io.reader.pooling import refuse_pooling
+from ..io.reader.quantities import Quantity
+from ..io.reader.values import at_points
 from ..labels import Labels
-from ..sources.fill_values import warn_of_fill_values
+from ..labels.gaps import refuse_marks
+from ..sources import Source
 from .readings import TrainingData, check_batches
 
 
@@ -32,40 +33,47 @@ def names_in(given: Any) -> list[str]:
     return list(given)
 
 
-def caution_covariate_units(fields: Any, given: Any, table: Any) -> None:
-    """Warn of `given` values, or columns of the `table`, in other units than their `fields`."""
-    for name in names_in(given):
-        if isinstance(fields, Mapping) and name in fields:
-            units = stated_unit(given[name], table), stated_unit(fields[name])
-            caution_unit(*units, f"sensor_covariates[{name!r}]", "its field")
+def looked_up(given: Any, table: Any) -> dict[str, Any]:
+    """A user's `sensor_covariates`, with the columns of the `table` in place of their names."""
+    return {
+        name: column_of(table, given[name], f"sensor_covariates[{name!r}]")
+        if isinstance(given[name], str)
+        else given[name]
+        for name in names_in(given)
+    }
 
 
 def covariates_of_sensors(
-    covariates: Covariates | None, given: Any, sensors: LabelledPositions, data: TrainingData
+    source: Source,
+    covariates: Covariates | None,
+    given: Any,
+    sensors: LabelledPositions,
+    data: TrainingData,
 ) -> Tensor | None:
-    """`read_covariates` for sensors. It warns if rows that it cannot tell apart differ in time."""
-    values = read_covariates(covariates, given, sensors, data.labels, data.y)
+    """`covariates_at` the sensors. Rows that even these cannot tell apart must be of one time."""
+    values = covariates_at(source, covariates, given, sensors, data.labels, data)
     if values is not None and values.dim() == sensors.x.dim() == 2:
         sensors = replace(sensors, x=torch.cat([to_work(sensors.x), values.nan_to_num()], dim=-1))
-    caution_pooled(sensors, data.y, "train_x")
+    refuse_pooling(sensors, data.y, "train_x")
     return values
 
 
-def read_covariates(
+def covariates_at(
+    source: Source,
     covariates: Covariates | None,
     given: Any,
     points: LabelledPositions | None,
-    labels: Labels | None = None,
-    y: Tensor | None = None,
+    labels: Labels | None,
+    data: TrainingData | None = None,
 ) -> Tensor | None:
     """A user's `sensor_covariates` at n points, as `EnsembleAtPoints.knowing` takes them.
 
     Args:
-        covariates: The model's.
+        source, covariates: The model's.
         given: What the user passed.
         points: None stands for the whole field.
-        labels: Those of the readings, if the points are sensors.
-        y: The readings (..., n). A sensor that has none needs no value.
+        labels: Those of the batch and the points.
+        data: The readings, if the points are sensors. One that has none needs no value.
     """
     names = names_in(given)
     if unknown := [name for name in names if name not in (covariates.names if covariates else ())]:
@@ -90,24 +98,28 @@ def read_covariates(
     if not names:
         return None
     blank = to_work(x).new_full(x.shape[-2:-1], math.nan)
-    columns = [
-        _column(name, given[name], points, labels or points.rows, y) if name in names else blank
-        for name in covariates.names
-    ]
+    columns = [blank] * len(covariates.names)
+    for name in names:
+        quantity = Quantity(source.layout, unit=covariates.stated_units.get(name, ""))
+        column = _column(name, given[name], quantity, points, labels, data)
+        columns[covariates.names.index(name)] = column
     batches = {name: c.shape[:-1] for name, c in zip(covariates.names, columns, strict=True)}
     check_batches(**{"positions": x.shape[:-2], **batches})
     return torch.stack(torch.broadcast_tensors(*columns), dim=-1)
 
 
 def _column(
-    name: str, values: Any, points: LabelledPositions, labels: Labels | None, y: Tensor | None
+    name: str,
+    values: Any,
+    quantity: Quantity,
+    points: LabelledPositions,
+    labels: Labels | None,
+    data: TrainingData | None,
 ) -> Tensor:
     """One covariate's values (..., n), all finite."""
     what, table, count = f"sensor_covariates[{name!r}]", points.given, points.x.shape[-2]
-    if isinstance(values, str):
-        values = column_of(table, values, what)
-    else:
-        values = matched(values, labels, count, what).values
+    y, moved = (None, False) if data is None else (data.y, data.moved)
+    values = at_points(values, what, quantity, labels, count, table).unless_in_doubt(moved, what)
     values = to_work(torch.atleast_1d(as_tensor(values, what, points.x.device))).detach()
     values = values.squeeze(-1) if count != 1 and values.shape[-2:] == (count, 1) else values
     if values.shape[-1] != count:
@@ -126,6 +138,7 @@ def _column(
             f"{listing(rows)}. Fill it in, or leave those points out."
         )
     used = values if y is None else values.where(~y[None].isnan().flatten(0, -2).all(0), math.nan)
-    warn_of_fill_values(used, what, "points", "fill it in, or leave those points out")
+    if readable(used) and "marks" not in quantity.layout.accepted:
+        refuse_marks(used.cpu().numpy(), what, "Fill it in, or leave those points out.")
     # A sensor that was never read gets a typical value, which no result depends on.
     return values.where(known, values.where(known, math.nan).nanmean().nan_to_num())

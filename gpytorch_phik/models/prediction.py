@@ -13,8 +13,10 @@ from .._lazy import pointwise
 from .._tensors import as_tensor, broadcast, readable, to_work
 from ..io.estimate import Estimate
 from ..io.meshio.export import to_meshio
-from ..io.tables.reading_labels import in_order_of
+from ..io.reader.quantities import Quantity
+from ..io.reader.values import for_result
 from ..io.xarray.export import layers, to_xarray
+from ..io.xarray.frame import to_dataframe
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,7 +92,7 @@ class Prediction:
         Raises:
             ValueError: If `threshold` does not broadcast.
         """
-        level = as_tensor(self._aligned(threshold), "threshold")
+        level = as_tensor(laid_out(threshold, "threshold", self), "threshold")
         try:
             broadcast(level.shape, self.mean.shape)
         except RuntimeError:
@@ -99,14 +101,6 @@ class Prediction:
                 f"{tuple(self.mean.shape)}, got {tuple(level.shape)}."
             ) from None
         return self._exceedance(level)
-
-    def _aligned(self, threshold: Any) -> Any:
-        """A labelled `threshold` in the order of the mean, and any other as it is."""
-        estimate = estimate_of(self)
-        if estimate.x is not None:
-            return in_order_of(threshold, [estimate.batch, estimate.rows], None, "threshold")
-        threshold = in_order_of(threshold, [estimate.batch], estimate.layout.labels, "threshold")
-        return estimate.layout.align(threshold, "threshold")
 
     def _exceedance(self, level: Tensor) -> Tensor:
         estimate = estimate_of(self)
@@ -145,6 +139,20 @@ class Prediction:
                 dataset.update(layers(estimate, name, dim, fields))
         return dataset
 
+    def to_dataframe(self, *, quantiles: Any = (), thresholds: Any = ()) -> Any:
+        """A long table with a row for each value: its labels and position, "mean" and "stddev".
+
+        Each number in `quantiles` adds a column such as "quantile_0.95", and each in `thresholds`
+        one such as "exceedance_5". For a stack, the column "variable" says what each row is of.
+
+        Raises:
+            ImportError: If xarray is not installed.
+        """
+        columns = {"mean": self.mean, "stddev": self.stddev}
+        columns |= {f"quantile_{q:g}": self.quantile(q) for q in np.ravel(quantiles).tolist()}
+        columns |= {f"exceedance_{t:g}": self.exceedance(t) for t in np.ravel(thresholds).tolist()}
+        return to_dataframe(estimate_of(self), columns)
+
     def to_meshio(self) -> Any:
         """A meshio mesh with "mean" and "stddev"; its `write("field.vtu")` serves ParaView."""
         return to_meshio(estimate_of(self))
@@ -156,6 +164,13 @@ class Prediction:
                 valid = values[~values.isnan()]
                 facts.append(f"{name}={float(valid.min()):.6g} to {float(valid.max()):.6g}")
         return f"Prediction({', '.join(facts)})"
+
+
+def laid_out(values: Any, name: str, prediction: Prediction) -> Any:
+    """Labelled `values` of the field in the prediction's order and unit. Others stay the same."""
+    estimate = estimate_of(prediction)
+    quantity = Quantity(estimate.layout, estimate.x)
+    return for_result(values, name, quantity, estimate.batch, estimate.rows)
 
 
 def as_prediction(estimate: Estimate) -> Prediction:

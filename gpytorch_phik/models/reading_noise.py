@@ -9,9 +9,9 @@ from torch import Tensor
 
 from .._tensors import as_tensor, broadcast, readable, to_work
 from ..gp.observations.noise import Noise, StatedNoise
-from ..io.tables.frames import column_of
-from ..io.tables.inputs import LabelledPositions
-from ..io.tables.reading_labels import in_order_of, matched
+from ..io.reader.points import LabelledPositions
+from ..io.reader.quantities import Quantity
+from ..io.reader.values import for_result
 from ..labels import Labels
 from ..likelihoods import EnsembleLikelihood
 from ..sources import Layout
@@ -71,10 +71,9 @@ def read_noise(
     elif isinstance(given, Mapping):
         noise = StatedNoise(EnsembleLikelihood(likelihood.ensemble, given).noise)
     else:
-        if isinstance(given, str):
-            given = column_of(points and points.given, given, "noise")
-        given = in_order_of(given, [batch], None if points else layout.labels, "noise")
-        return StatedNoise(_variances(given, points, layout, likelihood.ensemble.device))
+        x, rows, table = (None,) * 3 if points is None else (points.x, points.rows, points.given)
+        given = for_result(given, "noise", Quantity(layout, x, variance=True), batch, rows, table)
+        return StatedNoise(_variances(given, points, likelihood.ensemble.device))
     if points is not None:
         return noise.having(layout.by_variable(noise.variances, points.x))
     if noise.variances.shape[-1] == 1:
@@ -82,13 +81,7 @@ def read_noise(
     return noise.having(noise.variances[..., layout.node_variables(noise.variances.device)])
 
 
-def _variances(
-    given: Any, points: LabelledPositions | None, layout: Layout, device: torch.device
-) -> Tensor:
-    if points is None:
-        given = layout.align(given, "noise")
-    else:
-        given = matched(given, points.rows, points.x.shape[-2], "noise").values
+def _variances(given: Any, points: LabelledPositions | None, device: torch.device) -> Tensor:
     variances = as_tensor(given, "noise", device)
     if points is not None and variances.shape[-2:] == (points.x.shape[-2], 1):
         variances = variances.squeeze(-1)

@@ -8,19 +8,13 @@ from torch import Tensor
 
 from .._derivatives import outside_vmap, tracked
 from .._tensors import as_tensor, broadcast, compact, listing, readable
-from ..errors import warn
 from ..gp.observations.readings import observed_readings
-from ..io.tables.headers import caution_unit, stated_unit
-from ..io.tables.inputs import LabelledPositions, read_positions
-from ..io.tables.reading_labels import has_labels, matched, sensor_orders
-from ..io.tables.repeats import caution_pooled
+from ..io.reader.points import LabelledPositions, read_positions
+from ..io.reader.pooling import refuse_pooling
+from ..io.reader.quantities import Quantity
+from ..io.reader.values import at_points, between_points
 from ..labels import Labels
 from ..sources import Source
-
-_UNLABELLED = (
-    "The readings were matched to the sensors by label, and came in another order. {} has no "
-    "labels, so it is taken in the order of the sensors. Label it as the readings."
-)
 
 
 class TrainingData(NamedTuple):
@@ -30,6 +24,7 @@ class TrainingData(NamedTuple):
     y: Tensor  # (..., N)
     labels: Labels | None  # Those of y's dimensions; see labels/readings.py.
     moved: bool = False  # Whether the readings came in another order than the sensors.
+    table: Any = None  # What the sensors were given as, in which columns are looked up.
 
     @property
     def read_x(self) -> Tensor:
@@ -44,7 +39,7 @@ def as_data(source: Source, x: Any, y: Any) -> TrainingData:
     """A model's data from its arguments `train_x` and `train_y`."""
     sensors = read_sensors(source, x)
     data = with_readings(source, sensors, y, sensors.rows)
-    caution_pooled(sensors, data.y, "train_x")
+    refuse_pooling(sensors, data.y, "train_x")
     return data
 
 
@@ -61,8 +56,8 @@ def with_readings(
     `labels` are the sensors' rows, preceded by the dimensions of the batch if those are known.
     """
     x, count = sensors.x, sensors.x.shape[-2]
-    caution_unit(stated_unit(y), source.layout.units, "train_y")
-    y, labels, moved = matched(y, labels, count, "train_y")
+    quantity = Quantity(source.layout, x, timed=True)
+    y, labels, _, moved = at_points(y, "train_y", quantity, labels, count, sensors.given)
     y = torch.atleast_1d(as_tensor([] if y is None else y, "train_y", x.device))
     if count != 1 and y.shape[-2:] == (count, 1):
         y = y.squeeze(-1)
@@ -80,7 +75,7 @@ def with_readings(
     if count:
         source.check_sensors(x, observed_readings(y))
     x = x if tracked(x) else compact(x, 2).clone().expand(x.shape)
-    return TrainingData(x, y if tracked(y) else y.clone(), labels, moved)
+    return TrainingData(x, y if tracked(y) else y.clone(), labels, moved, sensors.given)
 
 
 def as_noise(source: Source, noise: Any, data: TrainingData) -> Any:
@@ -89,36 +84,32 @@ def as_noise(source: Source, noise: Any, data: TrainingData) -> Any:
         return dict(noise)  # A Series with one variance for each variable of a stack.
     if noise is None or isinstance(noise, Mapping):
         return noise
-    x, y, labels, moved = data
-    order_in_doubt = moved and not has_labels(noise)
-    noise = matched(noise, labels, y.shape[-1], "noise").values
+    x, y, labels, moved, table = data
+    quantity = Quantity(source.layout, x, variance=True)
+    found = at_points(noise, "noise", quantity, labels, y.shape[-1], table)
+    noise = found.values
     noise = torch.atleast_1d(as_tensor(noise, "noise", y.device))
     if noise.shape[-1] in (1, x.shape[-2]):
         _refuse_a_matrix(noise, x, y)
     check_noise(noise, x, y)
-    if order_in_doubt and readable(noise) and (noise != noise[..., :1]).any():
-        warn(_UNLABELLED.format("noise"))
+    found.unless_in_doubt(moved, "noise")
     if readable(noise) and noise.isnan().any():
         return torch.where(noise.isnan() & y.isnan(), 0.0, noise)
     return noise
 
 
-def as_noise_covariance(matrix: Any, data: TrainingData) -> Tensor | None:
+def as_noise_covariance(source: Source, matrix: Any, data: TrainingData) -> Tensor | None:
     """The matrix in the sensors' order. It may be NaN where a reading is always missing."""
     if matrix is None:
         return None
     name, count = "noise_covariance", data.y.shape[-1]
-    values = as_tensor(matrix, name, data.y.device)
+    found = between_points(matrix, name, Quantity(source.layout, variance=True), data.labels)
+    values = as_tensor(found.unless_in_doubt(data.moved, name), name, data.y.device)
     if values.shape[-2:] != (count, count):
         raise ValueError(
             f"{name} must have shape (..., {count}, {count}), a row and a column for each sensor, "
             f"got {tuple(values.shape)}. For independent errors, use noise."
         )
-    if data.moved and not has_labels(matrix):
-        warn(_UNLABELLED.format(name))
-    for dim, order in zip((-2, -1), sensor_orders(matrix, data.labels, name), strict=True):
-        if order is not None:
-            values = values.index_select(dim, torch.as_tensor(order, device=values.device))
     check_batches(train_x=data.x.shape[:-2], train_y=data.y.shape[:-1], noise=values.shape[:-2])
     unused = torch.atleast_2d(data.y.isnan()).flatten(0, -2).all(0)
     return values.masked_fill(values.isnan() & (unused | unused[:, None]), 0.0)

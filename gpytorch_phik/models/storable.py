@@ -55,7 +55,7 @@ class StorableGP(ConditionedGP):
             os.fsdecode(path), data.get("correction"), correction
         )
         with decoding(path):
-            (x, y, labels, _), ensemble, noise = saving.decode(data)
+            (x, y, labels, *_), ensemble, noise = saving.decode(data)
             build: Callable[..., _Model] = cls
             options |= saving.reading_options(data)
             model = build(x, y, ensemble, noise, **data["options"], **options)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import torch
 from torch import Tensor
@@ -11,9 +11,8 @@ from .._tensors import to_work
 from ..gp.inference.warped_sums import SCORES
 from ..io.estimate import Estimate
 from ..labels import Labels
-from ..labels.alignment import aligned
 from ..sources import Layout, Variable
-from .prediction import Prediction, estimate_of
+from .prediction import Prediction
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,13 +31,6 @@ class SumPrediction(Prediction):
         fraction = (place - below).to(table).reshape((*scores.shape, *[1] * self.mean.dim()))
         levels, below = table.movedim(-1, 0), below.to(table.device)
         return torch.lerp(levels[below], levels[below + 1], fraction)
-
-    def _aligned(self, threshold: Any) -> Any:
-        labels = estimate_of(self).batch
-        if not (labels.dims and getattr(threshold, "dims", None)):
-            return threshold
-        sizes = dict(zip(labels.dims, self.mean.shape[-len(labels.dims) :], strict=True))
-        return aligned(threshold, sizes, labels.coords, "threshold")
 
     def _exceedance(self, level: Tensor) -> Tensor:
         if self._table is None:

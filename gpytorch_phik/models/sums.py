@@ -11,9 +11,10 @@ import torch
 from .._tensors import as_tensor
 from ..gp.inference.posterior import Posterior
 from ..gp.inference.sums import posterior_sums
-from ..io.tables.reading_labels import labels_of
+from ..io.reader.quantities import Quantity
+from ..io.reader.values import on_nodes
 from ..labels import Labels
-from ..labels.dimensions import Dimension, as_labels, dimensions_of
+from ..labels.dimensions import UNNAMED, Dimension, as_labels, dimensions_of
 from ..labels.readings import batch_of
 from ..sources import Layout
 from ..sources.derived.linear import as_sparse, is_sparse, on_valid_nodes
@@ -63,7 +64,7 @@ def weighted_sum(
     dimensions = dimensions_of(batch_labels)
     if len(posterior.mean_shape) == 1 and not (dimensions or single):
         dimensions = [Dimension("batch", {})]
-    if region is not None and any(region.shares_name(other) for other in dimensions):
+    if region is not None and any(region.name == other.name for other in dimensions):
         raise ValueError(
             f"weights has the dimension {region.name!r}, as the readings have, but every sum is "
             "taken for all of the readings' batch. Rename it, or select along it."
@@ -91,16 +92,18 @@ def _read_weights(weights: Any, layout: Layout) -> tuple[scipy.sparse.csr_matrix
         given = tuple(weights.shape)
         leading = given[:1] if given[1:] == (size,) else None
     else:
-        weights = labelled = layout.align(weights, "weights")
-        if hasattr(weights, "dims"):
-            weights = weights.values
-        elif not (torch.is_tensor(weights) or isinstance(weights, np.ndarray)):
+        weights, labels, *_ = on_nodes(weights, "weights", Quantity(layout, unit=""))
+        if not (torch.is_tensor(weights) or isinstance(weights, np.ndarray)):
             weights = as_tensor(weights, "weights")
         given = tuple(weights.shape)
         ends = [end for end in (shape, (size,)) if given[-len(end) :] == end]
         leading = given[: -len(ends[0])] if ends else None
-        if leading and hasattr(labelled, "dims") and (labels := labels_of(labelled)):
-            region = dimensions_of(labels)[0]
+        if leading and labels and labels.dims:
+            name, coords = dimensions_of(labels)[0]
+            shown = "region" if name.startswith(UNNAMED) else name
+            region = Dimension(
+                shown, {shown if key == name else key: c for key, c in coords.items()}
+            )
     if leading is None or len(leading) > 1 or leading == (0,):
         raise ValueError(
             f"weights must have a member's shape {shape}, or for K sums one more dimension in "

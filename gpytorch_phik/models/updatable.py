@@ -6,7 +6,8 @@ from typing import Any, TypeVar
 import torch
 
 from .._tensors import join, outside_inference_mode
-from ..labels.readings import appended, of_sensors, reordered, with_sensors
+from ..io.reader.matching import reordered
+from ..labels.readings import appended, of_sensors, with_sensors
 from ..likelihoods import EnsembleLikelihood
 from ..sources.at_points import joined_covariates
 from .conditioned import ConditionedGP
@@ -52,7 +53,7 @@ class UpdatableGP(ConditionedGP):
         sensors = read_sensors(self._source, self.train_inputs[0] if inputs is None else inputs)
         if inputs is not None:
             labels = with_sensors(labels, sensors.rows)
-        x, y, labels, _ = data = with_readings(
+        x, y, labels, *_ = data = with_readings(
             self._source,
             sensors,
             reordered(self.train_targets, self._labels, labels) if targets is None else targets,
@@ -63,13 +64,15 @@ class UpdatableGP(ConditionedGP):
                 raise ValueError("The model has censored readings, so pass censored= as well.")
             censored = reordered(sides, self._labels, labels)
         observation_model = ObservationModel(
-            self._source.layout, data, censored, self.observation_model.robust
+            self._source, data, censored, self.observation_model.robust
         )
         covariates = self.sensor_covariates
         if covariates is not None and inputs is not None and sensor_covariates is None:
             raise ValueError("The model has sensor_covariates, so pass those of the new sensors.")
         if inputs is not None or sensor_covariates is not None:
-            covariates = covariates_of_sensors(self._covariates(), sensor_covariates, sensors, data)
+            covariates = covariates_of_sensors(
+                self._source, self._covariates(), sensor_covariates, sensors, data
+            )
         self._check_data(x, y)
         super().set_train_data(x, y, strict=strict)
         if likelihood.fixed_noise is not None and not likelihood.by_variable:
@@ -113,14 +116,16 @@ class UpdatableGP(ConditionedGP):
         layout = self._source.layout
         sensors = read_sensors(self._source, inputs)
         labels = with_sensors(self._labels, sensors.rows)
-        x, y, labels, _ = data = with_readings(self._source, sensors, targets, labels)
+        x, y, labels, *_ = data = with_readings(self._source, sensors, targets, labels)
         old_x, old_y, *_ = old = self._data()
-        covariates = covariates_of_sensors(self._covariates(), sensor_covariates, sensors, data)
+        covariates = covariates_of_sensors(
+            self._source, self._covariates(), sensor_covariates, sensors, data
+        )
         other = copy.deepcopy(self, {id(old_x): old_x, id(old_y): old_y})
         other.sensor_covariates = joined_covariates(
             [(old_x, self.sensor_covariates), (x, covariates)]
         )
-        other.observation_model = self.observation_model.appended(layout, old, data, censored)
+        other.observation_model = self.observation_model.appended(self._source, old, data, censored)
         if noise is not None:
             if layout.warped and self.likelihood.fixed_noise is None:
                 raise ValueError(

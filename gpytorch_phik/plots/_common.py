@@ -27,5 +27,10 @@ def quantity(labels: Labels | None) -> tuple[str, str]:
     return ("", "") if labels is None else (str(labels.name or ""), str(labels.units or ""))
 
 
+def as_text(text: str) -> str:
+    """A name from a user's data, which Matplotlib would take for a formula between dollar signs."""
+    return text.replace("$", r"\$")
+
+
 def with_units(name: str, units: str) -> str:
     return f"{name} ({units})" if name and units else name or units

@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from .._extras import require
-from ._common import new_axes, with_units
+from ._common import as_text, new_axes, with_units
 from ._view import DomainSlice
 
 if TYPE_CHECKING:
@@ -70,7 +70,7 @@ def name_axes(ax: "Axes", view: DomainSlice) -> None:
             axis.set_major_formatter(dates.ConciseDateFormatter(axis.get_major_locator()))
         elif coordinate is not None and coordinate.kind:
             units = "days" if coordinate.kind.startswith("timedelta64") else "days since 1970"
-        axis.set_label_text(with_units(view.names[j], _DEGREES.get(units, units)))
+        axis.set_label_text(as_text(with_units(view.names[j], _DEGREES.get(units, units))))
 
 
 def draw_sensors(ax: "Axes", view: DomainSlice, x: Tensor) -> None:

@@ -10,8 +10,10 @@ import torch
 
 from .._tensors import listing
 from ..domains import Grid
-from ..sources import Variable
-from ._common import numbers
+from ..io.reader.quantities import Quantity
+from ..io.reader.values import on_nodes
+from ..sources import Layout, Variable
+from ._common import as_text, numbers
 
 # Each domain's latest pixels and their stencils, since the panels of a figure share one slice.
 _LOCATED: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
@@ -65,11 +67,16 @@ class DomainSlice:
     def caption(self) -> str:
         """Where the slice lies. Empty if the whole domain is in view."""
         extent = np.ptp(self._geometry.bounds, axis=0)
-        return ", ".join(f"{self.names[j]} = {v:.4g}" for j, v in self.cut.items() if extent[j])
+        parts = (f"{self.names[j]} = {v:.4g}" for j, v in self.cut.items() if extent[j])
+        return as_text(", ".join(parts))
 
-    def raster(self, values: Any, name: str) -> np.ndarray:
-        """A field in a member's shape, or flat, on the raster. NaN where masked or outside."""
-        field, shape = numbers(self.variable.align(values, name), name), self._domain.shape
+    def raster(self, values: Any, name: str, unit: str | None = "") -> np.ndarray:
+        """A field in a member's shape, or flat, on the raster. NaN where masked or outside.
+
+        With None as its `unit`, it is converted to that of the runs.
+        """
+        values = on_nodes(values, name, Quantity(Layout([self.variable]), unit=unit)).values
+        field, shape = numbers(values, name), self._domain.shape
         if _squeezed(field.shape) not in (_squeezed(shape), (self._domain.size,)):
             raise ValueError(
                 f"{name} must be one field of shape {shape}, or flat, got {field.shape}. Pick one "

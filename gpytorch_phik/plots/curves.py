@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from .._extras import require
 from ..io.estimate import Estimate
-from ..models.prediction import Prediction, estimate_of
+from ..models.prediction import Prediction, estimate_of, laid_out
 from ..sensors.active import LearningStep
 from ._common import new_axes, numbers
 
@@ -175,8 +175,8 @@ def _sorted_z_scores(prediction: Any, truth: Any) -> np.ndarray:
             f"prediction must have a mean and a stddev, got {type(prediction).__name__}. Pass the "
             "result of model.predict()."
         )
-    if isinstance(prediction, Prediction) and estimate_of(prediction).x is None:
-        truth = estimate_of(prediction).layout.align(truth, "truth")
+    if isinstance(prediction, Prediction):
+        truth = laid_out(truth, "truth", prediction)
     mean, stddev = numbers(prediction.mean, "mean"), numbers(prediction.stddev, "stddev")
     values = numbers(truth, "truth")
     if values.shape != mean.shape:

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from .._tensors import listing
 from ..ensemble import Ensemble, source_of
-from ..io.records import time_indices
-from ..io.tables.inputs import as_inputs
+from ..io.reader.points import as_inputs
+from ..io.reader.times import time_indices
 from ..models import StationGP
 from ..models.base import EnsembleGP
 from ..models.prediction import Prediction
-from ._common import numbers, quantity, with_units
+from ._common import as_text, numbers, quantity, with_units
 from ._panels import draw_map, draw_sensors, finite_range, name_axes, new_panels
 from ._view import DomainSlice
 
@@ -137,7 +137,7 @@ def plot_reconstruction(
     part = _part(ensemble, variable)
     view = DomainSlice(source_of(part).layout.variables[0], at, resolution)
     if truth is not None:
-        truth = view.raster(_field_of_variable(ensemble, variable, truth, "truth"), "truth")
+        truth = view.raster(_field_of_variable(ensemble, variable, truth, "truth"), "truth", None)
     count = 1 if len(view.shown) == 1 else 2 if truth is None else 4
     if axes is not None and np.size(axes) != count:
         raise ValueError(f"axes must hold {count} axes, one for each panel, got {np.size(axes)}.")
@@ -271,7 +271,7 @@ def _mark(ax: "Axes", x: np.ndarray, y: np.ndarray, label: str) -> None:
 
 def _quantity(part: Ensemble, variable: str | None) -> tuple[str, str]:
     name, units = quantity(source_of(part).layout.labels)
-    return variable or name, units
+    return as_text(variable or name), as_text(units)
 
 
 def _part(ensemble: Ensemble, variable: str | None) -> Ensemble:

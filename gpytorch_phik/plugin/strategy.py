@@ -26,6 +26,7 @@ from ..gp.linalg.solvers import DenseSolver, apply
 from ..gp.observations.noise import LearnedNoise, Noise, StatedNoise
 from ..gp.observations.readings import observed_readings
 from ..sources import Source
+from ..sources.marks import refuse_marked_readings
 from .cache import PosteriorCache
 from .deferred import CovarianceOperator, same_points
 from .distribution import FieldNormal, predictive
@@ -73,7 +74,7 @@ class EnsembleStrategy(DefaultPredictionStrategy):
         super().__init__(train_inputs, train_prior_dist, train_labels, likelihood)
         self._kernel = kernel or train_prior_dist.lazy_covariance_matrix.kernel
         record_copies(self._kernel)
-        self._cache = PosteriorCache()
+        self._cache, self._screened = PosteriorCache(), False
         # The answers of `_is_ensembles_mean`, for a mean with a derivative and for one without.
         self._mean_matches: dict[bool, bool] = {}
         self._checked_for_warnings = False
@@ -147,6 +148,9 @@ class EnsembleStrategy(DefaultPredictionStrategy):
         x, y, source = train.x1, self.train_labels.to(train.device), train.covariance.source
         if settings.detach_test_caches.on() and not any(map(tracked, self.train_inputs)):
             x = x.detach()
+        if not (self._screened or source.layout.warped):  # Warped targets have no marks left.
+            refuse_marked_readings(source, x, y)
+            self._screened = True
         # `mean` dates from the model's first prediction. If it is the ensemble's mean, it is better
         # taken anew from the source when a network may have changed it, when it was rounded, or
         # when it has a graph that is not wanted, and that a backward pass may have freed.

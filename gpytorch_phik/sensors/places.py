@@ -13,6 +13,8 @@ from torch import Tensor
 from .._limits import check_size
 from .._tensors import as_tensor, listing, to_work, work_dtype
 from ..domains import Indices
+from ..io.reader.quantities import Quantity
+from ..io.reader.values import on_nodes
 from ..sources import EnsembleAtPoints, Layout, Source
 
 # A site is taken to need at least this many numbers of scratch memory, so that on a CPU a block
@@ -144,7 +146,7 @@ class CandidateSites:
         may_be_field = not callable(given) and layout.has_nodes
         is_column = per_candidate and (len(layout.shape) > 1 or hasattr(values, "iloc"))
         if may_be_field and not is_column:
-            values = layout.align(values, name)
+            values = on_nodes(values, name, quantity_of_option(name, layout)).values
         values = to_work(as_tensor(values, name, x.device).detach())
         if values.shape in ((), (count,)):
             return values.expand(count)
@@ -162,6 +164,11 @@ class CandidateSites:
                 f"shape {tuple(values.shape)}."
             )
         return values.flatten() if self.on_nodes else values.flatten()[_nearest_nodes(layout, x)]
+
+
+def quantity_of_option(name: str, layout: Layout, x: Tensor | None = None) -> Quantity:
+    """Of a selection's options, the noise alone has the field's units."""
+    return Quantity(layout, x, None if name.startswith("noise") else "", variance=True)
 
 
 def _nearest_nodes(layout: Layout, x: Tensor) -> Tensor:

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..io.tables.inputs import read_positions
-from ..io.tables.reading_labels import matched
+from ..io.reader.points import read_positions
+from ..io.reader.values import at_points
 from ..labels import Labels
 from ..sources import Source
-from .places import CandidateSites
+from .places import CandidateSites, quantity_of_option
 
 CRITERIA = ("variance", "integrated_variance")
 _PER_SITE = ("allowed", "weights", "cost", "min_spacing", "noise")
@@ -46,7 +46,7 @@ class SelectionOptions:
         if rows is not None and candidates is not None:
             options = (allowed, weights, cost, min_spacing, noise)
             allowed, weights, cost, min_spacing, noise = (
-                _in_candidate_order(source, given, rows, len(candidates), name)
+                _in_candidate_order(source, given, rows, candidates, name)
                 for given, name in zip(options, _PER_SITE, strict=True)
             )
         self.source = source if candidates is None else source.anchored(candidates)
@@ -125,16 +125,16 @@ def _as_candidates(source: Source, candidates: Any) -> tuple[Tensor | None, Labe
     return x, positions.rows
 
 
-def _in_candidate_order(source: Source, given: Any, rows: Labels, count: int, name: str) -> Any:
+def _in_candidate_order(source: Source, given: Any, rows: Labels, x: Tensor, name: str) -> Any:
     """Reorders an option with a labelled value for each candidate to match their labels `rows`.
 
     An option in any other form is returned as it is.
     """
     labels = source.layout.labels
     is_field = labels is not None and getattr(given, "dims", ()) == labels.dims
-    if is_field or getattr(given, "shape", ()) != (count,):
+    if is_field or getattr(given, "shape", ()) != (len(x),):
         return given
-    return matched(given, rows, count, name).values
+    return at_points(given, name, quantity_of_option(name, source.layout, x), rows, len(x)).values
 
 
 def _taking_part(sites: CandidateSites, given: Any) -> Tensor:

@@ -17,7 +17,7 @@ These are the kinds of source:
 
 `composite.py` is the base class of stacks and multilevel sources, and `predictor.py` says what a
 source needs of a posterior. `clouds.py` scales the axes of a point cloud, and `mesh_indices.py`
-reads inputs that give a mesh's nodes by index. `fill_values.py` notices marks such as -999.
+reads inputs that give a mesh's nodes by index. `marks.py` finds readings such as -999.
 """
 
 from .at_points import EnsembleAtPoints, HeldAtPoints

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -28,6 +27,7 @@ class Layout:
         self.variables, self.names = tuple(variables), tuple(names)
         self.has_nodes = all(variable.domain is not None for variable in variables)
         self.warped = any(variable.warp is not None for variable in variables)
+        self.accepted = frozenset[str]().union(*(variable.accepted for variable in variables))
         self.mask: Tensor | None = variables[0].mask  # (P,), True where there are no values
         if len(variables) > 1 and any(variable.mask is not None for variable in variables):
             self.mask = torch.cat([variable.masked for variable in variables])
@@ -92,10 +92,6 @@ class Layout:
         if self.mask is not None:
             flat = flat.masked_fill_(self.mask, math.nan)
         return flat.unflatten(-1, self.shape)
-
-    def align(self, data: Any, name: str) -> Any:
-        """`Variable.align` for a single field. Data for a whole stack are returned as they are."""
-        return data if self.names else self.variables[0].align(data, name)
 
     def tag(self, x: Tensor, index: int) -> Tensor:
         """Turn positions in the domain of variable `index` into inputs, by adding its index."""

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -11,7 +11,6 @@ from .._derivatives import outside_transforms
 from .._tensors import to_work
 from ..domains import Domain, PointCloud
 from ..labels import Labels
-from ..labels.alignment import aligned, aligned_table
 from .warp import Warp
 
 
@@ -28,6 +27,7 @@ class Variable:
     labels: Labels | None = None
     reference: Tensor | None = None  # (n, d), the points that give a function its scale
     warp: Warp | None = None  # it was applied to the runs, so readings need it too
+    accepted: frozenset[str] = frozenset()  # the refusals that the user has overridden
 
     spare_axes: ClassVar[int] = 0  # how many of the last embedded coordinates are always zero
 
@@ -73,21 +73,6 @@ class Variable:
         """The position (d,) of the first valid node."""
         with torch.inference_mode(False), outside_transforms():
             return self.nodal.nodes(self.valid().int().argmax().reshape(1))[0]
-
-    def align(self, data: Any, name: str) -> Any:
-        """Order a DataArray, a Series or a DataFrame as a member, if the field has labels.
-
-        Any other data are returned as they are.
-        """
-        if self.labels is None or not self.labels.dims:
-            return data
-        sizes = dict(zip(self.labels.dims, self.nodal.shape, strict=True))
-        if hasattr(data, "iloc"):
-            return aligned_table(data, sizes, self.labels.coords)
-        if not hasattr(data, "isel"):
-            return data
-        single = [dim for dim in self.labels.dropped if data.sizes.get(dim) == 1]
-        return aligned(data.squeeze(single), sizes, self.labels.coords, name)
 
     @property
     def embed_axes(self) -> tuple[int, ...]:

@@ -11,10 +11,10 @@ from ..ensemble import source_of
 from ..gp.diagnostics.left_out import left_out_errors
 from ..gp.inference.posterior import Posterior
 from ..gp.stations.left_out import left_out_stations
-from ..io.tables.groups import as_groups
+from ..io.reader.groups import as_groups
 from ..models.base import EnsembleGP, fault_search, posterior_of, readings_of
 from ..models.stations import StationGP
-from ..models.stations.conditioned import record_posterior
+from ..models.stations.conditioned import has_sorted_stations, record_posterior
 from ..models.stations.fit import record_faults
 from .report import ValidationReport, report_of
 
@@ -73,10 +73,10 @@ def cross_validate(model: EnsembleGP | StationGP, groups: Any = None) -> Validat
         )
     if model.train_targets.isnan().all():
         raise ValueError("cross_validate needs at least one reading, and the model has none.")
-    y, numbers = model.train_targets, None
+    y, labels, numbers = model.train_targets, model.likelihood.labels, None
     if groups is not None:
-        labels = model.likelihood.labels
-        numbers = torch.as_tensor(as_groups(groups, labels, y.shape[-1]), device=y.device)
+        is_long = isinstance(model, StationGP) and has_sorted_stations(model)
+        numbers = torch.as_tensor(as_groups(groups, labels, y.shape[-1], is_long), device=y.device)
     if isinstance(model, StationGP):
         errors, variances = left_out_stations(record_posterior(model), numbers)
         return report_of(
@@ -85,6 +85,7 @@ def cross_validate(model: EnsembleGP | StationGP, groups: Any = None) -> Validat
             y,
             errors,
             variances,
+            labels,
             search=record_faults(model),
         )
     posterior = posterior_of(model)
@@ -92,9 +93,9 @@ def cross_validate(model: EnsembleGP | StationGP, groups: Any = None) -> Validat
     alone = errors if groups is None else posterior.leave_one_out()[0]
     measured = posterior.readings.noise.measured(~errors.isnan())
     worst = _worst_reading(posterior, alone.where(measured, math.nan))
-    errors, x = errors.where(measured, math.nan), posterior.readings.sensors.x
+    errors, x = errors.where(measured, math.nan), model.train_inputs[0]
     return report_of(
-        posterior.source, x, y, errors, variances, worst=worst, search=fault_search(model)
+        posterior.source, x, y, errors, variances, labels, worst=worst, search=fault_search(model)
     )
 
 

@@ -12,6 +12,10 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from .._tensors import brief, to_work
+from ..io.estimate import Estimate
+from ..io.xarray.frame import to_dataframe
+from ..labels import Labels
+from ..labels.readings import batch_of, of_sensors
 from ..sources import Layout, Source
 
 
@@ -25,6 +29,7 @@ class ValidationReport:
     coverage: Tensor  # (...): the share of readings within their 95% interval
     log_score: Tensor  # (...): the readings' mean log predictive density; higher is better
     crps: Tensor | dict[str, Tensor]  # as `rmse`: the mean continuous ranked probability score
+    _readings: Estimate = field(kw_only=True)  # with their positions and labels
     _worst: Tensor = field(kw_only=True)  # see `report_of`
     _search: Callable[..., Tensor] | None = field(default=None, kw_only=True)
 
@@ -51,6 +56,17 @@ class ValidationReport:
         """errors / stddev, (..., N)."""
         return self.errors / self.stddev
 
+    def to_dataframe(self) -> Any:
+        """A long table with a row for each reading, its labels and its position.
+
+        The other columns are "reading", "error", "stddev" and "z_score".
+
+        Raises:
+            ImportError: If xarray is not installed.
+        """
+        columns = {"reading": self._readings.mean, "error": self.errors, "stddev": self.stddev}
+        return to_dataframe(self._readings, columns | {"z_score": self.z_scores})
+
     def __repr__(self) -> str:
         suspect = self.suspect
         if isinstance(suspect, list):
@@ -75,6 +91,7 @@ def report_of(
     y: Tensor,
     errors: Tensor,
     variances: Tensor,
+    labels: Labels | None,
     *,
     worst: Tensor | None = None,
     search: Callable[..., Tensor] | None = None,
@@ -88,6 +105,7 @@ def report_of(
         errors: Each reading minus the mean of its normal prediction, (..., N), and NaN where it
             is not to be scored. Under a warp they are errors of z, not of the field.
         variances: Those of the errors. They broadcast to them.
+        labels: Those of the readings.
         worst: The index (...) of the reading that clearly fits worst, or -1. By default none does.
         search: Gives the readings (..., N) that look faulty; see `fault_search`.
     """
@@ -114,6 +132,8 @@ def report_of(
             values
         )
 
+    readings = y.detach().expand(errors.shape).to(dtype)
+    place = layout, x.detach(), batch_of(labels), None, of_sensors(labels)
     return ValidationReport(
         errors.to(dtype),
         stddev.to(dtype),
@@ -121,6 +141,7 @@ def report_of(
         inside.nanmean(-1).to(dtype),
         log_density.nanmean(-1).to(dtype),
         by_variable(crps, 1),
+        _readings=Estimate(readings, readings, *place),
         _worst=torch.full(z.shape[:-1], -1, device=z.device) if worst is None else worst,
         _search=search,
     )

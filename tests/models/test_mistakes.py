@@ -173,9 +173,9 @@ def test_labels_on_sensors_readings_and_noise_are_never_silently_dropped():
         assert_allclose(
             PhIKGP(gappy, gappy.u, prior, gappy.noise).predict().mean.squeeze(), expected
         )
-    with pytest.raises(ValueError, match="train_y has the rows of train_x in another order"):
+    with pytest.raises(ValueError, match="train_y has the numbered rows"):
         PhIKGP(TABLE, TABLE.u.sort_values(), ensemble)
-    with pytest.raises(ValueError, match="noise has the rows"):
+    with pytest.raises(ValueError, match="noise has the numbered rows"):
         PhIKGP(TABLE, TABLE.u, ensemble, TABLE.noise[::-1])
 
 
@@ -183,7 +183,7 @@ def test_labelled_weights_go_by_name():
     ensemble, weights = Ensemble.from_xarray(RUNS), RUNS.b * RUNS.a**2
     for given in (weights, weights[::-1], weights.T[::-1]):
         assert_allclose(ensemble.functional(given).mean(), [(RUNS * weights).sum() / 20])
-    with pytest.raises(ValueError, match="coordinate 'b' differs"):
+    with pytest.raises(ValueError, match="along 'b' it lacks"):
         ensemble.functional(weights.assign_coords(b=weights.b + 0.5))
 
 
@@ -195,9 +195,9 @@ def test_a_cast_does_not_move_sensors_that_lie_far_from_the_origin():
     assert PhIKGP(P.x, P.y, P.ensemble).float().train_inputs[0].dtype == torch.float32
 
 
-def test_levels_in_other_units_get_a_warning():
+def test_levels_in_other_units_are_refused():
     kelvin = Ensemble.from_grid(P.values + 273.15, P.axes)
-    with pytest.warns(PhIKWarning, match="all levels share their units"):
+    with pytest.raises(ValueError, match="Give all levels the same units"):
         MultilevelEnsemble(P.ensemble, [(kelvin, kelvin)])
 
 

@@ -203,15 +203,15 @@ def test_what_cannot_work_says_why():
 
 
 @pytest.mark.parametrize("mark", [-9999.0, -32768.0])
-def test_a_mark_for_a_missing_height_gets_a_warning(mark):
+def test_a_mark_for_a_missing_height_is_refused(mark):
     def marked(values):
         return {"height": np.where(np.arange(len(values)) == 3, mark, values)}
 
-    with pytest.warns(PhIKWarning, match=rf"^covariates\['height'\] holds {mark:g} in 1 nodes"):
+    with pytest.raises(ValueError, match=rf"^covariates\['height'\] holds {mark:g}"):
         HybridGP(X, Y, ENSEMBLE, covariates=marked(TERRAIN))
-    with pytest.warns(PhIKWarning, match=rf"sensor_covariates\['height'\] holds {mark:g}"):
+    with pytest.raises(ValueError, match=rf"sensor_covariates\['height'\] holds {mark:g}"):
         HybridGP(X, Y, ENSEMBLE, sensor_covariates=marked(HEIGHTS))
-    with pytest.warns(PhIKWarning, match=f"holds {mark:g} in 1 points"):
+    with pytest.raises(ValueError, match=f"holds {mark:g}"):
         HybridGP(X, Y, ENSEMBLE, **AT_SENSORS).predict(LINE[ASKED], sensor_covariates=marked(THERE))
 
 

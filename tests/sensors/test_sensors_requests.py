@@ -117,7 +117,7 @@ def test_a_labelled_array_is_matched_by_its_names_and_coordinates():
     expected = select_sensors(ensemble, 5, allowed=allowed.values)
     assert torch.equal(select_sensors(ensemble, 5, allowed=allowed.T), expected)
     assert torch.equal(select_sensors(ensemble, 5, allowed=allowed[::-1]), expected)
-    with pytest.raises(ValueError, match="coordinate 'x' differs"):
+    with pytest.raises(ValueError, match="along 'x' it lacks"):
         select_sensors(ensemble, 5, allowed=allowed.assign_coords(x=allowed.x + 0.1))
 
 

@@ -154,21 +154,25 @@ def test_sound_runs_raise_no_alarm_however_heavy_their_tails(kind, members):
 def test_one_bad_cell_is_named(kind, fill, dtype):
     values = kind(np.random.default_rng(0), 30).astype(dtype)
     values[:, :3], values[2, 9, 9], values[7, 41, 13] = np.nan, np.nan, fill
-    with pytest.warns(PhIKWarning, match=r"Run 7 has .* at node 2063, index \(41, 13\)"):
+    named = pytest.raises(ValueError, match=r"Run 7 .*at node 2063 \(index \(41, 13\)\)")
+    with pytest.warns(PhIKWarning, match="kept 29 of 30"), named:
         Ensemble.from_grid(values, AXES, nan="drop")
 
 
 @pytest.mark.parametrize(
     ("runs", "spoil"),
-    [([4], lambda v: 0), ([4], lambda v: 288 + 100 * (v - 288)), ([4, 9, 11], lambda v: -9999)],
+    [([4], lambda v: 0), ([4], lambda v: 288 + 100 * (v - 288)), ([4, 9, 11], lambda v: -5000)],
 )
 def test_diverged_runs_are_named(runs, spoil):
     scenarios = np.stack([weather(np.random.default_rng(seed), 20) for seed in (0, 1)])
     scenarios[1, runs] = spoil(scenarios[1, runs])
-    with pytest.warns(PhIKWarning, match=r"Run \d+ of scenario \(1,\)") as caught:
+    with pytest.raises(
+        ValueError, match=r"Run \d+ of scenario \(1,\).*accept='extremes'"
+    ) as caught:
         Ensemble.from_grid(scenarios, AXES)
-    assert all(str(run) in str(caught[0].message) for run in runs)
-    assert caught[0].filename == __file__
+    assert all(str(run) in str(caught.value) for run in runs)
+    kept = Ensemble.from_grid(scenarios, AXES, accept="extremes")
+    np.testing.assert_allclose(kept.mean(), scenarios.mean(1))
 
 
 @pytest.mark.parametrize(("kind", "fill"), [(weather, -999), (weather, 1e20), (plumes, -9999)])
@@ -177,7 +181,7 @@ def test_a_customary_fill_value_is_named_in_any_number_of_runs(kind, fill, count
     rng = np.random.default_rng(0)
     values = kind(rng, 20).astype("f4")
     values[(np.arange(count), *rng.integers(50, size=(2, count)))] = fill
-    with pytest.warns(PhIKWarning, match="so have runs"):
+    with pytest.raises(ValueError, match="seems to mark a missing"):
         Ensemble.from_grid(values, AXES)
 
 
@@ -185,5 +189,5 @@ def test_a_bad_cell_in_a_dask_array_is_named_when_it_would_set_the_noise():
     values = np.random.default_rng(0).normal(size=(10, 120, 100))
     values[3, 77, 5] = -9999
     array = xr.DataArray(values, {"member": list("abcdefghij")}, ("member", "i", "j"))
-    with pytest.warns(PhIKWarning, match=r"Run 3 \(d\) .* index \(77, 5\)"):
+    with pytest.raises(ValueError, match=r"Run 3 \(d\) .*index \(77, 5\)"):
         PhIKGP([[1.0, 1.0]], [0.0], Ensemble.from_xarray(array.chunk(i=40))).predict()

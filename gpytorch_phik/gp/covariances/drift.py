@@ -17,8 +17,8 @@ from ..._tensors import (
     to_work,
 )
 from ...domains import Stencil
+from ...labels.gaps import refuse_marks
 from ...sources import EnsembleAtPoints, Source
-from ...sources.fill_values import warn_of_fill_values
 from ...sources.stored.interpolation import interpolate
 from .base import Covariance, LowRank, Sum
 
@@ -30,14 +30,17 @@ class Covariates:
 
     The first ones have `fields` (F, P), which are NaN where they are unknown. The others, whose
     names are given as `at_sensors`, are known only at points that bring their own values.
+    `stated_units` has the unit in which each is held, such as "m", where one was stated.
     """
 
-    def __init__(self, given: Any, source: Source, at_sensors: Sequence[str] = ()) -> None:
-        layout = source.layout
-        if given is None and at_sensors:
-            given = {}
-        elif not (isinstance(given, Mapping) and given and all(isinstance(k, str) for k in given)):
-            raise TypeError('covariates must be a dict of names and fields, as {"height": field}.')
+    def __init__(
+        self,
+        given: Mapping[str, Any],
+        source: Source,
+        at_sensors: Sequence[str],
+        stated_units: Mapping[str, str],
+    ) -> None:
+        layout, self.stated_units = source.layout, dict(stated_units)
         if len(layout.variables) > 1:
             raise ValueError(
                 "covariates are for a single field, since a slope has that field's units. "
@@ -129,7 +132,7 @@ def standard_units(values: Tensor, counted: Tensor, shape: Sequence[int] = ()) -
 def _field(source: Source, name: str, given: Any) -> Tensor:
     layout, what = source.layout.part(0), f"covariates[{name!r}]"
     remedy = "put the trainable part in a mean of your own"
-    field = as_constant(layout.align(given, what), what, remedy).cpu().double()
+    field = as_constant(given, what, remedy).cpu().double()
     if field.shape not in (layout.shape, (sum(layout.sizes),)):
         raise ValueError(
             f"{what} must have a member's shape {layout.shape}, got {tuple(field.shape)}."
@@ -145,7 +148,8 @@ def _field(source: Source, name: str, given: Any) -> Tensor:
             f"{what} must be finite wherever the runs have values, but is not at "
             f"{int(gaps.sum()):,} nodes. Fill it there, or mask those nodes in the runs."
         )
-    warn_of_fill_values(field, what, "nodes", "fill it in, or mask those nodes in the runs")
+    if "marks" not in layout.accepted:
+        refuse_marks(field.numpy(), what, "Fill it in, or mask those nodes in the runs.")
     return field
 
 

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 
 from ...compat.files import upgrade_file
+from ...labels.gaps import trusting
 
 FORMAT = "gpytorch-phik"
 VERSION = 3
@@ -81,7 +82,8 @@ def read_archive(path: str | os.PathLike, content: str) -> dict[str, Any]:
 def decoding(path: str | os.PathLike) -> Iterator[None]:
     """Blame the file for whatever goes wrong while its contents are interpreted."""
     try:
-        yield
+        with trusting():
+            yield
     except (MemoryError, ImportError):
         raise
     except Exception as error:  # damaged bytes surface as a dozen unrelated exception types

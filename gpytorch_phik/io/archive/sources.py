@@ -68,6 +68,7 @@ def _record(source: Source, domains: list[Domain]) -> dict[str, Any]:
         "basis": basis,
         "unexplained": unexplained,
         "clamp": bool(variable.clamp),
+        "accepted": sorted(variable.accepted),
         "labels": variable.labels and variable.labels.state(),
         "warp": variable.warp and {name: getattr(variable.warp, name) for name in _WARP_FIELDS},
         "counts_nodes": isinstance(variable, IndexedVariable),
@@ -89,7 +90,8 @@ def _restore(record: dict[str, Any], domains: list[Domain]) -> Source:
     mask = None if record["mask"] is None else torch.from_numpy(record["mask"])
     labels = record["labels"] and Labels.from_state(record["labels"])
     warp = record["warp"] and Warp(**record["warp"])
-    variable = Variable(domain, mask, record["clamp"], labels, warp=warp)
+    accepted = frozenset(record.get("accepted", ()))
+    variable = Variable(domain, mask, record["clamp"], labels, warp=warp, accepted=accepted)
     runs = tuple(
         Runs(tuple(level["kept"]), level["given"], level["labels"] and tuple(level["labels"]))
         for level in record["runs"]

@@ -1,5 +1,6 @@
 """From a DataArray or a Dataset to members, a domain and labels."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -8,9 +9,9 @@ import numpy as np
 from ..._extras import require
 from ..._tensors import listing
 from ...domains import Domain
-from ...errors import warn
 from ...labels import Labels
 from ...labels.coordinates import Coordinate
+from ...labels.gaps import unless_accepted
 from .coordinates import (
     along,
     attached_coordinates,
@@ -46,10 +47,14 @@ class _SharedContext(NamedTuple):
     loose: dict[str, Coordinate]  # The coordinates that xarray holds as data variables.
     surfaces: dict[str, Surface]
     placements: dict[tuple, Placement]  # A cache, so that fields on one grid share their domain.
+    accepted: frozenset[str]
 
 
 def read_fields(
-    data: Any, member_dim: str | Sequence[str], periodic: Mapping[str, float] | None
+    data: Any,
+    member_dim: str | Sequence[str],
+    periodic: Mapping[str, float] | None,
+    accepted: frozenset[str],
 ) -> Field | dict[str, Field]:
     """One field from a DataArray, or one for each variable of a Dataset. No chunk is read."""
     xarray = require("xarray", "xarray")
@@ -71,13 +76,13 @@ def read_fields(
             f"periodic must map some of the dimensions {rest} to periods, got {periodic!r}."
         )
     if isinstance(data, xarray.DataArray):
-        return _read(data, _SharedContext(members, periodic, {}, {}, {}))
+        return _read(data, _SharedContext(members, periodic, {}, {}, {}, accepted))
     auxiliary = {
         word for v in data.variables.values() for key in _POINTERS for word in words(v, key)
     }
     data = data.set_coords([name for name in data.data_vars if name in auxiliary])
     loose = loose_coordinates(data, members)
-    shared = _SharedContext(members, periodic, loose, read_surfaces(data, members), {})
+    shared = _SharedContext(members, periodic, loose, read_surfaces(data, members), {}, accepted)
     skipped = set(loose) | mesh_variables(data)
     arrays = {
         str(name): array
@@ -131,15 +136,28 @@ def _read(array: Any, shared: _SharedContext) -> Field:
     if mapping in coords:
         attrs["grid_mapping"] = mapping
     name = None if array.name is None else str(array.name)
-    valid = valid_range(array.variable, "data" if name is None else repr(name))
+    shown = "data" if name is None else repr(name)
+    if "angles" not in shared.accepted and _is_angle(attrs):
+        raise ValueError(
+            f"{shown} is an angle, whose mean of 359 and 1 degrees would be 180. Stack its sine "
+            f"and cosine, or a direction's two components. {unless_accepted('angles')}"
+        )
+    valid = None if "invalid" in shared.accepted else valid_range(array.variable, shown)
     values = _members(array.variable, members, [coords[c] for c in columns if c in coords])
-    in_memory = isinstance(values, np.ndarray)
-    if valid and in_memory and ((values < valid.low).any() or (values > valid.high).any()):
-        warn(valid.warning)
+    if valid and isinstance(values, np.ndarray):
+        valid.check(values)
     labels = Labels(
         columns, name, attrs, tuple(sizes), coords, dropped, alternates, by_index, valid
     )
     return Field(values, domain, labels)
+
+
+def _is_angle(attrs: Mapping[str, Any]) -> bool:
+    """Whether the unit is a plain degree or a radian. Temperatures may have that unit too."""
+    name = f"{attrs.get('standard_name', '')} {attrs.get('long_name', '')}".lower()
+    unit = str(attrs.get("units", "")).strip().lower()
+    degrees = re.fullmatch(r"(°|deg(rees?)?)[_ ]?(t|true|from north)?|rad(ians?)?", unit)
+    return "temp" not in name and bool(degrees or re.search("_(from|to)_direction", name))
 
 
 def _with_vectors(coords: dict[str, Coordinate]) -> dict[str, Coordinate]:

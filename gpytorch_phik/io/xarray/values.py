@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._extras import require
-from ...labels.gaps import NETCDF_FILL, ValidRange
+from ...labels.gaps import NETCDF_FILL, ValidRange, unless_accepted
 
 PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
 
@@ -65,12 +65,11 @@ def valid_range(variable: Any, name: str) -> ValidRange | None:
     if not integer_limits:  # CF wants packed limits, but floats often are not, so allow both.
         low, high = min(low, ends[0]), max(high, ends[1])
     slack = 1e-6 * (np.abs([low, high]) + abs(offset))
-    warning = (
-        f"{name} has values outside its valid range, {low:.6g} to {high:.6g}. They are read as "
-        "data, since such ranges are often wrong. If they mark gaps, mask them with "
-        ".where(...); if not, delete the attributes valid_range, valid_min and valid_max."
+    refusal = (
+        f"{name} has values outside its valid range, {low:.6g} to {high:.6g}. If they mark gaps, "
+        f"mask them with .where(...). {unless_accepted('invalid')}"
     )
-    return ValidRange(float(low - slack[0]), float(high + slack[1]), warning)
+    return ValidRange(float(low - slack[0]), float(high + slack[1]), refusal)
 
 
 def _decode(dims: tuple, data: Any, packing: Mapping[str, Any]) -> Any:
@@ -94,6 +93,8 @@ def _default_fill(variable: Any) -> np.ndarray | None:
     stored, packing = _storage(variable)
     scaling: dict[str, Any]
     scaling = {key: packing[key] for key in ("scale_factor", "add_offset") if key in packing}
+    if "rasterio_dtype" in variable.encoding:  # A GeoTIFF has no default.
+        return None
     if "_FillValue" in packing or _is_unsigned(stored, packing):
         return None
     if stored.kind == "f" and stored.itemsize >= 4 and scaling:

@@ -14,9 +14,13 @@ from ..._limits import check_size
 from ..._tensors import as_tensor, listing
 from ...ensemble import wrap
 from ...gp.stations.background import Background
-from ...io.records import Record, at_times
-from ...io.tables.headers import caution_unit, stated_unit
-from ...io.xarray.values import unpacked
+from ...io.reader.arranging import Target
+from ...io.reader.labelled import has_labels
+from ...io.reader.quantities import Quantity
+from ...io.reader.records import Record
+from ...io.reader.times import by_valid_time, refuse_finer_steps, time_dimension, times_of
+from ...io.reader.values import on_nodes
+from ...labels.gaps import refuse_marks
 from ...sources import Source
 
 _NUMBERS = 2**23  # numerical: of the fields of the times that are read together
@@ -32,8 +36,10 @@ class Backgrounds:
         self.pieces = pieces
         self.lazy = not all(isinstance(piece, np.ndarray) for piece in pieces)
 
-    def followed_by(self, given: Any, source: Source, record: Record) -> "Backgrounds":
-        """With a user's `background` for the times of the `record`, which may be None."""
+    def followed_by(
+        self, given: Any, source: Source, record: Record, whole: Record
+    ) -> "Backgrounds":
+        """With a user's `background`, or None, for a `record` that ends the `whole` one."""
         if given is None:
             return self
         layout = source.layout
@@ -48,24 +54,19 @@ class Backgrounds:
                 "background must be an array or a DataArray with a field for each time, got "
                 f"{type(given).__name__}. Pick one variable, as dataset[name]."
             )
-        caution_unit(stated_unit(given), layout.units, "background")
-        if hasattr(given, "iloc"):
-            given = layout.align(given, "background")
-            if given.shape[1:] == (math.prod(layout.shape),):  # a row for each time
-                given = at_times(given, record.labels, count, "background")
-        if not (hasattr(given, "dims") or hasattr(given, "dask")):
-            given = as_tensor(given, "background").detach().cpu().numpy()
-        if count == 1 and not hasattr(given, "dims") and given.ndim == len(layout.shape):
-            given = given[None]
-        fields = layout.align(at_times(given, record.labels, count, "background"), "background")
-        if hasattr(fields, "dims"):
-            fields = unpacked(fields.variable).data
+        fields = by_valid_time(given, "background") if hasattr(given, "dims") else given
+        if has_labels(fields):
+            refuse_finer_steps(fields, times_of(whole.labels), "background")
+            times = Target(time_dimension(times_of(record.labels)), "the readings", extra=True)
+            fields = on_nodes(fields, "background", Quantity(layout), [times]).values
         if not (lazy := hasattr(fields, "dask")):
-            fields = as_tensor(fields, "background").numpy().copy()
-        if fields.shape[1:] not in (layout.shape, (math.prod(layout.shape),)):
+            fields = as_tensor(fields, "background").detach().cpu().numpy().copy()
+        if count == 1 and fields.shape in (layout.shape, (math.prod(layout.shape),)):
+            fields = fields[None]
+        if fields.shape not in ((count, *layout.shape), (count, math.prod(layout.shape))):
             raise ValueError(
                 f"background must have shape {(count, *layout.shape)}, a field on the ensemble's "
-                f"nodes for each time, got {tuple(fields.shape)}."
+                f"nodes for each of the {count} times, got {tuple(fields.shape)}."
             )
         if not lazy:
             _check(torch.from_numpy(fields).flatten(1), source)
@@ -119,5 +120,8 @@ def _check(fields: Tensor, source: Source) -> None:
             f"{listing(wrong.any(1).nonzero()[:, 0].tolist())}. Fill it there. Where a whole field "
             "is missing, the runs' mean can stand in."
         )
+    if "marks" not in variable.accepted:
+        remedy = "Fill it in. Where a whole field is missing, the runs' mean can stand in."
+        refuse_marks(fields.where(valid, math.nan).numpy(), "background", remedy)
     if variable.warp is not None:
         variable.warp.check(fields.where(valid, math.nan), "background", "Clip it.")

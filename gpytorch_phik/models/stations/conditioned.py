@@ -17,7 +17,7 @@ from ...gp.inference.posterior import Posterior
 from ...gp.observations.readings import Readings
 from ...gp.stations.posterior import StationPosterior
 from ...gp.stations.record import StationPrior
-from ...io.records import Record
+from ...io.reader.records import Record
 from ...kernels import HybridKernel
 from ...likelihoods import EnsembleLikelihood
 from ...plugin.deferred import CovarianceOperator
@@ -216,6 +216,11 @@ def conditioned(
 def record_posterior(model: ConditionedStations) -> StationPosterior:
     """The model's present posterior."""
     return model._posterior()
+
+
+def has_sorted_stations(model: ConditionedStations) -> bool:
+    """Whether the model came from a long table, so that the order of its stations is ours."""
+    return "station" in model._headers
 
 
 def typical_time(model: ConditionedStations) -> Posterior:

@@ -26,6 +26,7 @@ from ...gp.stations.posterior import StationPosterior
 from ...gp.stations.precision import NetworkCovariance, RecordPrecision, factor, time_buckets
 from ...gp.stations.shared import SLOPE, SharedUnknowns, Totals
 from ...kernels import HybridKernel
+from ...sources.marks import impossible_readings
 from ..fitting.average import FURTHER_VARIANCES, PosteriorAverage, SinhNormal
 from ..fitting.evidence import Evidence, Values
 from .conditioned import ConditionedStations
@@ -144,7 +145,7 @@ def record_faults(model: ConditionedStations) -> Callable[..., Tensor]:
 def faults(model: ConditionedStations, times: slice) -> Tensor:
     """(T, N) for these `times`; see `screen`."""
     prior, readings = model._prior(), model._readings(every=True)
-    impossible = model._source.layout.outside_bounds(readings.sensors.x, model.train_targets)
+    impossible = impossible_readings(model._source, readings.sensors.x, model.train_targets)
     departures = (readings.residual - SLOPE * prior.background).masked_fill(impossible, math.nan)
     typical = nanmedian(departures, 1)
     lasting = nanmedian(departures - typical, 0)[0] + typical.nanmedian()

@@ -14,11 +14,14 @@ from ..._tensors import brief, outside_inference_mode, to_work
 from ...ensemble import Ensemble, source_of
 from ...gp.diagnostics.misfit import warn_of_distance
 from ...io.archive.container import decoding, read_archive, write_archive
-from ...io.records import Record, joined, read_further, read_record
-from ...sources import Layout
+from ...io.reader.covariates import read_covariates
+from ...io.reader.quantities import Quantity
+from ...io.reader.records import Record, joined, read_further, read_record
+from ...sources import Layout, Source
 from .. import saving
 from ..hybrid import HybridGP
-from ..point_covariates import caution_covariate_units, names_in
+from ..observation_model import refuse_booleans
+from ..point_covariates import names_in
 from ..readings import TrainingData
 from .backgrounds import Backgrounds
 from .fit import find_amplitudes, fit_record, screen
@@ -47,7 +50,8 @@ class StationGP(PredictingStations):
             or DataFrame that is matched by date.
         covariates, sensor_covariates, robust: As for HybridGP.
         censored: Flags like `y`, as for PhIKGP, or the name of a long table's column.
-        time, station: A long table's columns of times and names, if they are not found unaided.
+        time, station: A long table's columns of times and names, if they have no usual headers.
+            Either may be a list, as ["year", "month", "day"] or ["site", "instrument"].
 
     Raises:
         ValueError: If a table cannot be read, shapes or labels do not match, or y is all NaN.
@@ -93,13 +97,10 @@ class StationGP(PredictingStations):
                 f"StationGP takes one set of runs, got a batch of {tuple(source.batch_shape)}. For "
                 "a simulated field at each time, use background."
             )
-        record = read_record(source, x, y, time=time, station=station)
-        _check_size(record)
-        caution_covariate_units(covariates, sensor_covariates, x)
-        at_stations = {
-            name: record.of_stations(sensor_covariates[name], f"sensor_covariates[{name!r}]")
-            for name in names_in(sensor_covariates)
-        }
+        record = read_record(source, x, y, time, station, _check_count)
+        if record.y.isnan().all():
+            raise ValueError("StationGP needs at least one reading, but y has none.")
+        covariates, at_stations = _covariates(covariates, sensor_covariates, record, source)
         variances = _noise_of_stations(noise, record, source.layout)
         lacking = torch.zeros_like(record.y[0], dtype=torch.bool)
         for name, values in at_stations.items():
@@ -118,15 +119,16 @@ class StationGP(PredictingStations):
                 record.y.detach(),
                 ensemble,
                 variances,
-                censored=None if censored is None else record.of_readings(censored, "censored"),
+                censored=_flags(censored, record, source.layout),
                 robust=robust,
                 covariates=covariates,
                 sensor_covariates=at_stations,
                 solver="exact",
             )
             daily._relabel(record.labels)
-            backgrounds = Backgrounds().followed_by(background, daily._source, record)
-            self._assemble(daily, record.headers, backgrounds, lacking)
+            backgrounds = Backgrounds().followed_by(background, daily._source, record, record)
+            headers = record.headers | ({"censored": censored} if isinstance(censored, str) else {})
+            self._assemble(daily, headers, backgrounds, lacking)
 
     @outside_inference_mode()
     def fit(self, *, progress: bool = True) -> "StationGP":
@@ -156,7 +158,8 @@ class StationGP(PredictingStations):
         Args:
             y: Readings (N,) or (k, N) at the same stations, or a wide or a long table of them.
             background: Its fields for those times, if the model has a background.
-            censored: Flags for the new readings.
+            censored: Flags for the new readings. A long table's are read from the same column as
+                when the model was built.
 
         Raises:
             ValueError: If a station is unknown, a time is in the record already, or `background`
@@ -178,14 +181,16 @@ class StationGP(PredictingStations):
                 f"y has readings at the stations {record.names(wrong)}, whose noise or "
                 "sensor_covariates were NaN. Leave them out, or build a new model."
             )
-        backgrounds = self._backgrounds.followed_by(background, source, further)
-        flags = None if censored is None else further.of_readings(censored, "censored")
+        backgrounds = self._backgrounds.followed_by(background, source, further, record)
+        if censored is None and further.table is not None:
+            censored = self._headers.get("censored")
+        flags = _flags(censored, further, source.layout)
         earlier = self._posterior().shared
         other = copy.deepcopy(self, {id(known.y): record.y, id(self.background_at_stations): None})
-        other._backgrounds = backgrounds
+        other._backgrounds, other._headers = backgrounds, record.headers
         other.daily._relabel(record.labels)
         other.daily.observation_model = self.daily.observation_model.followed_by(
-            source.layout, TrainingData(further.x, further.y, None), flags
+            source, TrainingData(further.x, further.y, None), flags
         )
         fields = other._read_background(np.arange(len(record.y))[new])
         other.background_at_stations = torch.cat(
@@ -297,14 +302,34 @@ class StationGP(PredictingStations):
         return f"StationGP({', '.join(facts)}, {self.ensemble!r})"
 
 
-def _check_size(record: Record) -> None:
-    if len(record.x) > MOST_STATIONS:
+def _check_count(count: int) -> None:
+    if count > MOST_STATIONS:
         raise SizeLimitError(
-            f"StationGP takes up to {MOST_STATIONS:,} stations, got {len(record.x):,}. Split the "
+            f"StationGP takes up to {MOST_STATIONS:,} stations, got {count:,}. Split the "
             "network into regions, or use HybridGP, whose local solver takes any number."
         )
-    if record.y.isnan().all():
-        raise ValueError("StationGP needs at least one reading, but y has none.")
+
+
+def _covariates(
+    fields: Any, given: Any, record: Record, source: Source
+) -> tuple[Any, dict[str, torch.Tensor]]:
+    """The arguments `covariates` and `sensor_covariates` as HybridGP takes them."""
+    names = {name: f"sensor_covariates[{name!r}]" for name in names_in(given)}
+    columns = {name: record.looked_up(given[name], what) for name, what in names.items()}
+    if fields is None and not columns:
+        return None, {}
+    covariates, values = read_covariates(source, fields, columns), {}
+    for name, what in names.items():
+        quantity = Quantity(source.layout, unit=covariates.stated_units[name])
+        values[name] = record.of_stations(columns[name], what, quantity)
+    return covariates, values
+
+
+def _flags(censored: Any, record: Record, layout: Layout) -> torch.Tensor | None:
+    if censored is None:
+        return None
+    refuse_booleans(censored := record.looked_up(censored, "censored"))
+    return record.of_readings(censored, "censored", Quantity(layout, unit=""))
 
 
 def _noise_of_stations(noise: Any, record: Record, layout: Layout) -> Any:
@@ -312,4 +337,4 @@ def _noise_of_stations(noise: Any, record: Record, layout: Layout) -> Any:
     by_variable = isinstance(noise, Mapping) and layout.names
     if noise is None or by_variable or not (isinstance(noise, str | Mapping) or np.ndim(noise)):
         return noise
-    return record.of_stations(noise, "noise")
+    return record.of_stations(noise, "noise", Quantity(layout, variance=True))

@@ -16,7 +16,7 @@ from ...gp.inference.paths import StandardNormals
 from ...gp.observations.noise import Noise, StatedNoise
 from ...gp.stations.parts import LastingPredictor
 from ...io.estimate import Estimate
-from ...io.records import time_indices
+from ...io.reader.times import time_indices
 from ...labels import Labels
 from ...labels.readings import batch_of, during, of_sensors
 from ...sources import Layout
@@ -82,7 +82,7 @@ class PredictingStations(ConditionedStations):
         self, x: Any, sensor_covariates: Any
     ) -> tuple[Tensor | None, Labels | None, Tensor | None, Any]:
         """The positions, their labels, their covariates and all as read. None for the nodes."""
-        points, covariates = self.daily._points(x, sensor_covariates)
+        points, covariates = self.daily._points(x, sensor_covariates, any_time=True)
         if points is None:
             return None, None, None, None
         if points.x.dim() > 2 or (covariates is not None and covariates.dim() > 2):

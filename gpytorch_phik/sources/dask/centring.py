@@ -1,8 +1,6 @@
 """Centring the members at some nodes, in NumPy, so that it can run on a Dask worker."""
 
 import math
-import sys
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -14,17 +12,16 @@ def centring(nan: str, dtype: type, valid: ValidRange | None = None) -> Callable
     """Make a function that does the work of `stored.statistics.summarise` in NumPy, on some nodes.
 
     That function takes members (M, n) and flat node numbers (n,). It returns the mean, the features
-    and the variance, which are zero at masked nodes, and the mask. It warns of values outside the
+    and the variance, which are zero at masked nodes, and the mask. It refuses values outside the
     `valid` range.
     """
-    low, high, warning = valid or (0.0, 0.0, "")
+    low, high, refusal = valid or (0.0, 0.0, "")
 
     def centre(raw: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, ...]:
         features = raw.astype(np.float64)
         features[features == NETCDF_FILL] = np.nan
-        if warning and ((features < low).any() or (features > high).any()):
-            errors = sys.modules.get("gpytorch_phik.errors")  # a worker need not have the package
-            warnings.warn(warning, getattr(errors, "PhIKWarning", UserWarning), stacklevel=2)
+        if refusal and ((features < low).any() or (features > high).any()):
+            raise ValueError(refusal)
         first = features[0].copy()
         with np.errstate(invalid="ignore", over="ignore"):
             features -= first

@@ -21,7 +21,7 @@ from ..layout import Layout
 from ..predictor import Predictor
 from ..runs import Runs
 from ..stored.interpolation import InterpolatedAtPoints, locate
-from ..stored.outliers import Extremes
+from ..stored.outliers import Piece, refuse_outliers
 from ..stored.statistics import NO_FIELD, NO_VARIANCE, Statistics, check_members, check_nan_policy
 from ..variable import Variable
 from .centring import centring
@@ -149,6 +149,9 @@ class DaskArray(Source):
             )
             (raw,) = gather(self._values, nodes)
             *parts, mask = self._centring()(raw, nodes)
+            # So few nodes cannot show a diverged run, nor that a positive number is a mark.
+            negative = [(raw[:, ~mask].clip(max=0), nodes[~mask])]
+            self._refuse_outliers(negative, self.layout.accepted | {"extremes"})
             with torch.inference_mode(False):
                 statistics = Statistics(*(as_tensor(part, "data", self.device) for part in parts))
             result = statistics, nodes[mask]
@@ -226,11 +229,15 @@ class DaskArray(Source):
             pieces, where = [(raw[:, ~mask], nodes[~mask])], np.array([peak])
             if peak not in nodes:
                 pieces.append((gather(self._values, where)[0], where))
-            Extremes(pieces).warn(self.runs[0], self.layout.shape)
+            self._refuse_outliers(pieces, self.layout.accepted)
             self._survey = _Survey(
                 float(total / count), nodes[~mask], mean[~mask], features[:, ~mask]
             )
         return self._survey
+
+    def _refuse_outliers(self, pieces: list[Piece], accepted: frozenset[str]) -> None:
+        shape = self.layout.shape
+        refuse_outliers(lambda: pieces, runs=self.runs[0], shape=shape, accepted=accepted)
 
     def _whole_mask(self) -> Tensor:
         mask = self._variances().map_blocks(np.isnan).compute()

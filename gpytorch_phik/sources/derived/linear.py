@@ -122,7 +122,7 @@ class LinearMap:
         if is_sparse(operator):
             matrix = as_sparse(operator, "operator", device)
         else:
-            matrix = as_tensor(layout.align(operator, "operator"), "operator", device)
+            matrix = as_tensor(operator, "operator", device)
             if matrix.shape[-len(shape) :] == shape or matrix.dim() == 1:
                 matrix = matrix.reshape(-1, *matrix.shape[-len(shape) :]).flatten(1)
         if matrix.dim() != 2 or matrix.shape[1] != math.prod(shape):

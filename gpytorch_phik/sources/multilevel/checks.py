@@ -8,6 +8,7 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from ...errors import warn
+from ...labels.gaps import is_trusted, unless_accepted
 from ..base import Source
 from ..composite import on_common_runs
 from .levels import PairMoments
@@ -36,7 +37,7 @@ def level_names(count: int) -> list[str]:
 
 
 def check_levels(base: Source, pairs: Sequence[tuple[Source, Source]]) -> None:
-    """Raise unless all levels are plain runs on one domain. Warn if their units seem to differ."""
+    """Raise unless all levels are plain runs on one domain, and in one unit."""
     sides = [side for pair in pairs for side in pair]
     named, finest = dict(zip(level_names(len(pairs)), [base, *sides], strict=True)), pairs[-1][0]
     for name, part in named.items():
@@ -61,7 +62,8 @@ def check_levels(base: Source, pairs: Sequence[tuple[Source, Source]]) -> None:
                 )
         if part.layout.has_nodes and part.device.type != "meta":
             _check_cover(name, part, finest)
-            _check_units(name, part, finest)
+            if not is_trusted() and "extremes" not in part.layout.accepted | finest.layout.accepted:
+                _check_units(name, part, finest)
 
 
 def _warp(source: Source) -> tuple | None:
@@ -112,7 +114,7 @@ def _check_cover(name: str, part: Source, finest: Source) -> None:
 
 
 def _check_units(name: str, part: Source, finest: Source) -> None:
-    """Warn if a level's values are nowhere near the finest level's."""
+    """Raise if a level's values are nowhere near the finest level's."""
 
     def moments(source: Source) -> tuple[Tensor, Tensor, Tensor]:
         mean = source.node_statistics()[0][..., ~source.mask().flatten()]
@@ -121,8 +123,9 @@ def _check_units(name: str, part: Source, finest: Source) -> None:
     (average, _, spread), (fine_average, relief, fine_spread) = moments(part), moments(finest)
     far = (average - fine_average).abs() > 10 * (relief + fine_spread + spread)
     if (far | ((spread / fine_spread).log10().abs() > 1.5)).any():
-        warn(
+        raise ValueError(
             f"The {name} has values of {float(average.mean()):.3g} +- {float(spread.mean()):.3g}, "
             f"and the finest level {float(fine_average.mean()):.3g} +- "
-            f"{float(fine_spread.mean()):.3g}. Check that all levels share their units.",
+            f"{float(fine_spread.mean()):.3g}. Give all levels the same units. "
+            + unless_accepted("extremes")
         )

@@ -43,7 +43,8 @@ class Stored(Source):
     ) -> "Stored":
         """The source of runs (..., M, *domain.shape), with options as in `Ensemble.from_grid`."""
         build = None if copy else Borrowed.of_values
-        statistics, mask, runs = summarise(values, tuple(variable.nodal.shape), nan, runs, build)
+        shape, accepted = tuple(variable.nodal.shape), variable.accepted
+        statistics, mask, runs = summarise(values, shape, nan, runs, build, accepted)
         if not copy:
             warn_of_copy(values, statistics.table)
         return cls(statistics, replace(variable, mask=mask), (runs,))
@@ -60,6 +61,15 @@ class Stored(Source):
         variable = self.variable
         stencil = locate(variable.nodal, x, variable.mask, clamp or variable.clamp)
         return InterpolatedAtPoints(x, stencil, self.statistics)
+
+    def in_unit(self, unit: str, gain: float, shift: float) -> "Stored":
+        """The same runs in another `unit`, as gain * value + shift."""
+        stored, variable, labels = self.statistics, self.variable, self.variable.labels
+        assert labels is not None
+        mean = (gain * stored.mean + shift).masked_fill(variable.masked, 0.0)
+        statistics = Statistics(mean, gain * stored.features, gain**2 * stored.variance)
+        labels = replace(labels, attrs=labels.attrs | {"units": unit}, valid=None)
+        return Stored(statistics, replace(variable, labels=labels), self.runs, self.truncation)
 
     def check_unchanged(self) -> None:
         self.statistics.check_unchanged()

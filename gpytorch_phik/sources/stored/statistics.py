@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from ..._limits import blocks
 from ..._tensors import as_constant, empty, listing, readable, to_work, work_dtype
 from ..at_points import EnsembleAtPoints, HeldAtPoints
 from ..runs import Runs
-from .outliers import warn_of_outliers
+from .outliers import refuse_outliers, screen_runs
 
 NAN_POLICIES = ("raise", "mask", "drop")
 NO_FIELD = "Every node is NaN or masked in some member, so no field is left."
@@ -123,6 +124,7 @@ def summarise(
     nan: str,
     runs: Runs | None = None,
     build: Callable[[Tensor], Statistics] | None = None,
+    accepted: frozenset[str] = frozenset(),
 ) -> tuple[Statistics, Tensor | None, Runs]:
     """The statistics of `values` (..., M, *field), the mask (P,) if any, and the runs kept.
 
@@ -141,21 +143,25 @@ def summarise(
     if mask.any():
         gappy, nodes = _find_gaps(values, mask.nonzero()[:, 0])
         if gappy.any() and nan != "mask":
-            if nan == "raise" or int((~gappy).sum()) < 2:
+            few = int((~gappy).sum()) < 2
+            if nan == "raise" or few:
+                other = ". Dropping those members would leave fewer than two."
                 raise ValueError(
                     f"Members {listing(gappy.nonzero()[:, 0].tolist())} are NaN or masked at "
                     f"{nodes} nodes where other members have values. Pass nan='mask' to mask "
-                    "those nodes, or nan='drop' to drop those members if at least two remain."
+                    "those nodes" + (other if few else ", or nan='drop' to drop those members.")
                 )
             del stored
             complete = values[..., ~gappy, :].unflatten(-1, field)
-            return summarise(complete, field, "raise", runs.without(gappy.tolist()), build)
+            kept = runs.without(gappy.tolist())
+            return summarise(complete, field, "raise", kept, build, accepted)
         if mask.all():
             raise ValueError(NO_FIELD)
         stored.blank(mask)
     if not stored.variance.max() > 0:  # in any scenario
         raise ValueError(NO_VARIANCE)
-    warn_of_outliers(values, stored.variance, runs, field)
+    refuse = partial(refuse_outliers, runs=runs, shape=field, accepted=accepted)
+    screen_runs(values, stored.mean, stored.variance, mask, refuse)
     return stored, mask if mask.any() else None, runs
 
 

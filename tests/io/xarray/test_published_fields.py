@@ -1,7 +1,5 @@
 """Fields in the forms in which models write them."""
 
-import warnings
-
 import iris_sample_data
 import netCDF4
 import numpy as np
@@ -107,11 +105,9 @@ def test_a_physical_name_for_an_index_does_not_pass_silently():
         array = runs(xr.DataArray(5.0 * np.arange(9), dims=dim))
         return Ensemble.from_xarray(array).mean(pd.DataFrame({dim: [2]}))
 
-    for dim in ("depth", "x", "Height"):
-        with pytest.warns(PhIKWarning, match=f"{dim!r} has no coordinate"):
-            assert read(dim) == 10
-    with pytest.raises(ValueError, match="'lat' has no coordinate"):
-        read("lat")
+    for dim in ("depth", "x", "Height", "lat"):
+        with pytest.raises(ValueError, match=f"{dim!r} has no coordinate"):
+            read(dim)
     assert read("k") == 10
 
 
@@ -206,15 +202,16 @@ def test_bytes_from_no_file_have_no_default_fill():
         ({"valid_min": np.int16(1001)}, True),
     ],
 )
-def test_values_outside_the_valid_range_are_kept_with_a_warning(attrs, outside, decode):
+def test_values_outside_the_valid_range_are_refused(attrs, outside, decode):
     attrs = {**attrs, "scale_factor": np.float32(0.01), "add_offset": np.float32(273.15)}
     dataset = xr.Dataset({"t": (("member", "k"), np.int16([[1000, 1100], [1100, 1200]]), attrs)})
     array = (xr.decode_cf(dataset) if decode else dataset).t
     for given in (array, array.chunk()):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", PhIKWarning)
-            assert_allclose(Ensemble.from_xarray(given).mean([0.5]), 284.15, rtol=1e-6)
-        assert any("valid range" in str(warning.message) for warning in caught) == outside
+        if outside:
+            with pytest.raises(ValueError, match=r"valid range.*accept='invalid'"):
+                Ensemble.from_xarray(given).mean([0.5])
+        ensemble = Ensemble.from_xarray(given, accept=["invalid"] * outside)
+        assert_allclose(ensemble.mean([0.5]), 284.15, rtol=1e-6)
 
 
 def smooth(lat, lon):

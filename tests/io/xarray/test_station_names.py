@@ -44,7 +44,7 @@ def test_the_index_and_the_ids_lie_along_the_points(index, name, warp):
     assert dataset[name].dims == ("point",)
     assert "point" not in dataset.coords
     before = plain.to_xarray(quantiles=[0.1, 0.9], thresholds=1.5)
-    xr.testing.assert_identical(dataset.drop_vars([name, "code"]), before)
+    xr.testing.assert_identical(dataset.drop_vars([name, "code", "kind"]), before)
 
 
 def test_rows_that_are_only_numbered_add_nothing():

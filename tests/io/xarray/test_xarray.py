@@ -196,7 +196,7 @@ def test_dates_are_days_since_1970(tmp_path):
     for time in [*forms, noon.to_datetime64(), 18321.5]:
         assert_allclose(ensemble.mean([[time, 1.0]]), expected)
     for time in ["01/03/2020", 18321, "2020-02-30"]:
-        with pytest.raises(ValueError, match=r"'time'.*row 0.*year first"):
+        with pytest.raises(ValueError, match=f"'time'.*{time}"):
             ensemble.mean(pd.DataFrame({"x": [1], "time": [time]}))
     assert written(prior(ensemble, [[noon, 1]]).to_xarray(), tmp_path).time[0] == noon.to_numpy()
     assert written(prior(ensemble).to_xarray(), tmp_path).time.equals(data.time)
@@ -232,7 +232,7 @@ def test_model_calendars_and_durations_serve_as_coordinates(tmp_path):
         ("lon,y\n30,-20", "no column 'lat'"),
         ("lon,lat,LAT\n30,-20,5", "several columns"),
         ("lon,lat,lat\n30,-20,5", "several columns"),
-        ("lon;lat\n30;-20", "separator"),
+        ("lon;lat\n30;-20", "read_csv's sep"),
         ('lon,lat\n30,"-20,0"', "row 0.*decimal"),
         ("lon,lat\n30,20S", "'20S' in row 0"),
         ("lon,lat\n30,", "finite"),
@@ -251,8 +251,9 @@ def test_a_typed_table_is_read_right_or_refused(text, problem):
 
 def test_a_table_is_refused_where_there_are_no_names():
     ensemble = Ensemble.from_grid(field().values, [np.arange(7), np.arange(12)])
-    with pytest.raises(TypeError, match="no names"):
-        ensemble.mean(pd.DataFrame({"y": [1.0], "x": [2.0]}))
+    with pytest.raises(ValueError, match="no names"):
+        ensemble.mean(pd.DataFrame({"lat": [1.0], "lon": [2.0]}))
+    assert ensemble.mean(pd.DataFrame({"x1": [1.0], "x0": [2.0]})) == ensemble.mean([[2, 1]])
 
 
 def test_a_dataset_is_a_stack_that_reads_tables(tmp_path):

@@ -98,8 +98,7 @@ def test_a_robust_fit_leaves_out_a_gross_value_and_a_dead_station():
     y[8, 3] += 30
     y[:, 9] = -999.0
     faulty = (y != clean) & ~np.isnan(y)
-    with pytest.warns(PhIKWarning, match="-999"):
-        model = StationGP(x, y, ENSEMBLE, background=background, robust=True)
+    model = StationGP(x, y, ENSEMBLE, background=background, robust=True)
     with pytest.warns(PhIKWarning, match="it is fit"):
         model.predict()
     flagged = numpy(model.fit().discounted)

@@ -23,9 +23,7 @@ from dense_record import (
 from gpytorch_phik import (
     ActiveLearner,
     Ensemble,
-    HybridGP,
     OutOfDomainError,
-    PhIKWarning,
     StationGP,
     check_constraint,
     cross_validate,
@@ -165,7 +163,7 @@ def test_a_background_in_a_table_is_matched_by_its_dates_and_nodes(text):
     table.index = table.index.strftime("%Y-%m-%d") if text else table.index
     model = by_hand(StationGP(STATIONS, WIDE, LABELLED, background=table))
     assert_allclose(model.predict().mean, PLAIN.predict().mean, atol=1e-10)
-    with pytest.raises(ValueError, match="background has nothing for 2024-03-01"):
+    with pytest.raises(ValueError, match=r"background.*lacks .2024-03-01"):
         StationGP(STATIONS, WIDE, LABELLED, background=table[1:])
 
 
@@ -181,11 +179,11 @@ def test_one_days_background_is_matched_by_its_date():
     assert_same(model.extend(WIDE[5:], FIELDS[5]).predict(), expected)
     assert_same(model.extend(WIDE[5:], FIELDS[5].drop_vars("time")).predict(), expected)
     assert_same(model.extend(WIDE.iloc[5], FIELDS).predict(), expected)
-    with pytest.raises(ValueError, match="background has nothing for 2024-03-03"):
+    with pytest.raises(ValueError, match=r"background.*lacks .2024-03-03"):
         model.extend(WIDE[5:], FIELDS[4])
     dated = StationGP(STATIONS, WIDE[5:], LABELLED, background=FIELDS[5].rename(time="valid"))
     assert dated.predict().mean.shape == (1, 7, 5)
-    with pytest.raises(ValueError, match="background has nothing for"):
+    with pytest.raises(ValueError, match=r"background.*lacks ."):
         StationGP(STATIONS, WIDE[5:], LABELLED, background=FIELDS[4].rename(time="valid"))
 
 
@@ -247,50 +245,32 @@ def test_a_silent_station_outside_the_field_is_refused_by_its_name_once_it_repor
         model.extend(np.ones(7))
 
 
-TERRAIN = FIELDS[0].drop_vars("time").assign_attrs(units="metres")
-IN_FEET = {"covariates": {"h": TERRAIN}, "sensor_covariates": {"h": "height"}}
-CELSIUS = xr.DataArray(Y, {"time": DATES, "station": NAMES}, attrs={"units": "degC"})
-
-
-@pytest.mark.parametrize(
-    "call",
-    [
-        lambda: StationGP(STATIONS, CELSIUS, LABELLED),
-        lambda: HybridGP(STATIONS, CELSIUS, LABELLED),
-        lambda: StationGP(LONG.rename(columns={"t": "t (°F)"}), "t", LABELLED),
-        lambda: StationGP(
-            CELSIUS.to_dataset(name="t").merge(STATIONS.rename_axis("station").to_xarray()),
-            "t",
-            LABELLED,
-        ),
-        lambda: StationGP(STATIONS, WIDE[:4], LABELLED).extend(CELSIUS[4:]),
-        lambda: StationGP(
-            STATIONS, WIDE, LABELLED, background=FIELDS.assign_attrs(units="Celsius")
-        ),
-        lambda: StationGP(LONG.rename(columns={"height": "height (ft)"}), "t", LABELLED, **IN_FEET),
-        lambda: HybridGP(
-            STATIONS.rename(columns={"height": "height (ft)"}), WIDE, LABELLED, **IN_FEET
-        ),
-    ],
-)
-def test_units_that_conflict_get_a_warning(call):
-    with pytest.warns(PhIKWarning, match="Nothing is converted"):
-        call()
-
-
-@pytest.mark.parametrize("header", ["t (kelvin)", "t [K]", "t (min)", "t (2 m)"])
-def test_another_spelling_of_a_unit_or_a_remark_gets_no_warning(header):
-    model = StationGP(LONG.rename(columns={"t": header}), header, LABELLED)
-    assert_array_equal(model.train_targets, Y)
-
-
 @pytest.mark.parametrize("mark", [99.9, -999])
-def test_a_mark_for_missing_readings_gets_a_warning_even_if_it_fills_a_new_day(mark):
-    with pytest.warns(PhIKWarning, match=f"holds {mark}"):
+def test_a_mark_for_missing_readings_is_refused_even_if_it_fills_a_new_day(mark):
+    with pytest.raises(ValueError, match=f"holds {mark}"):
         StationGP(X, np.nan_to_num(Y, nan=mark), ENSEMBLE)
-    with pytest.warns(PhIKWarning) as caught:
+    with pytest.raises(ValueError, match=f"holds {mark}"):
         PLAIN.extend(np.full(7, mark), BACKGROUND[0])
-    assert f"holds {mark} in 7 readings" in str(caught[0].message)
+
+
+def test_later_rows_are_read_as_the_first_were_also_after_saving(tmp_path):
+    dates = pd.to_datetime(["2024-01-13", "2024-01-14", "2024-01-15", "2024-01-16", "2024-02-01"])
+    table = LONG[LONG.date < DATES[5]].replace({"date": dict(zip(DATES, dates, strict=False))})
+    table = table.assign(flag=-1 * (table.t < table.t.median() + 1))
+    typed = table.assign(date=table.date.dt.strftime("%d/%m/%Y"), t=table.t - 273.15)
+    late = table.date == dates[-1]
+    first = typed[~late].rename(columns={"t": "t (degC)"})
+    StationGP(first, "t", LABELLED, 0.01, censored="flag").save(tmp_path / "model")
+    model = StationGP.load(tmp_path / "model").extend(typed[late])
+    plain = StationGP(table[~late], "t", LABELLED, 0.01, censored="flag")
+    assert table[late].flag.any()
+    assert_same(model.fill(), plain.extend(table[late], censored="flag").fill())
+    assert model.fill().to_dataframe().time.max() == dates[-1]
+
+
+def test_groups_without_names_are_refused_where_the_stations_were_sorted():
+    with pytest.raises(ValueError, match="groups has no names of stations"):
+        cross_validate(build("long"), pd.Series(list("aabbccd")))
 
 
 HOLED = np.where(np.arange(6)[:, None, None] == 2, np.nan, BACKGROUND)
@@ -334,16 +314,18 @@ MISTAKES = [
     (
         lambda: StationGP(STATIONS.iloc[[0, *range(7)]], WIDE, LABELLED),
         ValueError,
-        "several rows for the stations '007'",
+        "007.* repeat",
     ),
     (
         lambda: StationGP(
-            STATIONS.reset_index(drop=True).assign(poste=np.arange(7, 70, 10)),
+            STATIONS.reset_index(drop=True).assign(
+                poste=np.arange(7, 77, 10) + np.eye(7, dtype=int)[0]
+            ),
             WIDE[NAMES[::-1]],
             LABELLED,
         ),
         ValueError,
-        "name it with station=",
+        r"lacks \[8\], and has \[007\]",
     ),
     (
         lambda: StationGP(
