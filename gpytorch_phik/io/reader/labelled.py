@@ -42,17 +42,24 @@ def has_labels(data: Any) -> bool:
     return hasattr(data, "iloc") or (hasattr(data, "dims") and hasattr(data, "coords"))
 
 
-def decode(data: Any, name: str, sensors: Dimension | None = None, time: Any = None) -> Labelled:
+def decode(
+    data: Any,
+    name: str,
+    sensors: Dimension | None = None,
+    time: Any = None,
+    like: np.ndarray | None = None,
+) -> Labelled:
     """Decode what `has_labels`.
 
     Args:
         sensors: Those that a DataFrame's headers may name.
         time: The column of a DataFrame that holds its times, if it has no usual header.
+        like: The times with which its own will be compared; see `as_times`.
     """
     if hasattr(data, "data_vars"):
         raise TypeError(f"{name} is a Dataset. Pass one of its variables.")
     if not hasattr(data, "iloc"):
-        return _from_xarray(data, name)
+        return _from_xarray(data, name, like)
     if data.ndim == 1:
         attrs = stated(data)
         unit, valid = np.array(attrs.get("units", ""), str), attrs.get("valid")
@@ -66,10 +73,10 @@ def decode(data: Any, name: str, sensors: Dimension | None = None, time: Any = N
             rows = listing(np.flatnonzero(blank))
             raise ValueError(f"{name} has values but no label or time in rows {rows}.")
         data, values = data[~blank], values[~blank]
-    return Labelled(values, dimensions_in(data), {}, unit, valid)
+    return Labelled(values, dimensions_in(data, like), {}, unit, valid)
 
 
-def _from_xarray(array: Any, name: str) -> Labelled:
+def _from_xarray(array: Any, name: str, like: np.ndarray | None) -> Labelled:
     variable = unpacked(array.variable)
     values = variable.data if variable.chunks else as_numbers(variable.values, name)
     others = {
@@ -78,7 +85,9 @@ def _from_xarray(array: Any, name: str) -> Labelled:
         if c.ndim != 1
     }
     unit = np.array(array.attrs.get("units", ""), str)
-    return Labelled(values, dimensions_in(array), others, unit, valid_range(array.variable, name))
+    return Labelled(
+        values, dimensions_in(array, like), others, unit, valid_range(array.variable, name)
+    )
 
 
 def _names_of(sensors: Dimension | None) -> set[str]:
@@ -126,25 +135,15 @@ def _without_units(frame: Any, names: set[str]) -> tuple[Any, np.ndarray]:
     return frame, np.array([units], str)
 
 
-def dimensions_in(data: Any) -> list[Dimension]:
+def dimensions_in(data: Any, like: np.ndarray | None = None) -> list[Dimension]:
     """The dimensions of what `has_labels`. Rows that are merely numbered have no index."""
     if not hasattr(data, "iloc"):
-        return [
-            Dimension(
-                str(dim),
-                {
-                    str(key): as_coordinate(str(key), with_dates(c.variable))
-                    for key, c in data.coords.items()
-                    if c.dims == (dim,)
-                },
-            )
-            for dim in data.dims
-        ]
+        return [_along(data, dim, like) for dim in data.dims]
     dimensions: list[Dimension] = []
     for number, index in enumerate(data.axes):
         dim = f"{UNNAMED}{number}" if index.name is None else str(index.name)
         dim += UNNAMED * any(dim == other.name for other in dimensions)
-        coords = {dim: coordinate(dim, index)}
+        coords = {dim: coordinate(dim, index, like)}
         if not coords[dim].kind and np.array_equal(coords[dim].values, np.arange(len(index))):
             made_up = type(index).__name__ == "RangeIndex" or not (number or index.name)
             coords = {} if made_up else {COUNTING: coords[dim]}
@@ -155,7 +154,18 @@ def dimensions_in(data: Any) -> list[Dimension]:
     return dimensions
 
 
-def coordinate(dim: str, labels: Any) -> Coordinate:
+def _along(array: Any, dim: Any, like: np.ndarray | None) -> Dimension:
+    coords = {
+        str(key): as_coordinate(str(key), with_dates(c.variable))
+        for key, c in array.coords.items()
+        if c.dims == (dim,)
+    }
+    if getattr(array.indexes.get(dim), "tz", None):
+        coords[str(dim)] = coordinate(str(dim), array.indexes[dim], like)
+    return Dimension(str(dim), coords)
+
+
+def coordinate(dim: str, labels: Any, like: np.ndarray | None = None) -> Coordinate:
     """An index or a column of pandas as plain data."""
     values = np.asarray(labels)
     if labels.dtype.kind in "fiu" and values.dtype.kind == "O":  # It is nullable, and has gaps.
@@ -163,7 +173,7 @@ def coordinate(dim: str, labels: Any) -> Coordinate:
     elif values.dtype.kind == "O" and len(values) and hasattr(values[0], "start_time"):
         values = np.asarray(labels.astype("datetime64[us]"))  # A period stands for its start.
     elif getattr(labels.dtype, "tz", None) is not None:
-        times = as_times(labels, dim)
+        times = as_times(labels, dim, like)
         values = times.spread(times.labels, "NaT")
     packed, kind = pack(values)
     return Coordinate((dim,), packed, {}, kind)

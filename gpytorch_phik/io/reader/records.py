@@ -143,7 +143,7 @@ class Record:
         found = Values(values, None)
         if has_labels(values):
             of_table = is_column(values, self.table)
-            given = decode(_wide(values, name), name, self.stations)
+            given = decode(_wide(values, name), name, self.stations, like=times_of(self.labels))
             if not of_table:
                 stations = Target(self.stations, "the stations", extra=True)
                 given = arranged(given, [*times, stations], name)
@@ -293,7 +293,7 @@ def _decoded(y: Any, known: Record, later: bool) -> Labelled:
     if named and hasattr(y, "columns") and "station" not in known.headers:
         has_it = matching(y.columns, WantedColumn(named.split(AND)[0]))
         column = named if has_it or not later else None
-    given = decode(_wide(y, "y"), "y", known.stations, column)
+    given = decode(_wide(y, "y"), "y", known.stations, column, times_of(known.labels))
     targets = [Target(known.stations, "the stations", lacking=later)]
     if given.values.ndim > 1 or is_dated(given.dims[0]):
         name = named if any(named == d.name for d in given.dims) else _time_name(known)

@@ -76,7 +76,7 @@ def time_indices(labels: Labels | None, count: int, times: Any) -> np.ndarray:
 
 def _by_mask(mask: Any, flags: np.ndarray, recorded: np.ndarray | None, count: int) -> np.ndarray:
     if has_labels(mask) and flags.ndim:
-        sides = dimensions_in(mask)[0], time_dimension(recorded)
+        sides = dimensions_in(mask, recorded)[0], time_dimension(recorded)
         order = order_of(*sides, "The mask of times", "the record", extra=True)
         flags = flags if order is None else flags[order] & (order >= 0)
     if flags.shape != (count,):
@@ -168,7 +168,7 @@ def by_valid_time(array: Any, name: str) -> Any:
     marked = {c.attrs.get("standard_name"): key for key, c in coords.items()}
     keys = [k for k in ("valid_time", marked.get("time"), "time") if k in dated]
     keys = keys or [k for k in dated if k in array.dims] or (list(dated) if len(dated) == 1 else [])
-    if not keys:
+    if not keys or getattr(array.indexes.get(keys[0]), "tz", None):
         return array
     times = dated[keys[0]]
     is_start = times.attrs.get("standard_name") == "forecast_reference_time"
@@ -196,7 +196,7 @@ def refuse_finer_steps(field: Any, recorded: np.ndarray | None, name: str) -> No
     """
     if recorded is None or not are_dates(recorded):
         return
-    for dimension in dimensions_in(field):
+    for dimension in dimensions_in(field, recorded):
         c = dimension.coords.get(dimension.name)
         if c is None or not are_dates(times := unpack(c.values, c.kind)):
             continue

@@ -60,14 +60,14 @@ def at_points(
         if given.values.shape[-2] == count or along.get(given.values.ndim - 2) == len(batch):
             unit = given.unit[..., 0] if given.unit.ndim else given.unit
             given = given._replace(values=given.values[..., 0], dims=given.dims[:-1], unit=unit)
-    shape = given.values.shape
-    if shape[-2:] == (count, count) and is_dated(given.dims[-1]) and not points.coords:
+    targets = [*(Target(d, "the readings' batch") for d in batch), Target(points, "the sensors")]
+    found = arranged(given, targets, name)
+    square = count > 1 and given.values.shape[-2:] == (count, count)
+    if square and found.order is None and is_dated(given.dims[-1]) and is_dated(found.dims[-1]):
         raise ValueError(
             f"{name} is square and has times along its last dimension, which is the sensors'. "
             "Transpose it, or label the rows of the positions as its sensors are labelled."
         )
-    targets = [*(Target(d, "the readings' batch") for d in batch), Target(points, "the sensors")]
-    found = arranged(given, targets, name)
     if quantity.unit is None and hasattr(table, "columns"):
         found = with_unit_column(found, data, table)
     dates = {key: c for key, c in given.others.items() if not c.dims and c.kind}
@@ -105,11 +105,17 @@ def between_points(matrix: Any, name: str, quantity: Quantity, known: Labels | N
     return Values(values, known, bool(found))
 
 
-def on_nodes(data: Any, name: str, quantity: Quantity, batch: Sequence[Target] = ()) -> Values:
+def on_nodes(
+    data: Any,
+    name: str,
+    quantity: Quantity,
+    batch: Sequence[Target] = (),
+    like: np.ndarray | None = None,
+) -> Values:
     """`data` in the order of the nodes, after any of the dimensions of a `batch`.
 
     It is repeated along the field's dimensions that it lacks, and stays lazy if Dask backs it.
-    Anything without labels is returned as it is.
+    Anything without labels is returned as it is. `like` is as for `decode`.
     """
     layout = quantity.layout
     if not has_labels(data) or not layout.has_nodes:
@@ -118,7 +124,7 @@ def on_nodes(data: Any, name: str, quantity: Quantity, batch: Sequence[Target] =
     data = _unstacked(data, name)
     if hasattr(data, "dims") and variable.labels is not None:
         data = data.squeeze([dim for dim in variable.labels.dropped if data.sizes.get(dim) == 1])
-    given = decode(data, name)
+    given = decode(data, name, like=like)
     given = given._replace(dims=[_doubting_numbers(dimension) for dimension in given.dims])
     field, shape = _field_dimensions(given, layout, name)
     found = arranged(given, [*batch, *(Target(d, "the ensemble's nodes") for d in field)], name)
@@ -181,7 +187,9 @@ def _field_dimensions(
     if layout.names and given.values.ndim > len(shape):
         names = Coordinate(("variable",), np.array(layout.names), {})
         field, shape = [Dimension("variable", {"variable": names}), *field], layout.shape
-    if len(shape) > 1 and given.values.shape[-1:] in ((math.prod(shape),), (sum(layout.sizes),)):
+    fits = given.values.shape[-1:] in ((math.prod(shape),), (sum(layout.sizes),))
+    named = {role(d.name) for d in given.dims} & {role(d.name) for d in field}
+    if len(shape) > 1 and fits and not named:
         roles = {role(key, c) for key, c in given.dims[-1].coords.items()}
         coords = {} if variable.labels is None or layout.names else variable.labels.coords
         flat = {

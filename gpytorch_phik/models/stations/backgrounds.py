@@ -56,9 +56,10 @@ class Backgrounds:
             )
         fields = by_valid_time(given, "background") if hasattr(given, "dims") else given
         if has_labels(fields):
-            refuse_finer_steps(fields, times_of(whole.labels), "background")
+            every = times_of(whole.labels)
+            refuse_finer_steps(fields, every, "background")
             times = Target(time_dimension(times_of(record.labels)), "the readings", extra=True)
-            fields = on_nodes(fields, "background", Quantity(layout), [times]).values
+            fields = on_nodes(fields, "background", Quantity(layout), [times], every).values
         if not (lazy := hasattr(fields, "dask")):
             fields = as_tensor(fields, "background").detach().cpu().numpy().copy()
         if count == 1 and fields.shape in (layout.shape, (math.prod(layout.shape),)):

@@ -102,6 +102,13 @@ def test_a_curvilinear_field_whose_coordinates_run_the_other_way_is_refused():
         exceeds(runs[0, ::-1], runs)
 
 
+def test_as_many_sums_as_nodes_are_not_taken_for_a_flat_field():
+    runs = RUNS.isel(time=0, drop=True)
+    weights = xr.DataArray(RNG.normal(size=(4, 4, 16)), runs[0].coords, ("lat", "lon", "basin"))
+    found = PhIKGP(None, None, Ensemble.from_xarray(runs)).weighted_sum(weights).mean
+    np.testing.assert_allclose(found, (runs.mean("member") * weights).sum(["lat", "lon"]))
+
+
 def test_one_height_serves_every_time_step():
     ensemble, height = Ensemble.from_xarray(RUNS), LEVEL.isel(time=0)
     x, y = ensemble.nodes[::5], LEVEL.values.ravel()[::5]

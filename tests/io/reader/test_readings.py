@@ -119,6 +119,7 @@ def test_times_reach_stacks_and_dask_and_avoid_the_fields_own_names():
         (TABLE, wide(Y), wide(NOISE).shift(1, "D"), "noise do not match those of the readings"),
         (TABLE, wide(Y), pd.DataFrame(np.eye(6), NAMES, NAMES), "as a covariance matrix"),
         (P.x, wide(Y).T, None, "Transpose it"),
+        (TABLE.reset_index(drop=True), wide(Y).T, None, "Transpose it"),
         (TABLE.set_axis(list("aabbcc")), pd.Series(P.y, list("abcabc")), None, "one to one"),
     ],
 )

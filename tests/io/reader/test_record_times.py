@@ -161,4 +161,17 @@ def test_daily_dates_with_a_zone_keep_their_own_day(zone):
     local = DATES.tz_localize(zone)
     for dates in (local, local.astype(str)):
         np.testing.assert_allclose(background(FIELD, dates)[:, 0], [1, 12, 31])
+    zoned = FIELD.assign_coords(time=DAYS.tz_localize(zone))
+    np.testing.assert_allclose(background(zoned, local)[:, 0], [1, 12, 31])
     assert time_indices(labelled(local), 3, local[1]) == 1
+
+
+@pytest.mark.parametrize(
+    "form",
+    [lambda y: y, lambda y: y.T, lambda y: y.iloc[0], lambda y: y.reset_index(), xr.DataArray],
+)
+def test_midnight_in_an_hourly_record_with_a_zone_is_an_instant(form):
+    hours = pd.date_range("2024-01-01 22:00", periods=3, freq="h", tz="Europe/Paris")
+    y = pd.DataFrame(np.ones((3, 2)), hours, ["a", "b"])
+    model = StationGP([0, 1], y[:2], RUNS).extend(form(y[2:]))
+    assert model.fill().to_dataframe().time.max() == pd.Timestamp("2024-01-01 23:00")
