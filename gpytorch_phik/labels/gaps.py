@@ -89,9 +89,9 @@ def stray_marks(pieces: Iterable[np.ndarray]) -> list[float]:
     )
 
 
-def refuse_marks(values: np.ndarray, name: str, remedy: str = "") -> None:
-    """Raise if what errors call `name` holds `stray_marks`."""
-    if not is_trusted() and (marks := stray_marks([values])):
+def refuse_marks(values: np.ndarray, name: str, accepted: frozenset[str], remedy: str = "") -> None:
+    """Raise if what errors call `name` holds `stray_marks`, unless those are `accepted`."""
+    if "marks" not in accepted and not is_trusted() and (marks := stray_marks([values])):
         raise mark_error(name, marks[0], remedy)
 
 

@@ -138,7 +138,8 @@ def _column(
             f"{listing(rows)}. Fill it in, or leave those points out."
         )
     used = values if y is None else values.where(~y[None].isnan().flatten(0, -2).all(0), math.nan)
-    if readable(used) and "marks" not in quantity.layout.accepted:
-        refuse_marks(used.cpu().numpy(), what, "Fill it in, or leave those points out.")
+    if readable(used):
+        remedy = "Fill it in, or leave those points out."
+        refuse_marks(used.cpu().numpy(), what, quantity.layout.accepted, remedy)
     # A sensor that was never read gets a typical value, which no result depends on.
     return values.where(known, values.where(known, math.nan).nanmean().nan_to_num())

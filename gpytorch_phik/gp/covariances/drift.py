@@ -148,8 +148,9 @@ def _field(source: Source, name: str, given: Any) -> Tensor:
             f"{what} must be finite wherever the runs have values, but is not at "
             f"{int(gaps.sum()):,} nodes. Fill it there, or mask those nodes in the runs."
         )
-    if "marks" not in layout.accepted:
-        refuse_marks(field.numpy(), what, "Fill it in, or mask those nodes in the runs.")
+    refuse_marks(
+        field.numpy(), what, layout.accepted, "Fill it in, or mask those nodes in the runs."
+    )
     return field
 
 

@@ -42,7 +42,9 @@ class Quantity:
         conversions = self._conversions(given.unit, name)
         # A mark cannot be told from a value once it has been converted.
         marks = bool(conversions) and not self.variance and given.values.size > 1
-        check = partial(_checked, name=name, valid=given.valid, marks=marks, layout=self.layout)
+        check = partial(
+            _checked, name=name, valid=given.valid, marks=marks, accepted=self.layout.accepted
+        )
         values = given.values
         if (given.valid or marks) and hasattr(values, "dask"):
             values = values.map_blocks(check, meta=np.empty((0,) * values.ndim, values.dtype))
@@ -97,10 +99,10 @@ def fixed_coordinates(coords: Mapping[str, Coordinate]) -> dict[str, Coordinate]
 
 
 def _checked(
-    values: np.ndarray, name: str, valid: ValidRange | None, marks: bool, layout: Layout
+    values: np.ndarray, name: str, valid: ValidRange | None, marks: bool, accepted: frozenset[str]
 ) -> np.ndarray:
-    if valid and "invalid" not in layout.accepted:
+    if valid and "invalid" not in accepted:
         valid.check(values)
-    if marks and "marks" not in layout.accepted:
-        refuse_marks(values, name)
+    if marks:
+        refuse_marks(values, name, accepted)
     return values

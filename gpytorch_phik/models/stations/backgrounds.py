@@ -121,8 +121,7 @@ def _check(fields: Tensor, source: Source) -> None:
             f"{listing(wrong.any(1).nonzero()[:, 0].tolist())}. Fill it there. Where a whole field "
             "is missing, the runs' mean can stand in."
         )
-    if "marks" not in variable.accepted:
-        remedy = "Fill it in. Where a whole field is missing, the runs' mean can stand in."
-        refuse_marks(fields.where(valid, math.nan).numpy(), "background", remedy)
+    remedy = "Fill it in. Where a whole field is missing, the runs' mean can stand in."
+    refuse_marks(fields.where(valid, math.nan).numpy(), "background", variable.accepted, remedy)
     if variable.warp is not None:
         variable.warp.check(fields.where(valid, math.nan), "background", "Clip it.")
