@@ -200,9 +200,8 @@ class EnsembleQueries:
             ValueError: If a value lies outside the warp's bounds, or a stack needs `x`.
         """
         layout = self._source.layout
-        positions = None if x is None else as_inputs(self._source, x, "x")
-        y = in_unit(y, "y", Quantity(self._source.layout, positions))
-        y, variable = self._with_variables(y, positions)
+        x = None if x is None else as_inputs(self._source, x, "x")
+        y, variable = self._with_variables(in_unit(y, "y", Quantity(layout, x)), x)
         layout.check_bounds(variable, y, "y")
         return layout.by_warp(variable, y, lambda warp: warp.forward(y))
 
@@ -222,14 +221,15 @@ class EnsembleQueries:
         Raises:
             ValueError: If a stack needs `x`.
         """
+        x = None if x is None else as_inputs(self._source, x, "x")
         z, variable = self._with_variables(z, x)
         return self._source.layout.by_warp(variable, z, lambda warp: warp.inverse(z))
 
-    def _with_variables(self, values: Any, x: Any) -> tuple[Tensor, Tensor]:
+    def _with_variables(self, values: Any, x: Tensor | None) -> tuple[Tensor, Tensor]:
         """The values as a tensor, and the index of the variable that each belongs to."""
         layout, values = self._source.layout, as_tensor(values, "values", self.device)
         if x is not None:
-            return values, layout.variable(as_inputs(self._source, x, "x"))
+            return values, layout.variable(x)
         if layout.names and values.shape[-len(layout.shape) :] != layout.shape:
             raise ValueError("Each variable of a stack has its own warp, so pass the inputs too.")
         return values, layout.node_variables(self.device)

@@ -79,9 +79,8 @@ def _clock(columns: list[Any], name: str) -> Any:
 def _refuse_zone_elsewhere(column: Any, frame: Any, headers: list[Any], name: str) -> None:
     """Refuse times of day without an offset, if a header or another column names a zone."""
     zones = [split(h)[1] or ("local" if "local" in key(h) else "") for h in headers]
-    zones = [
-        zone for zone in zones if not re.search("yy|hh|iso", zone.lower())
-    ]  # Those are formats.
+    # Brackets may also give a format, as in "date (yyyy-mm-dd)".
+    zones = [zone for zone in zones if not re.search("yy|hh|iso", zone.lower())]
     for header in frame.columns:
         if re.fullmatch("tz|tzcd|timezone|(utc|gmt)offset", key(header)):
             zones += label_texts(coded(frame[header]).labels)
@@ -129,7 +128,8 @@ def as_times(column: Any, what: str, like: np.ndarray | None = None, order: str 
         dates = _in_calendar(texts, what, order, calendar)
     else:
         dates = _parsed(texts, what, order)
-        local = _parsed(texts.str.replace(_OFFSET, r"\1", regex=True), what, order)
+        clocks = texts.str.replace(_OFFSET, r"\1", regex=True)
+        local = dates if clocks.equals(texts) else _parsed(clocks, what, order)
         dates = local if are_whole(local, "D") and (like is None or are_whole(like, "D")) else dates
     days = ends_day.astype("timedelta64[D]")
     return times.relabelled(dates + (days.astype(object) if calendar else days))
