@@ -100,7 +100,7 @@ def _same_role(given: Dimension, target: Dimension) -> bool:
 def _same_labels(given: Dimension, target: Dimension) -> bool:
     """Whether one side has all the labels of the other."""
     for match in best_matches(given, target)[:1]:
-        return match.rank[0] >= min(len(match.given.values), (~match.blank).sum())
+        return match.seen >= min(len(match.given.values), (~match.blank).sum())
     return False
 
 

@@ -117,8 +117,14 @@ class _Match(NamedTuple):
     alike: bool  # Whether the two coordinates have one `role`.
 
     @property
-    def rank(self) -> tuple[int, bool]:
-        return int((self.order != ABSENT).sum()), self.alike
+    def seen(self) -> int:
+        """How many of the wanted labels the other side has, if only as repeats."""
+        return int((self.order != ABSENT).sum())
+
+    @property
+    def rank(self) -> tuple[int, int, bool]:
+        """The better match places more entries, then sees more, and then pairs like with like."""
+        return int((self.order >= 0).sum()), self.seen, self.alike
 
 
 def _match(pairs: list[tuple[str, str]], given: Dimension, wanted: Dimension) -> _Match:
@@ -150,7 +156,7 @@ def naming(dimension: Dimension) -> list[str]:
 
 
 def best_matches(given: Dimension, wanted: Dimension) -> list[_Match]:
-    """Of all ways to pair the two sides' labels, those that find the most. None may find any.
+    """Of all ways to pair the two sides' labels, those that find the most. There may be none.
 
     Names and whole numbers count once they find one entry, so that a slip among them is noticed.
     Other coordinates, such as a height, may coincide by chance, and count only if they find all.
@@ -170,12 +176,8 @@ def best_matches(given: Dimension, wanted: Dimension) -> list[_Match]:
         certain = match.alike or (identifies(given, a) and identifies(wanted, b))
         if certain or (match.order[~match.blank] >= 0).all():
             found.append(match)
-
-    def rank(match: _Match) -> tuple:
-        return int((match.order >= 0).sum()), *match.rank
-
-    best = max(map(rank, found), default=())
-    return [match for match in found if rank(match) == best and match.rank[0]]
+    best = max((match.rank for match in found), default=())
+    return [match for match in found if match.rank == best and match.seen]
 
 
 def _has_fractions(values: np.ndarray) -> bool:
@@ -236,8 +238,9 @@ def order_of(
 
 
 def _identical(a: Coordinate, b: Coordinate | None) -> bool:
-    same = b is not None and (a.kind, a.attrs) == (b.kind, b.attrs)
-    return same and b is not None and np.array_equal(a.values, b.values)
+    if b is None:
+        return False
+    return (a.kind, a.attrs) == (b.kind, b.attrs) and np.array_equal(a.values, b.values)
 
 
 def refuse_difference(

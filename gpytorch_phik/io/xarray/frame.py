@@ -32,10 +32,7 @@ def _labels(numbered: Estimate) -> Any:
     """The coordinates of each value, indexed by the number that stands in its mean."""
     array = to_xarray(numbered)["mean"]
     mappings = [key for key, c in array.coords.items() if "grid_mapping_name" in c.attrs]
-    array = (
-        array.drop_vars(mappings).expand_dims("point")
-        if not array.ndim
-        else array.drop_vars(mappings)
-    )
+    array = array.drop_vars(mappings)
+    array = array if array.ndim else array.expand_dims("point")  # a single sum
     frame = array.to_dataframe().reset_index().set_index("mean")
     return frame.drop(columns="point", errors="ignore")
