@@ -3,8 +3,8 @@
 Values, such as readings, noise, flags, weights and backgrounds, pass three steps:
 
 1. `labelled.py` decodes a Series, a DataFrame or a DataArray into numbers, labels and a unit.
-2. `arranging.py` lays them out as the sensors or the nodes are. `matching.py` compares the labels.
-   Only a side without labels goes by position.
+2. `arranging.py` lays them out as the sensors are, or the nodes of `nodes.py`. `matching.py`
+   compares the labels. Only a side without labels goes by position.
 3. `quantities.py` converts their unit, by `units.py`, and refuses what contradicts the field.
 
 `values.py` joins these steps, and is the place to start. `points.py` reads positions, with

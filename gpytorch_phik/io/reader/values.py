@@ -1,24 +1,20 @@
 """Values at points or on the nodes, from whatever a user passes to an array in the right order."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from ..._extras import require
 from ..._tensors import as_tensor, readable
-from ...domains import Grid
-from ...labels import Coordinate, Labels
+from ...labels import Labels
 from ...labels.dimensions import UNNAMED, Dimension, as_labels, dimensions_of
 from ...labels.readings import at_rows
-from ...sources import Layout, Variable
-from ..xarray.coordinates import as_coordinate
 from .arranging import Target, arranged, pair_dimensions
-from .frames import column_of, is_column, unit_column, with_dates
-from .labelled import COUNTING, Labelled, decode, has_labels, is_dated
-from .matching import order_of, refuse_difference, role
+from .frames import column_of, is_column, unit_column
+from .labelled import Labelled, decode, has_labels, is_dated
+from .matching import order_of
+from .nodes import doubting_numbers, field_dimensions, refuse_other_grid, unstacked
 from .quantities import Quantity
 
 
@@ -121,16 +117,16 @@ def on_nodes(
     if not has_labels(data) or not layout.has_nodes:
         return Values(data, None)
     variable = layout.variables[0]
-    data = _unstacked(data, name)
+    data = unstacked(data, name)
     if hasattr(data, "dims") and variable.labels is not None:
         data = data.squeeze([dim for dim in variable.labels.dropped if data.sizes.get(dim) == 1])
     given = decode(data, name, like=like)
-    given = given._replace(dims=[_doubting_numbers(dimension) for dimension in given.dims])
-    field, shape = _field_dimensions(given, layout, name)
+    given = given._replace(dims=[doubting_numbers(dimension) for dimension in given.dims])
+    field, shape = field_dimensions(given, layout, name)
     found = arranged(given, [*batch, *(Target(d, "the ensemble's nodes") for d in field)], name)
     values = quantity.of(found, name)
     if variable.labels is not None and len(shape) > 1:
-        _refuse_other_grid(given, variable, name)
+        refuse_other_grid(given, variable, name)
     sizes = zip(values.shape[::-1], shape[::-1], strict=False)
     if values.ndim and all(size in (1, full) for size, full in sizes):
         values = np.broadcast_to(values, (*values.shape[: -len(shape)], *shape))
@@ -149,107 +145,3 @@ def for_result(
     if has_labels(data) and not quantity.layout.has_nodes:  # It is one of sums.
         return quantity.of(arranged(decode(data, name), targets, name), name)
     return on_nodes(data, name, quantity, targets).values
-
-
-def _unstacked(data: Any, name: str) -> Any:
-    """With a dimension for each level of a MultiIndex."""
-    indexes = data.axes if hasattr(data, "iloc") else data.indexes.values()
-    if all(index.nlevels == 1 for index in indexes):
-        return data
-    if not all(index.is_unique for index in indexes):
-        raise ValueError(f"{name} has several values for the same labels. Keep one of each.")
-    return require("xarray", "xarray").DataArray(data).unstack()
-
-
-def _doubting_numbers(dimension: Dimension) -> Dimension:
-    """Whole numbers in an index without a name may be those of rows. They count if they all fit."""
-    index = dimension.coords.get(dimension.name)
-    made_up = dimension.name.startswith((UNNAMED, "dim_"))
-    if index is None or not made_up or index.kind or index.values.dtype.kind not in "iu":
-        return dimension
-    counts = np.array_equal(index.values, np.arange(len(index.values)))
-    return Dimension(dimension.name, {} if counts else {COUNTING: index})
-
-
-def _field_dimensions(
-    given: Labelled, layout: Layout, name: str
-) -> tuple[list[Dimension], tuple[int, ...]]:
-    """The dimensions of one member and their sizes: its own, or one if `given` is flat."""
-    variable, shape = layout.variables[0], tuple(layout.variables[0].nodal.shape)
-    if any(not _same_nodes(other, variable) for other in layout.variables[1:]):
-        if any(dimension.coords for dimension in given.dims[-1:]):
-            raise ValueError(
-                f"{name} has labels, but the stack's variables lie on different nodes. Pick one "
-                "variable, or pass .to_numpy() in the order of ensemble.nodes."
-            )
-        return [Dimension(f"{UNNAMED}nodes{j}", {}) for j in layout.shape], layout.shape
-    field = _own_dimensions(variable)
-    if layout.names and given.values.ndim > len(shape):
-        names = Coordinate(("variable",), np.array(layout.names), {})
-        field, shape = [Dimension("variable", {"variable": names}), *field], layout.shape
-    fits = given.values.shape[-1:] in ((math.prod(shape),), (sum(layout.sizes),))
-    named = {role(d.name) for d in given.dims} & {role(d.name) for d in field}
-    if len(shape) > 1 and fits and not named:
-        roles = {role(key, c) for key, c in given.dims[-1].coords.items()}
-        coords = {} if variable.labels is None or layout.names else variable.labels.coords
-        flat = {
-            key: c._replace(dims=(UNNAMED,), values=_on_every_node(c, field, shape).ravel())
-            for key, c in coords.items()
-            if c.dims and role(key, c) in roles
-        }
-        return [Dimension(UNNAMED, flat)], given.values.shape[-1:]
-    return field, shape
-
-
-def _own_dimensions(variable: Variable) -> list[Dimension]:
-    domain, labels = variable.nodal, variable.labels
-    if labels is not None and labels.dims:
-        return [
-            Dimension(dim, {key: _decoded(key, c) for key, c in coords.items()})
-            for dim, coords in dimensions_of(labels)
-        ]
-    if not isinstance(domain, Grid):
-        return [Dimension(f"{UNNAMED}axis{j}", {}) for j in range(len(domain.shape))]
-    # Axes without names still put a field in order, if it has all their values.
-    names = {domain.geometry.latitude: "latitude", domain.geometry.longitude: "longitude"}
-    dims = [names.get(j, f"{UNNAMED}axis{j}") for j in range(domain.dim)]
-    return [
-        Dimension(
-            dim, {dim if j in names else COUNTING: Coordinate((dim,), axis.cpu().numpy(), {})}
-        )
-        for j, (dim, axis) in enumerate(zip(dims, domain.axes, strict=True))
-    ]
-
-
-def _decoded(key: str, c: Coordinate) -> Coordinate:
-    if " since " not in str(c.attrs.get("units")):
-        return c
-    variable = require("xarray", "xarray").Variable(c.dims, c.values, c.attrs)
-    return as_coordinate(key, with_dates(variable))
-
-
-def _same_nodes(a: Variable, b: Variable) -> bool:
-    if a.nodal is b.nodal:
-        return True
-    return a.nodal.shape == b.nodal.shape and torch.equal(a.nodal.nodes(), b.nodal.nodes())
-
-
-def _on_every_node(c: Coordinate, dims: list[Dimension], shape: tuple[int, ...]) -> np.ndarray:
-    variable = require("xarray", "xarray").Variable(c.dims, c.values)
-    return variable.set_dims({d.name: n for d, n in zip(dims, shape, strict=True)}).values
-
-
-def _refuse_other_grid(given: Labelled, variable: Variable, name: str) -> None:
-    """Compare the coordinates of two dimensions, such as a curvilinear grid's latitude."""
-    field, shape = _own_dimensions(variable), tuple(variable.nodal.shape)
-    coords = variable.labels.coords if variable.labels else {}
-    known = {role(key, c): (key, c) for key, c in coords.items() if c.dims}
-    for label, c in given.others.items():
-        if len(c.dims) > 1 and role(label, c) in known:
-            key, wanted = known[role(label, c)]
-            dims = [next(d for d in given.dims if d.name == dim) for dim in c.dims]
-            as_values = Labelled(c.values, dims, {}, np.array(""))
-            values = arranged(as_values, [Target(d, "the nodes") for d in field], name).values
-            values, others = np.broadcast_arrays(values, _on_every_node(wanted, field, shape))
-            pair = c._replace(values=values), wanted._replace(values=others)
-            refuse_difference(*pair, key, name, "the ensemble's nodes")
