@@ -177,3 +177,27 @@ def test_angles_are_refused_unless_they_are_accepted():
     assert_allclose(stating("degree", accept="angles").mean(), PLAIN.mean())
     with pytest.raises(ValueError, match="accept must name some of"):
         stating("degree", accept="angle")
+
+
+def test_a_geotiff_has_no_default_fill_and_its_band_is_no_dimension():
+    image = (20 * RUNS).astype("uint8").where(RUNS.x != 3, 255)
+    image.encoding = {"source": "scene.tif", "rasterio_dtype": "uint8"}
+    assert Ensemble.from_xarray(image).mean([3.0]) == 255
+    terrain = np.sin(RUNS.x)
+    found, expected = (
+        HybridGP(X, Y, PLAIN, covariates={"h": field}).predict().mean
+        for field in (terrain.expand_dims(band=[1]), terrain.values)
+    )
+    assert_allclose(found, expected)
+
+
+def test_dropping_runs_is_not_advised_where_too_few_would_remain():
+    with pytest.raises(ValueError, match="would leave fewer than two"):
+        Ensemble.from_xarray(RUNS.where(np.eye(9, 11) == 0), nan="drop")
+
+
+def test_too_many_stations_are_refused_before_their_table_is_made_wide(monkeypatch):
+    monkeypatch.setattr(pd.DataFrame, "pivot", lambda *_, **__: pytest.fail("It was pivoted."))
+    table = pd.DataFrame({"date": "2024-01-01", "x": np.linspace(0, 10, 4001), "v": 5.0})
+    with pytest.raises(MemoryError, match="up to 4,000 stations"):
+        StationGP(table, "v", PLAIN)
