@@ -1,8 +1,9 @@
-"""Everything that exists only so that files and states of earlier releases predict as they did.
+"""What the loaders need to open the files and states of earlier releases.
 
-Start at `files.py`, which upgrades a saved file, or at `states.py`, which upgrades a `state_dict`.
-Each loader makes one call to them. `geometry.py`, `calibration.py`, `solver.py` and `warps.py` hold
-the former behaviour that an upgrade brings back.
+Those open with all their data and hyperparameters, and today's algorithms run on them. Start at
+`files.py`, which upgrades a saved file, or at `states.py`, which upgrades a `state_dict`. A
+hyperparameter means something only in the geometry and under the warp in which it was fitted, so
+`geometry.py` and `warps.py` bring those back.
 
 Release 0.1.0 wrote format version 1, and 0.2.0 wrote version 2. Since 0.3.0 it is version 3.
 """

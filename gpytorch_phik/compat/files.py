@@ -3,7 +3,6 @@
 from typing import Any
 
 from ..sources.runs import Runs
-from .solver import SOLVERS_OF_0_2
 
 # The values of the fields that an earlier file may lack, for each kind of record.
 _SAMPLED_DEFAULTS = {"unexplained": 0.0, "warp": None, "counts_nodes": False}
@@ -11,8 +10,8 @@ _LABELS_DEFAULTS = {"dropped": (), "charts": (), "by_index": None}
 _MODEL_DEFAULTS = dict.fromkeys(["reading_labels", "noise_correlation", "censored", "discounted"])
 
 
-def upgrade_file(data: dict[str, Any], content: str, version: int) -> dict[str, Any]:
-    """Add the fields that the `data` of a file in an earlier format `version` lack.
+def upgrade_file(data: dict[str, Any], content: str) -> dict[str, Any]:
+    """Add the fields that the `data` of a file in an earlier format lack.
 
     `content` is the name of the class that was saved. `data` may be changed in place.
     """
@@ -22,8 +21,6 @@ def upgrade_file(data: dict[str, Any], content: str, version: int) -> dict[str, 
     if content == "HybridGP":
         data.setdefault("learned", None)
         data["options"].setdefault("solver", "exact")  # 0.1.0 had no other solver
-    if version < 3 and content == "HybridGP" and data["options"]["solver"] in SOLVERS_OF_0_2:
-        data["former_solver"] = SOLVERS_OF_0_2[data["options"]["solver"]]
     return data
 
 

@@ -13,10 +13,11 @@ from torch.nn import Module
 from ..gp.covariances.localized import LocalizationSettings
 from ..sources import Source
 from .geometry import IndexedVariable, as_in_version, for_axes, geometry_version
-from .solver import SOLVER_CODES
 
 FINGERPRINT = "ensemble_fingerprint"  # every release has stored this for a module with an ensemble
 _GEOMETRY = "ensemble_geometry"  # the `geometry_version`, where that is above 1
+_EXACT_SOLVER = 1
+_SOLVERS_TODAY = {0: 3, 5: 3, 2: 4}  # codes of former solvers, to those of "auto" and "local"
 
 
 def mark_geometry(source: Source, state: dict, prefix: str) -> None:
@@ -76,10 +77,10 @@ def upgrade_model_state(state: dict, prefix: str) -> None:
 
 
 def upgrade_hybrid_state(state: dict, prefix: str) -> None:
-    """Choose the exact solver if the state names none, since 0.1.0 had no other."""
+    """Name one of today's solvers. A state that names none is of 0.1.0, which had the exact one."""
     if f"{prefix}covar_module._extra_state" in state:
-        exact = torch.tensor(SOLVER_CODES.index("exact"), device="cpu")
-        state.setdefault(f"{prefix}_extra_state", exact)
+        code = int(state.get(f"{prefix}_extra_state", _EXACT_SOLVER))
+        state[f"{prefix}_extra_state"] = torch.tensor(_SOLVERS_TODAY.get(code, code), device="cpu")
 
 
 def upgrade_rho_state(kernel: Any, state: dict, prefix: str) -> None:

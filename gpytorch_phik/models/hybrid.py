@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -12,13 +11,6 @@ from torch.nn import Module
 
 from .._progress import showing
 from .._tensors import brief, outside_inference_mode, pooled
-from ..compat.solver import (
-    SOLVER_CODES,
-    UNPOOLED,
-    condition_unpooled,
-    present_solver,
-    saved_solver,
-)
 from ..compat.states import upgrade_hybrid_state, upgrade_rho_state
 from ..ensemble import Ensemble, source_of, wrap
 from ..gp.covariances.drift import VAGUE, standard_units, without_drift
@@ -28,7 +20,6 @@ from ..gp.fitting.localization import why_not_learnable
 from ..gp.fitting.optimise import LOWEST_RAW
 from ..gp.inference.conditioning import condition, condition_locally
 from ..gp.inference.posterior import Posterior
-from ..gp.linalg.present import most_present
 from ..io.archive.container import decoding
 from ..io.reader.covariates import read_covariates
 from ..kernels import HybridKernel, LocalizedEnsembleKernel
@@ -45,7 +36,7 @@ from .point_covariates import covariates_of_sensors, looked_up
 from .readings import read_sensors, with_readings
 from .saved_correction import encode_correction, restore_correction
 from .slopes import Slope, slopes, warn_of_unseen_slopes
-from .solver_choice import check_solver, is_local
+from .solver_choice import SOLVER_CODES, check_solver, is_local
 
 
 class Decomposition(NamedTuple):
@@ -163,7 +154,6 @@ class HybridGP(EnsembleGP):
         self._standardise()
         self._rho_by_default = rho is None and kernel.has_rho
         self._default_correction, self._solver = correction is None, solver
-        self._pooled = True  # see `condition_locally`; false after a file or a state of 0.2.0
         for name, module in self._hyperparameters().items():
             HYBRID_PRIORS[name].register(module, name, torch.Size(batch_shape))
         self._initial = {
@@ -283,33 +273,19 @@ class HybridGP(EnsembleGP):
 
     @property
     def _local(self) -> bool:
-        # Counting the readings waits for the device, which few rows make needless.
-        y = self.train_targets
-        return self._is_local(self._solver, y.shape[-1]) and self._is_local(
-            self._solver, most_present(y)
-        )
-
-    def _is_local(self, solver: str, count: int) -> bool:
-        return self.likelihood.correlation is None and is_local(solver, self._source, count)
+        independent = self.likelihood.correlation is None
+        return independent and is_local(self._solver, self._source, self.train_targets)
 
     def _conditioning(self) -> Conditioning:
-        if not self._local:
-            return condition
-        return condition_locally if self._pooled else condition_unpooled
+        return condition_locally if self._local else condition
 
     def get_extra_state(self) -> Tensor:
-        saved = saved_solver(self._solver, self._pooled)
-        return torch.tensor(SOLVER_CODES.index(saved), device="cpu")
+        return torch.tensor(SOLVER_CODES[self._solver], device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
         """Take the state's solver, unless the constructor was given one."""
-        saved = SOLVER_CODES[int(state)]
-        self._pooled = saved not in UNPOOLED
         if self._solver == "auto":
-            self._take_solver(saved)
-
-    def _take_solver(self, saved: str) -> None:
-        self._solver = present_solver(saved, self.train_targets, partial(self._is_local, "auto"))
+            self._solver = {code: name for name, code in SOLVER_CODES.items()}[int(state)]
 
     def _load_from_state_dict(self, state_dict: dict, prefix: str, *args: Any) -> None:
         upgrade_hybrid_state(state_dict, prefix)
@@ -390,8 +366,6 @@ class HybridGP(EnsembleGP):
             "batch_shape": list(kernel.physics_scale.shape),
         }
         fields: dict[str, Any] = {"options": options, "correction": None, "learned": None}
-        if (saved := saved_solver(self._solver, self._pooled)) in UNPOOLED:
-            fields["former_solver"] = saved
         kept: list[Tensor] = []
         if not (self._default_correction and type(correction) is SmoothAndRough):
             fields["correction"] = encode_correction(correction, self._source)
@@ -413,9 +387,6 @@ class HybridGP(EnsembleGP):
         return fields, kept
 
     def _restore(self, name: str, data: dict[str, Any]) -> None:
-        saved = data.get("former_solver", data["options"]["solver"])
-        self._pooled = saved not in UNPOOLED
-        self._take_solver(saved)
         if (saved_covariates := data.get("covariates")) is not None:
             with decoding(name):
                 self.covar_module.covariate_scale.copy_(torch.from_numpy(saved_covariates["scale"]))

@@ -1,14 +1,12 @@
 """The paper's model."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._tensors import outside_inference_mode, pooled
-from ..compat.calibration import FORMER_CALIBRATIONS
 from ..ensemble import Ensemble, source_of, wrap
 from ..gp.covariances.base import Covariance, LowRank
 from ..gp.diagnostics.misfit import warn_of_contradiction
@@ -26,7 +24,7 @@ from .base import EnsembleGP
 from .parts import as_likelihood, ensemble_kernel
 from .readings import as_data
 
-UNCALIBRATED, CALIBRATED = 0, 3  # in files and states; see `FORMER_CALIBRATIONS` for the others
+_CALIBRATED = 3  # what files and states hold for "yes". Any number but zero is read as that.
 _NOT_LOW_RANK = (
     "PhIKGP's fit() and calibrate() leave out members, so they need the ensemble's covariance "
     "alone. For a kernel with a correction, use HybridGP."
@@ -99,7 +97,7 @@ class PhIKGP(EnsembleGP):
         ensemble = wrap(source.anchored(data.read_x))
         likelihood = as_likelihood(ensemble, data, noise, noise_covariance, batch_shape)
         super().__init__(data, likelihood, ensemble_kernel(ensemble), censored, robust)
-        self._calibration = UNCALIBRATED
+        self._calibrated = False
 
     def fit(self) -> "PhIKGP":
         """Choose alpha, if it was left out, by leaving out one sensor at a time.
@@ -152,22 +150,22 @@ class PhIKGP(EnsembleGP):
             )
         if min(self._source.levels, default=3) < 3:
             raise ValueError("calibrate() needs at least three members on each level.")
-        self._calibration = CALIBRATED
+        self._calibrated = True
         return self
 
     def get_extra_state(self) -> Tensor:
-        return torch.tensor(self._calibration, device="cpu")
+        return torch.tensor(_CALIBRATED * self._calibrated, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
-        self._calibration = int(state)
+        self._calibrated = bool(state)
 
     def _conditioning(self) -> Conditioning:
-        return _CONDITIONINGS[self._calibration]
+        return _calibrated if self._calibrated else condition
 
     def _reading_noise(self) -> Noise:
         """A learned alpha also stands for what the runs lack, which calibration counts already."""
         noise = super()._reading_noise()
-        if self._calibration == UNCALIBRATED or isinstance(noise, StatedNoise):
+        if not self._calibrated or isinstance(noise, StatedNoise):
             return noise
         (relative,) = _low_rank(self._posterior()).per_pattern(
             lambda part: [Regulariser(part).instrument_noise()], [0]
@@ -180,27 +178,20 @@ class PhIKGP(EnsembleGP):
     def _saved(self) -> tuple[dict[str, Any], list[Tensor]]:
         learned = self.likelihood.fixed_noise is None
         batch_shape = self.likelihood.relative_noise.shape[:-1] if learned else []
-        return {"options": {"batch_shape": batch_shape}, "calibrated": self._calibration}, []
+        calibrated = _CALIBRATED * self._calibrated
+        return {"options": {"batch_shape": batch_shape}, "calibrated": calibrated}, []
 
     def _restore(self, name: str, data: dict[str, Any]) -> None:
         with decoding(name):
             if data["calibrated"]:
-                self.calibrate()._calibration = int(data["calibrated"])
+                self.calibrate()
 
     def _describe(self) -> list[str]:
-        return [] if self._calibration == UNCALIBRATED else ["calibrated"]
+        return ["calibrated"] * self._calibrated
 
 
-def _calibrated(
-    kind: type[CalibratedPosterior], prior: Covariance, readings: Readings, earlier: Solver | None
-) -> Posterior:
-    return kind.of(_low_rank(condition(prior, readings, earlier)))
-
-
-_CONDITIONINGS: dict[int, Conditioning] = {UNCALIBRATED: condition} | {
-    code: partial(_calibrated, kind)
-    for code, kind in (FORMER_CALIBRATIONS | {CALIBRATED: CalibratedPosterior}).items()
-}
+def _calibrated(prior: Covariance, readings: Readings, earlier: Solver | None) -> Posterior:
+    return CalibratedPosterior.of(_low_rank(condition(prior, readings, earlier)))
 
 
 def _low_rank(posterior: Posterior) -> LowRankPosterior:

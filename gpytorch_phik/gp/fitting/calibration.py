@@ -33,9 +33,6 @@ class CalibratedPosterior(LowRankPosterior):
 
     @lasting
     def variance_parts(self) -> list[tuple[Tensor, Tensor]]:
-        return self._with_readings_errors()
-
-    def _with_readings_errors(self) -> list[tuple[Tensor, Tensor]]:
         noise, solver, errors = self.readings.noise, self.solver, self._held_out.error_root()
         if isinstance(noise, StatedNoise):
             both = torch.cat([errors, solver.noise_root()], dim=-2)
@@ -58,14 +55,12 @@ class CalibratedPosterior(LowRankPosterior):
     def batch_shape(self) -> torch.Size:
         return self.mean_shape
 
-    @classmethod
-    def of(cls, plain: LowRankPosterior) -> LowRankPosterior:
+    @staticmethod
+    def of(plain: LowRankPosterior) -> LowRankPosterior:
         """The posterior with these error bars, with gaps or without."""
-        return (
-            GappyCalibratedPosterior(cls, plain)
-            if isinstance(plain, GappyLowRankPosterior)
-            else cls(plain)
-        )
+        if isinstance(plain, GappyLowRankPosterior):
+            return GappyCalibratedPosterior(plain)
+        return CalibratedPosterior(plain)
 
     def alike(self, plain: Posterior) -> Posterior:
         return self.of(cast(LowRankPosterior, plain))
@@ -98,9 +93,6 @@ class CalibratedPosterior(LowRankPosterior):
         )
         expected = torch.add(*self._expected) + self._least_error(measured, count.unsqueeze(-1))
         squares = (squared_errors / torch.where(expected > 0, expected, math.inf)).sum(-1)
-        return self._inflation(squares, count)
-
-    def _inflation(self, squares: Tensor, count: Tensor) -> Tensor:
         return inflation(squares, count)
 
     def _least_error(self, measured: Tensor, count: Tensor) -> Tensor:
@@ -114,18 +106,17 @@ class CalibratedPosterior(LowRankPosterior):
 
 
 class GappyCalibratedPosterior(GappyLowRankPosterior):
-    """A `kind` of calibration for each time, worked out for a few patterns of gaps at a time."""
+    """The calibration of each time, worked out for a few patterns of gaps at a time."""
 
-    def __init__(self, kind: type[CalibratedPosterior], plain: GappyLowRankPosterior) -> None:
+    def __init__(self, plain: GappyLowRankPosterior) -> None:
         super().__init__(plain.prior, plain.readings, plain.solver)
-        self._kind = kind
 
     @lasting
     def _parts_by_bucket(self) -> list[list[tuple[Tensor, Tensor]]]:
         """Each bucket's `variance_parts`: roots (G, r, M), and sizes (E, D, G)."""
         every = []
         for bucket in self.buckets():
-            parts = self._kind(bucket).variance_parts
+            parts = CalibratedPosterior(bucket).variance_parts
             # With one time for each pattern, one root halves the work.
             if bucket.mean_shape[:2] == (1, 1):
                 root = _fewest_rows(_one_root(parts)[0, 0])
@@ -156,17 +147,21 @@ class GappyCalibratedPosterior(GappyLowRankPosterior):
         return self.mean_shape
 
     def alike(self, plain: Posterior) -> Posterior:
-        return self._kind.of(cast(LowRankPosterior, plain))
+        return CalibratedPosterior.of(cast(LowRankPosterior, plain))
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        error, variance = self.per_pattern(lambda part: self._kind(part).leave_one_out(), [1, 1])
+        error, variance = self.per_pattern(
+            lambda part: CalibratedPosterior(part).leave_one_out(), [1, 1]
+        )
         return error, variance
 
     def group_variances(self, groups: Tensor, wanted: Tensor) -> Tensor:
         """As `CalibratedPosterior.group_variances`."""
         shape = self.readings.residual.shape
         pairs = zip(self.buckets(), self.solver.patterns.split(wanted.expand(shape)), strict=True)
-        parts = [self._kind(b).group_variances(groups, w.flatten(0, 1).any(0)) for b, w in pairs]
+        parts = [
+            CalibratedPosterior(b).group_variances(groups, w.flatten(0, 1).any(0)) for b, w in pairs
+        ]
         return self.joined(parts, 1)
 
 

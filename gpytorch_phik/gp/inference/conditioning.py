@@ -1,6 +1,5 @@
 """From a prior and readings to a posterior, by the solver that suits the prior."""
 
-from functools import partial
 from typing import NamedTuple, cast, overload
 
 import numpy as np
@@ -59,7 +58,7 @@ def condition(prior: Covariance, readings: Readings, earlier: Solver | None = No
     if isinstance(prior, Posterior):
         every = prior.readings.append(readings, prior.source)
         if isinstance(prior, LocalPosterior):
-            return condition_locally(prior.prior, every, pooled=prior.pooled)
+            return condition_locally(prior.prior, every)
         return prior.alike(condition(prior.prior, every, prior.solver))
     if readings.noise.sides is not None:
         return expectation_propagation(prior, readings, condition, 1e-6)
@@ -100,19 +99,18 @@ def _apart_is_cheaper(prior: Covariance, readings: Readings) -> bool:
 
 
 def condition_locally(
-    prior: Covariance, readings: Readings, earlier: Solver | None = None, *, pooled: bool = True
+    prior: Covariance, readings: Readings, earlier: Solver | None = None
 ) -> Posterior:
     """An approximation to the posterior, whose cost is linear in readings and points.
 
-    The errors must be independent. It has no use for an `earlier` solver. If `pooled`, readings at
-    one position are merged, and days that differ only in their gaps share tiles.
+    The errors must be independent. It has no use for an `earlier` solver. Readings at one position
+    are merged, and days that differ only in their gaps share tiles.
     """
     sensors, _, observed, noise, _ = readings
     if not readable(observed) or not observed.any():
         return condition(prior, readings)
     if noise.sides is not None:
-        again = partial(condition_locally, pooled=pooled)
-        return expectation_propagation(prior, readings, again, 1e-2)
+        return expectation_propagation(prior, readings, condition_locally, 1e-2)
     source = prior.source
     settings = broadcast(prior.batch_shape, sensors.shape[:-1], noise.variances.shape[:-1])
     shape = broadcast(settings, observed.shape[:-1])
@@ -127,13 +125,13 @@ def condition_locally(
             element.of(observed).flatten(),
         )
 
-    if pooled and settings.numel() == 1 < shape.numel():
+    if settings.numel() == 1 < shape.numel():
         shared = problem((0,) * len(shape))[:3]
         solver = solve_record(*shared, observed.expand(*shape, -1), _KEPT_NUMBERS)
     else:
         budget, indices = _KEPT_NUMBERS // shape.numel(), np.ndindex(tuple(shape))
-        solver = LocalBatch(shape, [solve_alone(*problem(i), budget, pooled) for i in indices])
-    return LocalPosterior(prior, readings, solver, pooled)
+        solver = LocalBatch(shape, [solve_alone(*problem(i), budget) for i in indices])
+    return LocalPosterior(prior, readings, solver)
 
 
 def _floored(prior: LowRank, readings: Readings) -> Tensor:

@@ -10,7 +10,6 @@ the others do not. So for the groups of the highest leverage, the sites are foun
 
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -98,11 +97,10 @@ def leave_groups_out_locally(
             f"different labels, got {count}. Merge them into folds, as with "
             "pandas.factorize(groups)[0] % 10, or build the model with solver='exact'."
         )
-    again = partial(condition_locally, pooled=posterior.pooled)
     errors = variances = torch.full_like(given.residual, math.nan)
     # All times lose the same group, so that they still share their tiles.
     for absent, rows in one_group_at_a_time(ever, groups):
-        new = _predicted(again, posterior.prior, given, absent, rows)
+        new = _predicted(condition_locally, posterior.prior, given, absent, rows)
         errors, variances = put(errors, new[0], absent, rows), put(variances, new[1], absent, rows)
     return errors.where(observed, math.nan), variances.where(observed, math.nan)
 

@@ -8,12 +8,11 @@ from torch import Tensor
 
 from ..._tensors import broadcast
 from ...sources import EnsembleAtPoints
-from ..covariances.base import Covariance, batch_size
+from ..covariances.base import batch_size
 from ..linalg.elementwise import BatchElement
 from ..local.batch import DAYS, LocalBatch, RecordSolver
 from ..local.solver import LocalSolver
 from ..local.sums import sum_errors
-from ..observations.readings import Readings
 from .posterior import Posterior
 from .sum_pairs import sums_of, with_sums
 
@@ -22,18 +21,9 @@ _FEW_POINTS = 256  # numerical: in a sum of more, each point's own variance hard
 
 
 class LocalPosterior(Posterior):
-    """Its `coefficients` are the weights on the far field; see `gp/local/solver.py`.
-
-    `pooled` is as it was given to `condition_locally`.
-    """
+    """Its `coefficients` are the weights on the far field; see `gp/local/solver.py`."""
 
     solver: LocalBatch
-
-    def __init__(
-        self, prior: Covariance, readings: Readings, solver: LocalBatch, pooled: bool
-    ) -> None:
-        super().__init__(prior, readings, solver)
-        self.pooled = pooled
 
     def moments(self, at: EnsembleAtPoints) -> tuple[Tensor, Tensor]:
         return self._moments(at, self.readings.residual, self.coefficients)

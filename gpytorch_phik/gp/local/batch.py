@@ -102,15 +102,10 @@ def _pieces(chunk: _Chunk, most: int) -> Iterator[tuple[np.ndarray, LocalSolver]
 
 
 def solve_alone(
-    prior: Covariance,
-    sensors: EnsembleAtPoints,
-    noise: Tensor,
-    observed: Tensor,
-    budget: int,
-    merge: bool = True,
+    prior: Covariance, sensors: EnsembleAtPoints, noise: Tensor, observed: Tensor, budget: int
 ) -> LocalSolver:
     """The solver of readings without a batch, on tiles of their own."""
-    sites = sites_of(prior, sensors, noise, observed, merge)
+    sites = sites_of(prior, sensors, noise, observed)
     return LocalSolver(TiledPrior(prior, sites.points, sites.noise, sites.observed), sites, budget)
 
 
@@ -144,11 +139,11 @@ def _sharing(
     Such a day has readings at many of the sites, and no hole among them. A day without any
     reading is served by any tiles.
     """
-    read = on_host(sites_of(prior, sensors, noise, observed, True).observed).mean(-1)
+    read = on_host(sites_of(prior, sensors, noise, observed).observed).mean(-1)
     days = np.flatnonzero((read >= _LEAST_READ) | (read == 0))
     if len(days) < 2 or not read[days].any():
         return
-    sites = sites_of(prior, sensors, noise, observed[_index(days, observed)], True)
+    sites = sites_of(prior, sensors, noise, observed[_index(days, observed)])
     tiled = _tiled_for(prior, sites, budget // 4)
     near, enough = on_host(tiled.neighbours), _fewest_in_tile(tiled)
     served = np.flatnonzero(

@@ -149,29 +149,26 @@ class MergedSites(Sites):
 
 
 def sites_of(
-    prior: Covariance, sensors: EnsembleAtPoints, noise: Tensor, observed: Tensor, merge: bool
+    prior: Covariance, sensors: EnsembleAtPoints, noise: Tensor, observed: Tensor
 ) -> Sites:
     """The sites of readings that are `observed` (N,) or (days, N), with one `noise` for all days.
 
     Readings are merged if they have the same inputs, which include the variable and any covariates,
-    and would still have them after a step in anything that a derivative is taken for. Without
-    `merge` they stay apart, and in the order given.
+    and would still have them after a step in anything that a derivative is taken for.
     """
     ever = torch.atleast_2d(observed).any(0)
     # Without any reading, the first sensor is used, with no weight.
     used = ever.nonzero()[:, 0] if ever.any() else ever.new_zeros(1).long()
-    if merge:
-        used = used[torch.as_tensor(_fixed_order(_inputs(sensors.take(used))), device=used.device)]
+    used = used[torch.as_tensor(_fixed_order(_inputs(sensors.take(used))), device=used.device)]
     sensors = sensors.take(used)
     floor = DENSE_FLOOR * torch.finfo(noise.dtype).eps * prior.diagonal(sensors).detach()
     noise = torch.maximum(noise.expand(ever.shape)[used], floor)
-    if merge:
-        _, starts, kind = np.unique(_inputs(sensors), True, True, axis=0)
-        if len(starts) < len(used):
-            numbers = np.unique(starts[kind.ravel()], return_inverse=True)
-            first, site = (torch.as_tensor(part, device=used.device) for part in numbers)
-            if same_derivatives(sensors.x, sensors.x[first[site]]):
-                return MergedSites(sensors, noise, observed, used, site, first)
+    _, starts, kind = np.unique(_inputs(sensors), True, True, axis=0)
+    if len(starts) < len(used):
+        numbers = np.unique(starts[kind.ravel()], return_inverse=True)
+        first, site = (torch.as_tensor(part, device=used.device) for part in numbers)
+        if same_derivatives(sensors.x, sensors.x[first[site]]):
+            return MergedSites(sensors, noise, observed, used, site, first)
     return Sites(sensors, noise, observed, used)
 
 

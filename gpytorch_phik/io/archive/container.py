@@ -75,7 +75,7 @@ def read_archive(path: str | os.PathLike, content: str) -> dict[str, Any]:
             raise foreign
         _check_header(name, manifest, content)
         with decoding(name):
-            return upgrade_file(_with_arrays(archive, text)["data"], content, manifest["version"])
+            return upgrade_file(_with_arrays(archive, text)["data"], content)
 
 
 @contextmanager

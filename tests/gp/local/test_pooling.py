@@ -8,7 +8,6 @@ from scipy.fft import idctn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from gpytorch_phik import Ensemble, HybridGP, cross_validate
-from gpytorch_phik.compat.files import upgrade_file
 from gpytorch_phik.gp.inference import conditioning, local
 from gpytorch_phik.gp.local import batch
 from gpytorch_phik.models.base import posterior_of
@@ -37,13 +36,6 @@ def hybrid(x, y, solver="local", noise=NOISE, **options):
     model = HybridGP(x, y, ENSEMBLE, noise, solver=solver, **options)
     model.covar_module.kernel.fitted = True
     return model.eval()
-
-
-def released(x, y):
-    """A local model with the state that 0.2.0 wrote for one."""
-    model = hybrid(x, y)
-    model.load_state_dict(model.state_dict() | {"_extra_state": torch.tensor(2)})
-    return model
 
 
 def results(model, test=TEST):
@@ -202,27 +194,6 @@ def test_repeats_among_many_tiles_tell_what_their_mean_tells():
     means = hybrid(x[:300], y.reshape(5, 300).mean(0), noise=0.01).predict(TEST)
     assert_allclose(every.mean, means.mean, atol=1e-8)
     assert_allclose(every.stddev, means.stddev, atol=1e-8)
-
-
-@pytest.mark.slow
-def test_a_released_model_pools_nothing_and_passes_that_on(tmp_path):
-    x, y = record(2, 150, repeats=2)
-    model, copy = released(x, y), hybrid(x, y)
-    expected = torch.stack([released(x, day).predict(TEST).mean for day in y])
-    assert (copy.predict(TEST).mean - expected).abs().max() > 1e-4
-    copy.load_state_dict(model.state_dict())
-    model.save(tmp_path / "model")
-    for other in (model, copy, HybridGP.load(tmp_path / "model")):
-        assert_allclose(other.predict(TEST).mean, expected, atol=1e-10)
-    copy.load_state_dict(hybrid(x, y).state_dict())
-    assert posterior_of(copy).pooled
-
-
-@pytest.mark.parametrize("solver", ["auto", "local"])
-def test_only_files_before_format_3_get_the_former_solver(solver):
-    for version in (2, 3):
-        data = {"ensemble": {"kind": "stack", "variables": []}, "options": {"solver": solver}}
-        assert ("former_solver" in upgrade_file(data, "HybridGP", version)) == (version == 2)
 
 
 @pytest.mark.parametrize(("days", "repeats"), [(1, 1), (3, 1), (1, 2)])
