@@ -8,6 +8,8 @@ Format version 1 (release 0.1.0):
     A region across the seam of the longitudes was a full circle, with its gap as one cell.
     On a mesh whose coordinates were not found, distances counted node indices.
 
+    A user's own correction saw those indices too, and later releases kept that for such a kernel.
+
 Format versions 1 and 2 (up to release 0.2.0):
     No point cloud had a stretch.
 """
@@ -25,7 +27,6 @@ from .._derivatives import outside_transforms
 from ..domains import Domain, Grid, PointCloud, SphericalMesh, domain_from_state
 from ..sources import Source, Variable
 from ..sources.clouds import stretched_clouds
-from ..sources.mesh_indices import counts_nodes, index_width
 
 
 class IndexedVariable(Variable):
@@ -41,7 +42,7 @@ class IndexedVariable(Variable):
     @classmethod
     def of(cls, variable: Variable) -> Variable:
         """`variable` with distances by index. It is unchanged if its nodes have no such index."""
-        if not counts_nodes(variable):
+        if not _counts_nodes(variable):
             return variable
         return cls(**{field.name: getattr(variable, field.name) for field in fields(variable)})
 
@@ -74,7 +75,7 @@ def as_in_version(source: Source, version: int) -> Source:
     """The source with the geometry that it had in that format version."""
     if version < 3 and geometry_version(source) == 3:
         source = source.remembered("unstretched", partial(source.with_variables, _unstretched))
-    return as_in_version_1(source) if version < geometry_version(source) else source
+    return _in_version_1(source) if version < geometry_version(source) else source
 
 
 def _unstretched(variable: Variable) -> Variable:
@@ -83,7 +84,7 @@ def _unstretched(variable: Variable) -> Variable:
     return replace(variable, domain=variable.domain.stretched(None))
 
 
-def as_in_version_1(source: Source) -> Source:
+def _in_version_1(source: Source) -> Source:
     """The source with the geometry of 0.1.0. It is cached, so a model's modules all share it."""
     return source.remembered("former", lambda: source.with_variables(_as_in_version_1))
 
@@ -94,18 +95,26 @@ def for_axes(lengths: Tensor, source: Source) -> Tensor:
     return lengths.detach()[..., [min(j, lengths.shape[-1] - 1) for j in range(count)]]
 
 
-def index_columns(source: Source, kernel: Kernel) -> int | None:
-    """The number of columns of inputs by node index, if `kernel` was made for such inputs.
+def restore_correction_inputs(source: Source, correction: Kernel) -> None:
+    """Have a saved `correction` see a mesh's node indices, if its lengthscales are for those.
 
-    The sign of that is a lengthscale for each of those columns. For other kernels it is None.
+    It has one for each index column then, which is too few for the mesh's coordinates.
     """
     variables = source.layout.variables
-    if not any(map(counts_nodes, variables)):
-        return None
-    count = max(map(index_width, variables))
-    parts = [part for part in kernel.modules() if isinstance(part, Kernel)]
+    count = max(v.nodal.dim - _counts_nodes(v) for v in variables) if source.layout.has_nodes else 0
+    parts = [part for part in correction.modules() if isinstance(part, Kernel)]
     matches = any(part.ard_num_dims == count and part.active_dims is None for part in parts)
-    return count if matches and count < max(v.nodal.dim for v in variables) else None
+    if matches and count < max(v.nodal.dim for v in variables):
+        correction.unit_inputs = partial(_unit_indices, count)
+
+
+def _unit_indices(count: int, source: Source, x: Tensor) -> Tensor:
+    return _in_version_1(source).layout.coordinates(x, Variable.unit_box)[..., :count]
+
+
+def _counts_nodes(variable: Variable) -> bool:
+    """Whether the variable is on a mesh that 0.1.0 knew by index only."""
+    return variable.labels is not None and variable.labels.by_index is not None
 
 
 def _as_in_version_1(variable: Variable) -> Variable:
@@ -119,7 +128,7 @@ def _as_in_version_1(variable: Variable) -> Variable:
 
 def _was_indexed(variable: Variable) -> bool:
     """Whether 0.1.0 measured this variable's distances by index, and the variable does not."""
-    return counts_nodes(variable) and not isinstance(variable, IndexedVariable)
+    return _counts_nodes(variable) and not isinstance(variable, IndexedVariable)
 
 
 def _former_domain_fields(variable: Variable) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._private_api import break_cycle
 from .._tensors import to_work
-from ..compat.geometry import index_columns
+from ..compat.geometry import restore_correction_inputs
 from ..compat.states import upgrade_correction_state
 from ..domains import Indices
 from ..ensemble import Ensemble, source_of
@@ -156,6 +156,8 @@ class HybridKernel(EnsembleKernelBase):
     def _load_from_state_dict(self, state_dict: dict, prefix: str, *args: Any) -> None:
         if isinstance(self.correction, SmoothAndRough):
             upgrade_correction_state(self.correction, source_of(self.ensemble), state_dict, prefix)
+        else:
+            restore_correction_inputs(source_of(self.ensemble), self.correction)
         if self.covariates is not None:
             present = self.covariates.fingerprint()
             saved = state_dict.pop(f"{prefix}covariate_fingerprint", present).to(present)
@@ -167,12 +169,12 @@ class HybridKernel(EnsembleKernelBase):
 
     def _prepare(self, x: Tensor) -> None:
         source = self.kernel.anchor(x)
-        if type(self.correction) is not SmoothAndRough and not self._correction_was_called:
+        ready = type(self.correction) is SmoothAndRough or hasattr(self.correction, "unit_inputs")
+        if not (ready or self._correction_was_called):
             # Some kernels draw random features at their first call. Make that call here, or each
             # copy of the correction would draw features of its own.
             self._correction_was_called = True
-            count = index_columns(source, self.correction)
-            points = x.new_zeros(2, count or x.shape[-1] - bool(source.layout.names))
+            points = x.new_zeros(2, x.shape[-1] - bool(source.layout.names))
             # A layer such as BatchNorm needs two points, and must learn nothing from these.
             with torch.no_grad(), _evaluating(self.correction):
                 self.correction(points.to(self.physics_scale)).to_dense()

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from .._derivatives import in_transform, values_suffice
 from .._tensors import broadcast, cast_state, to_work
-from ..compat.geometry import as_in_version_1, index_columns
 from ..ensemble import wrap
 from ..gp.covariances.base import Covariance
 from ..gp.covariances.random_features import RandomFeatures, RandomStream, Unsampleable, waves
@@ -76,14 +75,12 @@ class OnUnitCoordinates(KernelTerm):
         """What the kernel sees of positions `x`.
 
         The default correction sees circles and spheres embedded in space, so that its distances
-        are chords. Any other kernel sees each input column scaled to [0, 1].
+        are chords. Any other kernel sees each input column scaled to [0, 1], unless a loader has
+        given it the `unit_inputs` with which it was saved.
         """
+        if hasattr(self.kernel, "unit_inputs"):
+            return self.kernel.unit_inputs(self.source, x)
         default = isinstance(self.kernel, SmoothAndRough)
-        if not default and (count := index_columns(self.source, self.kernel)):
-            # This kernel was written for release 0.1.0, which gave it a mesh's node indices.
-            return as_in_version_1(self.source).layout.coordinates(x, Variable.unit_box)[
-                ..., :count
-            ]
         return self.source.layout.coordinates(
             x, Variable.unit_embedding if default else Variable.unit_box
         )

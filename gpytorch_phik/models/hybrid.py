@@ -397,7 +397,7 @@ class HybridGP(EnsembleGP):
                 if (units := self.covar_module.covariate_units) is not None:
                     units.copy_(torch.from_numpy(saved_covariates["units"]))
         if data["correction"] is not None:
-            restore_correction(self.covar_module.correction, data["correction"], name)
+            restore_correction(self.covar_module.correction, self._source, data["correction"], name)
         if (record := data["learned"]) is not None:
             with decoding(name):
                 kernel = LocalizedEnsembleKernel(

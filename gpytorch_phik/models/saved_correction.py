@@ -9,6 +9,7 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from .._tensors import listing, to_work
+from ..compat.geometry import restore_correction_inputs
 from ..kernels.terms import OnUnitCoordinates
 from ..sources import Source
 
@@ -55,7 +56,8 @@ def correction_options(
     return {"correction": copy.deepcopy(correction)}
 
 
-def restore_correction(kernel: Kernel, custom: dict[str, Any], name: str) -> None:
+def restore_correction(kernel: Kernel, source: Source, custom: dict[str, Any], name: str) -> None:
+    restore_correction_inputs(source, kernel)
     state = {key: torch.from_numpy(array) for key, array in custom["state"].items()}
     problem = f"correction must be built with the same options as the one saved in {name}, but"
     for key, parameter in kernel.named_parameters():

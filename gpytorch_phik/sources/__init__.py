@@ -16,8 +16,8 @@ These are the kinds of source:
     derived/: Stacked, warped or truncated runs, and linear functionals of runs.
 
 `composite.py` is the base class of stacks and multilevel sources, and `predictor.py` says what a
-source needs of a posterior. `clouds.py` scales the axes of a point cloud, and `mesh_indices.py`
-reads inputs that give a mesh's nodes by index. `marks.py` finds readings such as -999.
+source needs of a posterior. `clouds.py` scales the axes of a point cloud, and `marks.py` finds
+readings such as -999.
 """
 
 from .at_points import EnsembleAtPoints, HeldAtPoints

@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import torch
 import xarray as xr
 from gpytorch.kernels import RBFKernel
@@ -35,8 +36,12 @@ CASES = {
 def build(name):
     data, x, options = CASES[name]
     ensemble = Ensemble.from_xarray(data)
-    if name == "beside a grid":  # here an index and a position have the same number of columns
+    if name == "beside a grid":
         x = ensemble.nodes[::9][: len(CELLS)]
+    elif name == "stack":
+        x = pd.DataFrame({"variable": "u", "depth": x[:, 0], "nCells": CELLS})
+    else:
+        x = pd.DataFrame(x, columns=data.dims[1:])
     return HybridGP(x, np.cos(CELLS / 4), ensemble, 0.1, **options())
 
 

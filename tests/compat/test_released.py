@@ -87,11 +87,12 @@ def test_a_released_state_that_counted_nodes_still_does(name, tmp_path):
     new, old, copy = (indices.build(name) for _ in range(3))
     old.load_state_dict(state)
     assert_close(indices.field(old), expected, rtol=1e-8, atol=1e-11)
-    for model in (new, old):
+    # A correction with a length for each index suits no new model.
+    for model in [old] if "length" in name else [new, old]:
         copy.load_state_dict(model.state_dict())
         assert_close(indices.field(copy), indices.field(model))
     old.save(tmp_path / "old")
-    extra = {"correction": old.covar_module.correction} if name.startswith("own") else {}
+    extra = indices.CASES[name][2]() if name.startswith("own") else {}
     assert_close(indices.field(HybridGP.load(tmp_path / "old", **extra)), expected)
     assert indices.field(old.fit(max_iter=2))[0].isfinite().all()
 

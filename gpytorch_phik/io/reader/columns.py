@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import torch
 
 from ..._tensors import listing
 from ...errors import OutOfDomainError
@@ -20,6 +21,7 @@ from ...labels.coordinates import (
     quantity_of,
 )
 from ...labels.dates import pack, to_days, unpack
+from ...sources import Variable
 from .cells import ABSENT, as_numbers, coded, label_texts, numbers_in, pandas
 from .dates import are_dates, are_whole, as_times, shown, time_column
 from .frames import stated
@@ -136,8 +138,8 @@ class TableReader:
         self.labels, self.frame, self.name = labels, frame, name
         self.used: list[Any] = []
 
-    def positions(self, clamp: bool) -> np.ndarray:
-        """(n, d). A mesh's node numbers, if it gives those, are in `labels.by_index.columns`."""
+    def positions(self, variable: Variable) -> np.ndarray:
+        """(n, d). The table may name a mesh's nodes by their numbers, in place of coordinates."""
         labels = self.labels
         columns, converted = labels.columns, {}
         if labels.by_index and not self._has(columns) and self._has(labels.by_index.columns):
@@ -147,13 +149,14 @@ class TableReader:
             if self._prefers(alternate, replaced):
                 needed = alternate.columns
                 x = np.stack([self._read(column, needed, alternate) for column in needed], -1)
-                indices = alternate.indices(x, self.name, clamp).T
+                indices = alternate.indices(x, self.name, variable.clamp).T
                 for column, size, index in zip(
                     replaced, alternate.domain.shape, indices, strict=True
                 ):
                     converted[column] = self._on_axis(column, size, index, alternate)
         parts = [converted[c] if c in converted else self._read(c, columns) for c in columns]
-        return np.stack(parts, axis=-1)
+        x = np.stack(parts, axis=-1)
+        return x if columns == labels.columns else _at_numbered_nodes(variable, x, self.name)
 
     def _headers(self, column: str, alternate: AlternateCoordinates | None = None) -> list[Any]:
         found = matching(self.frame.columns, _wanted(self.labels, column, alternate))
@@ -294,3 +297,24 @@ def _along(days: np.ndarray, valid: Coordinate, axis: np.ndarray, what: str) -> 
             f"{what} is outside the field's valid times.", outside, "Drop those."
         )
     return np.interp(days, np.sort(known), axis[known.argsort()])
+
+
+def _at_numbered_nodes(variable: Variable, x: np.ndarray, name: str) -> np.ndarray:
+    """Inputs by node number as positions. Other columns, such as depth, may lie between nodes."""
+    labels = variable.labels
+    assert labels is not None and labels.by_index is not None
+    index, weight = labels.by_index.domain.locate(torch.from_numpy(x), clamp=variable.clamp)
+    corners = variable.nodal.nodes(index).cpu()
+    nearest = corners.take_along_dim(weight.argmax(-1)[:, None, None], dim=-2)
+    # The mesh's two coordinates are the columns that lie along the same dimension.
+    dims = [labels.coords[c].dims if c in labels.coords else c for c in labels.columns]
+    mesh_columns = [j for j, dim in enumerate(dims) if dims.count(dim) > 1]
+    between = ((corners != nearest)[..., mesh_columns].any(-1) & (weight > 0)).any(-1)
+    if between.any():
+        raise OutOfDomainError(
+            f"{name} has the columns {listing(labels.by_index.columns)}, and an index along a "
+            "mesh must be whole.",
+            between.numpy(),
+            f"For points between the nodes, give {listing(labels.columns)}.",
+        )
+    return (nearest[:, 0] + ((corners - nearest) * weight[..., None]).sum(-2)).numpy()

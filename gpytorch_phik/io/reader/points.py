@@ -14,7 +14,6 @@ from ...errors import OutOfDomainError
 from ...labels import Labels
 from ...labels.coordinates import is_listed
 from ...sources import Layout, Source
-from ...sources.mesh_indices import from_indices
 from .cells import as_numbers, numbers_in, pandas
 from .columns import TableReader, as_column, as_indices, wanted_columns
 from .frames import as_frame, is_row, is_table, stated
@@ -62,7 +61,7 @@ def read_positions(source: Source, x: Any, name: str, any_time: bool = False) ->
     elif layout.labels is not None and not torch.is_tensor(x):
         numbers = _read_array(layout.labels, x, name)
     tensor = as_tensor(numbers, name, source.device if layout.has_nodes else None)
-    tensor = _as_rows(layout, from_indices(layout, tensor, name), name)
+    tensor = _as_rows(layout, tensor, name)
     _refuse_marks(layout, tensor, name)
     return LabelledPositions(tensor, x, tuple(used))
 
@@ -109,7 +108,7 @@ def _read_table(source: Source, frame: Any, name: str, any_time: bool) -> tuple[
     if layout.labels is None:
         return _read_unnamed(layout, frame, name)
     table = TableReader(layout.labels, frame, name)
-    x = table.positions(layout.variables[0].clamp)
+    x = table.positions(layout.variables[0])
     table.refuse_other_levels(any_time)
     return x, table.used
 

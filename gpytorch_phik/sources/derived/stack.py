@@ -11,7 +11,6 @@ from ..base import Source
 from ..clouds import on_shared_clouds
 from ..composite import Composite, common_dtype, on_common_runs
 from ..layout import Layout, choose
-from ..mesh_indices import from_indices
 
 
 class Stack(Composite):
@@ -46,7 +45,7 @@ class Stack(Composite):
         return self.children[0].rank
 
     def at(self, x: Tensor, *, clamp: bool = False) -> EnsembleAtPoints:
-        x = from_indices(self.layout, x, "x").to(self.device)
+        x = x.to(self.device)
         pairs = zip(self.children, self.layout.positions(x), strict=True)
         by_variable = [part.at(positions, clamp=clamp) for part, positions in pairs]
         return _StackedAtPoints(x, self.layout.variable(x), by_variable)

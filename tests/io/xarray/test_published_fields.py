@@ -5,7 +5,6 @@ import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 import xarray as xr
 from numpy.testing import assert_allclose
 
@@ -239,15 +238,15 @@ def test_unstructured_cells_are_interpolated_on_the_sphere(names, attrs, attach,
     expected = smooth(table.lat, table.lon) + 4
     assert_allclose(ensemble.mean(table), expected, atol=3e-3)
     assert_allclose(ensemble.mean(table.to_numpy()), expected, atol=3e-3)
-    if names[0] != "lat":  # it is also addressed by index
-        assert_allclose(ensemble.mean([[7, 5.0]]), values[7].mean())
-        assert_allclose(ensemble.mean(pd.DataFrame({"cell": [7], "depth": 0})), values[7, 0])
-        assert_allclose(Ensemble.from_xarray(dataset).mean([[7, 10, 0]]), values[7, 1])
-        surface = only(dataset.isel(depth=0))
-        for indices in ([3, 5], torch.tensor([[3], [5]])):
-            assert_allclose(surface.mean(indices), values[[3, 5], 0])
+    if names[0] != "lat":  # a table may also name the cells
+        cells = pd.DataFrame({"cell": [7, 7], "depth": [0, 5]})
+        assert_allclose(ensemble.mean(cells), [values[7, 0], values[7].mean()])
+        stack = Ensemble.from_xarray(dataset)
+        assert_allclose(stack.mean(cells.assign(depth=10, variable="t")), values[[7, 7], 1])
         with pytest.raises(ValueError, match="must be whole"):
-            surface.mean([[3.5]])
+            ensemble.mean(cells + 0.5)
+        with pytest.raises(ValueError, match=r"must have shape \(..., n, 3\)"):
+            ensemble.mean([[7, 5.0]])
 
 
 # Two squares and a triangle in an L, whose notch is land.
