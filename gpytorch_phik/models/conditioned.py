@@ -13,7 +13,7 @@ from torch.nn import Module
 from .._derivatives import in_transform
 from .._private_api import break_cycle
 from .._tensors import brief, readable, work_dtype
-from ..compat.states import FINGERPRINT, upgrade_model_state
+from ..compat.states import upgrade_model_state
 from ..ensemble import Ensemble, source_of
 from ..errors import warn
 from ..gp.covariances.base import Covariance
@@ -127,7 +127,7 @@ class ConditionedGP(ExactGP):
 
     def _load_from_state_dict(self, state_dict: dict, prefix: str, *args: Any) -> None:
         upgrade_model_state(state_dict, prefix)
-        take_saved_powers(self, self.ensemble, state_dict.get(f"{prefix}likelihood.{FINGERPRINT}"))
+        take_saved_powers(self, self.ensemble, state_dict, f"{prefix}likelihood.")
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _prior(self) -> Covariance:

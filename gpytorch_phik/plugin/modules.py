@@ -11,14 +11,16 @@ from torch.nn import Module, ModuleList, Parameter
 
 from .._private_api import break_cycle
 from ..compat.states import FINGERPRINT, mark_geometry, upgrade_ensemble_state
-from ..compat.warps import has_chosen_power, with_former_powers
+from ..compat.warps import former_powers
 from ..ensemble import Ensemble, source_of, wrap
 from ..sources import Source
+from ..sources.derived.powers import chosen_powers, with_powers
 from .fingerprint import fingerprint, matches
 
 _Module = TypeVar("_Module", bound=Module)
 # The state's key for the inputs from which a function without points took its scale and extent.
 _REFERENCE = "ensemble_reference"
+_POWERS = "ensemble_powers"  # and that for the `chosen_powers`, if there are any
 
 
 def as_batch(batch_shape: Any) -> torch.Size:
@@ -80,6 +82,8 @@ class HoldsEnsemble(gpytorch.Module):
         source = source_of(self.ensemble)
         destination[prefix + FINGERPRINT] = fingerprint(source).clone()
         mark_geometry(source, destination, prefix)
+        if any(powers := chosen_powers(source)):
+            destination[prefix + _POWERS] = torch.tensor(powers, dtype=torch.float64, device="cpu")
         reference = source.layout.variables[0].reference
         if reference is not None and not source.layout.has_nodes:
             destination[prefix + _REFERENCE] = reference.clone()
@@ -101,13 +105,15 @@ class HoldsEnsemble(gpytorch.Module):
         if source is not source_of(self.ensemble):
             self.ensemble = wrap(source)
         saved = state_dict.pop(prefix + FINGERPRINT, None)
+        powers = state_dict.pop(prefix + _POWERS, None)
         if saved is None:
             missing_keys.append(prefix + FINGERPRINT)
         elif not matches(source_of(self.ensemble), saved):
             error_msgs.append(
                 f"{prefix}{FINGERPRINT}: this state was saved with another ensemble. Build the "
                 f"model on that one. To carry over the hyperparameters alone, drop the keys that "
-                f"end in '{FINGERPRINT}' and pass strict=False.{_advice_on_power(source, saved)}"
+                f"end in '{FINGERPRINT}' and pass strict=False."
+                + _advice_on_power(source, saved, powers)
             )
             return
         super()._load_from_state_dict(
@@ -115,28 +121,40 @@ class HoldsEnsemble(gpytorch.Module):
         )
 
 
-def take_saved_powers(model: Module, ensemble: Ensemble, saved: Tensor | None) -> None:
-    """Give all of a model's modules the warp under which it `saved` its `ensemble`'s fingerprint.
+def take_saved_powers(model: Module, ensemble: Ensemble, state: dict, prefix: str) -> None:
+    """Give all of a model's modules the warp of the `ensemble` that a state has under `prefix`.
 
     This suits only a model that warps its readings itself, since they must follow.
     """
-    source = source_of(ensemble)
-    if saved is None or matches(source, saved) or not has_chosen_power(source):
+    source, saved = source_of(ensemble), state.get(prefix + FINGERPRINT)
+    if saved is None or matches(source, saved):
         return
-    if matches(former := with_former_powers(source, saved, fingerprint), saved):
+    if (warped := _rewarped(source, saved, state.get(prefix + _POWERS))) is not None:
         for module in model.modules():
             if isinstance(module, HoldsEnsemble) and module.ensemble is ensemble:
-                module.ensemble = wrap(former)
+                module.ensemble = wrap(warped)
 
 
-def _advice_on_power(source: Source, saved: Tensor) -> str:
+def _rewarped(source: Source, saved: Tensor, powers: Tensor | None) -> Source | None:
+    """The source under a state's `powers`, if that gives it the state's `saved` fingerprint.
+
+    A power that the user gave stays, as does that of a truncated ensemble, which has lost its runs.
+    """
+    if source.truncation or not any(chosen_powers(source)):
+        return None
+    wanted = former_powers(source, saved, fingerprint) if powers is None else powers.tolist()
+    if len(wanted) != len(source.parts):
+        return None
+    warped = with_powers(source, wanted)
+    return warped if matches(warped, saved) else None
+
+
+def _advice_on_power(source: Source, saved: Tensor, powers: Tensor | None) -> str:
     """What to do if the `saved` fingerprint may differ by the warp's power alone."""
-    if not has_chosen_power(source):
-        return ""
-    former = with_former_powers(source, saved, fingerprint)
-    if not matches(former, saved):
-        return " If it is from 0.2.0, give warp() the power that it chose there."
-    powers = [variable.warp and variable.warp.power for variable in former.layout.variables]
-    by_name = zip(former.layout.names, powers, strict=False)
-    given = {name: power for name, power in by_name if power} or powers[0]
+    if (warped := _rewarped(source, saved, powers)) is None:
+        unknown = source.truncation and any(chosen_powers(source))
+        return " If warp() chose another power for it, pass that one." if unknown else ""
+    found = [variable.warp and variable.warp.power for variable in warped.layout.variables]
+    by_name = zip(warped.layout.names, found, strict=False)
+    given = {name: power for name, power in by_name if power} or found[0]
     return f" It differs only in the power that warp() chose: pass power={given}."

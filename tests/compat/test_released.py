@@ -142,6 +142,17 @@ def test_a_released_state_brings_back_the_power_that_its_warp_chose(name):
         assert_close(options.at(model, test), expected, rtol=1e-7, atol=1e-10)
 
 
+def test_a_new_state_holds_its_power_so_that_it_need_not_be_a_usual_one():
+    ensemble = chosen_powers.grid()
+    given, built = (
+        PhIKGP(options.X, chosen_powers.Y, ensemble.warp(power=p)) for p in (0.77, None)
+    )
+    keys = [key for key in built.state_dict() if key.endswith("ensemble_powers")]
+    built.load_state_dict(given.state_dict() | dict.fromkeys(keys, torch.tensor([0.77]).double()))
+    assert_close(built.predict().mean, given.predict().mean)
+    assert_close(built.state_dict()[keys[0]].item(), 0.77)
+
+
 def test_a_power_that_the_user_gave_is_never_replaced():
     state, _ = torch.load(chosen_powers.EXPECTED, weights_only=True)["grid"]
     model = PhIKGP(options.X, chosen_powers.Y, chosen_powers.grid().warp(power=0.3))

@@ -93,12 +93,12 @@ def test_more_days_make_no_larger_tensor(monkeypatch):
 
 @pytest.mark.parametrize("missing", [0.1, 0.45])
 @pytest.mark.slow
-def test_shared_tiles_are_as_close_to_the_exact_solver_as_a_days_own(missing):
+def test_shared_tiles_are_as_close_to_the_exact_solver_as_a_days_own(missing, monkeypatch):
     x, y = record(3, 600, missing)
     nodes, model = ENSEMBLE.nodes[::9], hybrid(x, y)
-    exact, shared, apart = (
-        results(m, nodes) for m in (hybrid(x, y, "exact"), model, released(x, y))
-    )
+    exact, shared = results(hybrid(x, y, "exact"), nodes), results(model, nodes)
+    monkeypatch.setattr(batch, "_LEAST_READ", 2.0)  # so no day shares tiles
+    apart = results(hybrid(x, y), nodes)
     assert len(posterior_of(model).solver.solvers) == 1
     for name in exact.keys() - {"log_prob", "physics"}:
         assert rms(shared[name] - exact[name]) < 1.25 * rms(apart[name] - exact[name]), name
