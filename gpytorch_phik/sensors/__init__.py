@@ -2,7 +2,7 @@
 
 Start with `select_sensors` and `choose` in `select.py`. `request.py` checks the user's options and
 evaluates them at the candidate sites of `places.py`. A `Criterion` scores those sites, by their
-variance (`variance.py`, sped up by `forecast.py`) or by the drop in variance over a region
+variance (`variance.py`) or by the drop in variance over a region
 (`integrated.py`). `gaps.py` tracks the distances to the sensors. `ActiveLearner` in `active.py`
 alternates between selecting, measuring and refitting.
 """

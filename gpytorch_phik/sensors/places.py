@@ -76,11 +76,6 @@ class CandidateSites:
         row = index - self.slices[number].start
         return self._blocks[1][number].block(slice(row, row + 1))
 
-    @property
-    def large(self) -> bool:
-        """Whether the features at all sites are too many to keep in memory."""
-        return len(self) * self.source.rank > _KEPT
-
     @cached_property
     def _blocks(self) -> tuple[list[slice], list[EnsembleAtPoints]]:
         source, what = self.source, f"The members at {len(self):,} places"
@@ -104,7 +99,7 @@ class CandidateSites:
         points = self._blocks[1][number]
         # An `EnsembleAtPoints` caches what it computes. Over a large field the caller therefore
         # gets a temporary copy, whose cache is freed with it.
-        return points.block(slice(None)) if self.large else points
+        return points.block(slice(None)) if len(self) * self.source.rank > _KEPT else points
 
     def evaluate(self, fn: Callable[[EnsembleAtPoints], Tensor]) -> Tensor:
         """(..., C): the results (..., n) of `fn` for each block, joined together."""

@@ -153,7 +153,7 @@ def choose(model: EnsembleGP | StationGP | None, options: SelectionOptions, n: i
     if isinstance(model, StationGP):  # a new site has an offset of its own
         noise = noise + model.lasting.likelihood.noise_at(sites.x).variances
     limit = _scored_sensor_limit(options, posterior)
-    criterion = _criterion(posterior, options, noise, int(min(n, limit)))
+    criterion = _criterion(posterior, options, noise)
     multiplier = torch.where(options.eligible, 1 / options.cost, 0.0)
     # Distances in units of the domain's extent, which are needed only once gaps are being filled.
     unit_distances: SensorDistances | None = None
@@ -182,10 +182,10 @@ def choose(model: EnsembleGP | StationGP | None, options: SelectionOptions, n: i
     return chosen
 
 
-def _criterion(posterior: Posterior, options: SelectionOptions, noise: Tensor, n: int) -> Criterion:
-    """The criterion that `options` names, which will place at most `n` sensors."""
+def _criterion(posterior: Posterior, options: SelectionOptions, noise: Tensor) -> Criterion:
+    """The criterion that `options` names."""
     if options.criterion == "variance":
-        return LargestVariance(posterior, options, noise, n)
+        return LargestVariance(posterior, options, noise)
     if isinstance(posterior, LowRankPosterior):
         return LowRankIntegral(posterior, options, noise)
     return DenseIntegral(posterior, options, noise)

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist, pdist
 
 from dense import Problem, numpy, smooth_runs
 from gpytorch_phik import Ensemble, HybridGP, MultilevelEnsemble, PhIKGP
-from gpytorch_phik.sensors import forecast, integrated, places, select_sensors, variance
+from gpytorch_phik.sensors import integrated, places, select_sensors
 
 pytestmark = pytest.mark.filterwarnings("ignore:The readings contradict")
 criteria = pytest.mark.parametrize("criterion", ["variance", "integrated_variance"])
@@ -124,22 +124,10 @@ def test_a_multilevel_ensemble_gives_the_dense_steps(problem, criterion):
 
 
 @pytest.fixture
-def forecasts(monkeypatch):
-    """Treats a small field as a large one. Collects the sites that each forecast guesses."""
+def many_blocks(monkeypatch):
+    """Treats a small field as a large one."""
     monkeypatch.setattr(places, "_KEPT", 0)
     monkeypatch.setattr(places, "_WIDTH", 2**20)
-    monkeypatch.setattr(variance, "_FORECAST_FROM", 1)
-    monkeypatch.setattr(variance, "_FEWEST_GUESSES", 1)
-    monkeypatch.setattr(forecast, "CELLS", 70)
-    made, guess = [], forecast.Forecaster.guesses
-
-    def recorded(*args):
-        guesses = guess(*args)
-        made.append([index for index, _ in guesses])
-        return guesses
-
-    monkeypatch.setattr(forecast.Forecaster, "guesses", recorded)
-    return made
 
 
 def wide_field():
@@ -149,57 +137,27 @@ def wide_field():
 
 
 @pytest.mark.parametrize(("noise", "n"), [(1e-2, 70), (1e-7, 30), (0.0, 20)])
-@pytest.mark.parametrize("searched", [1, 12])
 @pytest.mark.parametrize("copy", [True, False])
-def test_right_and_wrong_guesses_leave_the_steps_exact(
-    forecasts, monkeypatch, noise, n, searched, copy
-):
-    monkeypatch.setattr(forecast, "_SEARCHED", searched)
+def test_skipping_blocks_leaves_the_steps_exact(many_blocks, noise, n, copy):
     runs, axes, covariance = wide_field()
     chosen = select_sensors(Ensemble.from_grid(runs, axes, copy=copy), n, noise=noise)
-    assert len(forecasts) >= (2 if searched == 1 else 1)
     assert np.array_equal(numpy(chosen), grid(axes)[greedy(covariance, n, "variance", noise)])
 
 
-@pytest.mark.parametrize("spacing", [None, 0.15])
-def test_a_search_of_every_cell_guesses_the_dense_steps(forecasts, monkeypatch, spacing):
-    monkeypatch.setattr(forecast, "_SEARCHED", 70)
-    runs, axes, covariance = wide_field()
-    nodes, (weights, cost) = grid(axes), np.random.default_rng(6).uniform(0.5, 1, (2, 480))
-    free, apart = nodes[:, 0] < 0.9, cdist(nodes, nodes) >= (spacing or 1e-9)
-    options = {"weights": weights, "cost": cost, "allowed": free, "min_spacing": spacing}
-    select_sensors(Ensemble.from_grid(runs, axes), 20, noise=0.1, **options)
-    expected = greedy(covariance, 20, "variance", 0.1, weights, cost, free, apart)
-    (guessed,) = forecasts
-    assert guessed == expected[-len(guessed) - 1 : -1]
-
-
 @pytest.mark.parametrize("kind", [PhIKGP, HybridGP])
-def test_guesses_leave_a_models_steps_exact_among_candidates(forecasts, kind):
+def test_skipping_blocks_leaves_a_models_steps_exact_among_candidates(many_blocks, kind):
     problem, candidates = Problem(), np.random.default_rng(7).uniform(size=(400, 2))
     model = kind(problem.x, problem.y, problem.ensemble, 1e-3)
     expected = greedy(predicted_covariance(model, candidates), 25, "variance", 1e-3)
     assert np.array_equal(
         numpy(select_sensors(model, 25, candidates=candidates)), candidates[expected]
     )
-    assert forecasts
 
 
-def test_a_tie_between_blocks_goes_to_the_first_node(forecasts):
+def test_a_tie_between_blocks_goes_to_the_first_node(many_blocks):
     runs = np.tile(np.vstack([np.eye(12), -np.eye(12)]).repeat(20, axis=1), 2)
     chosen = select_sensors(Ensemble.from_grid(runs, [np.arange(480.0)]), 12)
-    assert forecasts
     assert chosen.flatten().tolist() == list(range(0, 240, 20))
-
-
-def test_cells_cover_the_sites_with_neighbours_in_any_units(monkeypatch):
-    monkeypatch.setattr(forecast, "CELLS", 64)
-    x = torch.from_numpy(grid([np.arange(32) * 1e6, np.arange(32) * 1e-6, np.zeros(1)]))
-    cells = forecast.cells_of(x, torch.arange(1024))
-    for index in (cells // 32, cells % 32):
-        assert (index.amax(1) - index.amin(1) == 3).all()
-    some = torch.arange(0, 1024, 3)
-    assert torch.equal(forecast.cells_of(x, some).unique(), some)
 
 
 @criteria

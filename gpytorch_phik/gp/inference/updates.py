@@ -17,10 +17,7 @@ from ..linalg.triangular import solve_lower
 
 
 class Updates(ABC):
-    """The terms of the `count` sensors added so far.
-
-    `add` replaces attributes and never writes into them, so a shallow copy goes its own way.
-    """
+    """The terms of the `count` sensors added so far."""
 
     count = 0
 
