@@ -32,11 +32,6 @@ def to_work(tensor: Tensor) -> Tensor:
     return tensor.to(work_dtype(tensor.device))
 
 
-def readable(tensor: Tensor) -> bool:
-    """Whether code may branch on the values. Tensors on the meta device have none."""
-    return not tensor.is_meta
-
-
 def free_to_read(tensor: Tensor) -> bool:
     """Whether a shortcut may look at the values. Waiting for a GPU would undo the gain."""
     return tensor.is_cpu
@@ -132,7 +127,7 @@ def listing(items: Iterable[object], most: int = 8) -> str:
 
 def brief(values: Tensor) -> str:
     """One number, or the range of several. NaN is left out."""
-    if values.is_meta or values.isnan().all():
+    if values.isnan().all():
         return "?"
     low, high = (f"{float(end):.3g}" for end in values.detach()[~values.isnan()].aminmax())
     return low if low == high else f"{low} to {high}"
@@ -198,7 +193,7 @@ def distinct(tensor: Tensor, event_dims: int) -> Tensor:
     Unlike `compact` it compares values, and so waits for the device. If a derivative is being
     taken, all elements stay: each needs its own, even where their values are equal.
     """
-    if needs_derivative(tensor) or not readable(tensor):
+    if needs_derivative(tensor):
         return compact(tensor, event_dims)
     tensor = compact(tensor.detach(), event_dims)
     for dim, size in enumerate(tensor.shape[: tensor.dim() - event_dims]):
@@ -275,7 +270,7 @@ def all_identical(first: Sequence[Tensor], second: Sequence[Tensor]) -> Tensor |
         return False
     groups: dict[tuple[torch.device, torch.dtype], list[tuple[Tensor, Tensor]]] = {}
     for a, b in zip(first, second, strict=True):
-        if a is not b and readable(a):
+        if a is not b:
             groups.setdefault((a.device, a.dtype), []).append((a, b))
     same: Tensor | bool = True
     with torch.no_grad():

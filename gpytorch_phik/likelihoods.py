@@ -15,7 +15,7 @@ from torch.distributions import Normal
 from torch.nn.functional import pad
 
 from ._private_api import GaussianLikelihoodBase
-from ._tensors import as_constant, as_tensor, broadcast, join, listing, readable, to_work
+from ._tensors import as_constant, as_tensor, broadcast, join, listing, to_work
 from .ensemble import Ensemble, source_of
 from .errors import warn
 from .gp.fitting.regulariser import DEFAULT_NOISE
@@ -123,7 +123,7 @@ class EnsembleLikelihood(HoldsEnsemble, GaussianLikelihoodBase):
             noise = [float(noise[name]) for name in names]
         noise = in_unit(noise, "noise", Quantity(source_of(self.ensemble).layout, variance=True))
         noise = torch.atleast_1d(as_tensor(noise, "noise", self.ensemble.device))
-        if readable(noise) and not (noise.isfinite() & (noise >= 0)).all():
+        if not (noise.isfinite() & (noise >= 0)).all():
             bad = float(noise[~(noise.isfinite() & (noise >= 0))][0])
             raise ValueError(
                 f"noise is a variance, so it must be finite and at least zero, got {bad}. To "
@@ -351,27 +351,26 @@ def _variances_and_correlation(matrix: Tensor) -> tuple[Tensor, Tensor | None]:
     unit = torch.where(variances > 0, variances, variances.abs().amax(-1, keepdim=True) * rounding)
     unit = unit.where(unit > 0, 1.0).rsqrt()
     scaled = matrix * unit.unsqueeze(-1) * unit.unsqueeze(-2)
-    if readable(matrix):
-        if not matrix.isfinite().all():
-            raise ValueError("noise_covariance must be finite, except for missing readings.")
-        if (gap := (scaled - scaled.mT).abs().max()) > rounding:
-            raise ValueError(
-                f"noise_covariance must be symmetric, but is off by {gap:.2g} of the variances."
-            )
-        values = torch.linalg.eigvalsh(scaled)
-        indefinite = values[..., 0] < -rounding * values[..., -1].clamp_min(1)
-        if indefinite.any() or (variances < 0).any():
-            raise ValueError(
-                "noise_covariance must be positive semi-definite, but scaled to a unit diagonal it "
-                f"has the eigenvalue {values.min():.2g}. Build it from a valid covariance function."
-            )
+    if not matrix.isfinite().all():
+        raise ValueError("noise_covariance must be finite, except for missing readings.")
+    if (gap := (scaled - scaled.mT).abs().max()) > rounding:
+        raise ValueError(
+            f"noise_covariance must be symmetric, but is off by {gap:.2g} of the variances."
+        )
+    values = torch.linalg.eigvalsh(scaled)
+    indefinite = values[..., 0] < -rounding * values[..., -1].clamp_min(1)
+    if indefinite.any() or (variances < 0).any():
+        raise ValueError(
+            "noise_covariance must be positive semi-definite, but scaled to a unit diagonal it "
+            f"has the eigenvalue {values.min():.2g}. Build it from a valid covariance function."
+        )
     scaled = (scaled + scaled.mT) / 2
     return variances, scaled - torch.diag_embed(scaled.diagonal(dim1=-2, dim2=-1))
 
 
 def _like_a_covariance(noise: Tensor) -> bool:
     """Whether a batch of variances is square and symmetric, and its rows are not all equal."""
-    if noise.dim() < 2 or not 1 < noise.shape[-1] == noise.shape[-2] or not readable(noise):
+    if noise.dim() < 2 or not 1 < noise.shape[-1] == noise.shape[-2]:
         return False
     symmetric = (noise - noise.mT).abs() <= 1e-3 * noise.amax((-1, -2), keepdim=True)
     return bool(symmetric.all() and (noise != noise[..., :1, :]).any())

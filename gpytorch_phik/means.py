@@ -7,7 +7,7 @@ from gpytorch.means import Mean
 from torch import Tensor
 
 from ._derivatives import needs_derivative
-from ._tensors import broadcast, distinct, join, readable
+from ._tensors import broadcast, distinct, join
 from .ensemble import Ensemble, source_of
 from .plugin.modules import HoldsEnsemble, as_batch
 from .sources import Source
@@ -70,7 +70,7 @@ def _mean(source: Source, x: Tensor) -> Tensor:
     An ExactGP appends the test points to each element's sensors. So even where the sensors differ,
     all the points after them may be shared.
     """
-    if x.dim() <= 2 or needs_derivative(x) or not (readable(x) and x.numel()):
+    if x.dim() <= 2 or needs_derivative(x) or not x.numel():
         return source.at(x).mean
     elements = x.flatten(0, -3)
     differs = (elements != elements[0]).any(0).any(-1)

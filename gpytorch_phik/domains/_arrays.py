@@ -17,8 +17,6 @@ def host(tensor: Tensor) -> np.ndarray:
 def read_coordinates(data: Any, name: str) -> tuple[np.ndarray, float, torch.device]:
     """A float64 copy of `data`, the precision in which it was given, and its device."""
     tensor = as_tensor(data, name)
-    if tensor.is_meta:
-        raise ValueError(f'{name} must hold values. Build the domain first, then call to("meta").')
     return np.array(host(tensor), order="C"), torch.finfo(tensor.dtype).eps, tensor.device
 
 

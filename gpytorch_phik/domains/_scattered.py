@@ -7,7 +7,6 @@ import torch
 from scipy.spatial import cKDTree
 from torch import Tensor
 
-from .._tensors import readable
 from ._arrays import check_finite, host, read_coordinates, within_rounding
 from ._geometry import Geometry
 from .base import Domain
@@ -60,12 +59,8 @@ class ScatteredDomain(Domain):
         if "wrapped" not in self._cache:
             self._cache["wrapped"] = self._geometry.wrap(torch.from_numpy(self._positions)).numpy()
         positions = self._cache["wrapped"]
-        if readable(x):
-            query = host(x)
-            node = self._match(positions, query, eps)
-        else:
-            # The values of x cannot be read, as on the meta device, so any position will do.
-            query, node = np.tile(positions[0], (len(x), 1)), np.full(len(x), -1)
+        query = host(x)
+        node = self._match(positions, query, eps)
         on_node = node >= 0
         if on_node.all() and not (x.requires_grad and len(x)):
             # Here and in the subclasses, 1 + 0 * x is a weight of one that stays in the graph of x.

@@ -11,7 +11,7 @@ from scipy.spatial import cKDTree
 from torch import Tensor
 
 from .._derivatives import in_transform, on_host, outside_transforms, plain, refuse_tracing
-from .._tensors import as_tensor, free_to_read, readable, to_work, work_dtype
+from .._tensors import as_tensor, free_to_read, to_work, work_dtype
 from ..errors import OutOfDomainError
 from ._arrays import describe_point, host, same_state
 from ._geometry import Geometry
@@ -157,8 +157,6 @@ class Domain(ABC):
 
     def _stencil(self, x: Tensor, clamp: bool, wait: bool = True) -> tuple[Stencil, Tensor]:
         """The stencil, and whether all points are accepted. With `wait`, it raises if not."""
-        if x.is_meta and self.device.type != "meta":
-            return self.to(x.device)._stencil(x, clamp)
         eps = max(torch.finfo(x.dtype).eps, torch.finfo(work_dtype(self.device)).eps)
         flat = x.reshape(-1, self.dim).to(self.device, work_dtype(self.device))
         if not torch.is_grad_enabled():
@@ -167,11 +165,10 @@ class Domain(ABC):
         searchable = flat.where(finite, self._on_device("low", self._geometry.bounds[0]))
         index, weight, inside = self._locate(self._geometry.wrap(searchable), precision, clamp)
         accepted = finite.all() & (inside.all() | clamp)
-        if wait and readable(accepted) and not accepted:
+        if wait and not accepted:
             self._check_finite(flat, x.shape[:-1])
             raise self._outside(flat.detach(), x.shape[:-1], inside, precision)
-        if readable(flat):
-            self._warn_of_gaps(flat.detach())
+        self._warn_of_gaps(flat.detach())
         shape = (*x.shape[:-1], index.shape[-1])
         index = index if wait else index.clamp(0, self.size - 1)
         return Stencil(index.reshape(shape), weight.reshape(shape)), accepted
@@ -188,7 +185,7 @@ class Domain(ABC):
                 f"among must hold {self.size} booleans, one a node, "
                 f"got {among.dtype} of shape {tuple(among.shape)}."
             )
-        if self.device.type == "meta" or not (readable(x) and readable(among) and x.numel()):
+        if not x.numel():
             return torch.zeros(x.shape[:-1], dtype=torch.long, device=x.device)
         self._check_finite(x.reshape(-1, self.dim), x.shape[:-1])
         allowed = among.flatten().nonzero()[:, 0].to(self.device)
@@ -273,7 +270,7 @@ class Domain(ABC):
         return x
 
     def _check_finite(self, x: Tensor, batch: torch.Size) -> None:
-        if readable(x) and not x.detach().sum().isfinite() and not x.isfinite().all():
+        if not x.detach().sum().isfinite() and not x.isfinite().all():
             refused = ~x.isfinite().all(-1)
             raise OutOfDomainError(
                 f"x must be finite, but {describe_point(x, batch, refused)} is not.",

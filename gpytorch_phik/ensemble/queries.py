@@ -242,7 +242,7 @@ class EnsembleQueries:
         Raises:
             TypeError: If the ensemble comes from a function, since a saved file holds no code.
             NotImplementedError: If Dask backs the ensemble.
-            ValueError: If `path` is a folder or a device, or the ensemble is on the meta device.
+            ValueError: If `path` is a folder or a device.
             OSError: If the file cannot be written.
         """
         write_archive(path, "Ensemble", saved_sources.encode(self._source))

@@ -12,7 +12,7 @@ from torch.nn import Module
 
 from .._derivatives import in_transform
 from .._private_api import break_cycle
-from .._tensors import brief, readable, work_dtype
+from .._tensors import brief, work_dtype
 from ..compat.states import upgrade_model_state
 from ..ensemble import Ensemble, source_of
 from ..errors import warn
@@ -115,7 +115,7 @@ class ConditionedGP(ExactGP):
         x = self.train_inputs[0]
         super()._apply(fn)
         cast = self.train_inputs[0]
-        if cast.dtype == torch.float32 != x.dtype and x.numel() and readable(cast):
+        if cast.dtype == torch.float32 != x.dtype and x.numel():
             x = x.to(cast.device, work_dtype(cast.device))
             extent = x.amax(-2, keepdim=True) - x.amin(-2, keepdim=True)
             layout = self._source.layout
@@ -210,7 +210,7 @@ class ConditionedGP(ExactGP):
             and residual.numel()
         ):
             warn("With robust=True it is fit() that finds the faulty readings. For now, all count.")
-        if residual.numel() and readable(residual):
+        if residual.numel():
             with torch.no_grad():
                 self._warned = self._warn_of_misfit(posterior) or warn_of_unfitted(posterior)
         return posterior

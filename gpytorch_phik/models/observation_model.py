@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from .._tensors import as_tensor, join, listing, readable, to_work
+from .._tensors import as_tensor, join, listing, to_work
 from ..gp.observations.noise import Noise, StatedNoise
 from ..io.reader.frames import column_of
 from ..io.reader.quantities import Quantity
@@ -99,9 +99,7 @@ class ObservationModel(Module):
         if self.discounted is not None:
             rows = self.discounted
             named = (
-                f"[{listing(rows.nonzero()[:, 0].tolist())}]"
-                if rows.dim() == 1 and readable(rows)
-                else _count(rows)
+                f"[{listing(rows.nonzero()[:, 0].tolist())}]" if rows.dim() == 1 else _count(rows)
             )
             facts.append(f"discounted={named if self.screened else 'unfitted'}")
         return facts
@@ -126,7 +124,7 @@ class ObservationModel(Module):
 
 
 def _count(flags: Tensor) -> str:
-    return str(int(flags.count_nonzero())) if readable(flags) else "?"
+    return str(int(flags.count_nonzero()))
 
 
 def refuse_booleans(flags: Any) -> None:
@@ -163,7 +161,7 @@ def _as_sides(censored: Any, layout: Layout, data: TrainingData) -> Tensor | Non
         )
     check_batches(train_x=x.shape[:-2], train_y=y.shape[:-1], censored=flags.shape[:-1])
     wrong = ~((flags == 0) | (flags.abs() == 1) | (flags.isnan() & y.isnan()))
-    if readable(flags) and wrong.any():
+    if wrong.any():
         raise ValueError(
             "censored must hold -1 (the value is at most y), 1 (at least y) or 0 (measured), got "
             f"{float(flags.expand(wrong.shape)[wrong][0]):g}."

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import as_tensor, listing, readable, to_work
+from .._tensors import as_tensor, listing, to_work
 from ..gp.covariances.drift import Covariates
 from ..io.reader.frames import column_of
 from ..io.reader.points import LabelledPositions
@@ -131,15 +131,14 @@ def _column(
     if y is not None:
         check_batches(train_y=y.shape[:-1], sensor_covariates=values.shape[:-1])
     wrong = ~known if y is None else ~known & ~y.isnan()
-    if readable(wrong) and wrong.any():
+    if wrong.any():
         rows = wrong.nonzero()[:, -1].unique().tolist()
         raise ValueError(
             f"{what} must be finite, but is not at {len(rows):,} of {count:,} points: rows "
             f"{listing(rows)}. Fill it in, or leave those points out."
         )
     used = values if y is None else values.where(~y[None].isnan().flatten(0, -2).all(0), math.nan)
-    if readable(used):
-        remedy = "Fill it in, or leave those points out."
-        refuse_marks(used.cpu().numpy(), what, quantity.layout.accepted, remedy)
+    remedy = "Fill it in, or leave those points out."
+    refuse_marks(used.cpu().numpy(), what, quantity.layout.accepted, remedy)
     # A sensor that was never read gets a typical value, which no result depends on.
     return values.where(known, values.where(known, math.nan).nanmean().nan_to_num())

@@ -10,7 +10,7 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from .._lazy import pointwise
-from .._tensors import as_tensor, broadcast, readable, to_work
+from .._tensors import as_tensor, broadcast, to_work
 from ..io.estimate import Estimate
 from ..io.meshio.export import to_meshio
 from ..io.reader.quantities import Quantity
@@ -160,7 +160,7 @@ class Prediction:
     def __repr__(self) -> str:
         facts = [f"shape={tuple(self.mean.shape)}"]
         for name, values in (("mean", self.mean), ("stddev", self.stddev)):
-            if torch.is_tensor(values) and readable(values) and not values.isnan().all():
+            if torch.is_tensor(values) and not values.isnan().all():
                 valid = values[~values.isnan()]
                 facts.append(f"{name}={float(valid.min()):.6g} to {float(valid.max()):.6g}")
         return f"Prediction({', '.join(facts)})"

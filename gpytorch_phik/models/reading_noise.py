@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import as_tensor, broadcast, readable, to_work
+from .._tensors import as_tensor, broadcast, to_work
 from ..gp.observations.noise import Noise, StatedNoise
 from ..io.reader.points import LabelledPositions
 from ..io.reader.quantities import Quantity
@@ -86,7 +86,7 @@ def _variances(given: Any, points: LabelledPositions | None, device: torch.devic
     if points is not None and variances.shape[-2:] == (points.x.shape[-2], 1):
         variances = variances.squeeze(-1)
     wrong = (variances < 0) | variances.isinf() | (variances.isnan() & (points is not None))
-    if readable(wrong) and wrong.any():
+    if wrong.any():
         raise ValueError(
             f"noise is a variance, so it must be finite and at least zero, got "
             f"{float(variances[wrong][0]):g}."

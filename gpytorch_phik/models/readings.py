@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._derivatives import outside_vmap, tracked
-from .._tensors import as_tensor, broadcast, compact, listing, readable
+from .._tensors import as_tensor, broadcast, compact, listing
 from ..gp.observations.readings import observed_readings
 from ..io.reader.points import LabelledPositions, read_positions
 from ..io.reader.pooling import refuse_pooling
@@ -30,7 +30,7 @@ class TrainingData(NamedTuple):
     def read_x(self) -> Tensor:
         """The sensors that have a reading in any batch element, (..., n, d)."""
         missing = outside_vmap(self.y.isnan())
-        if not readable(missing) or not missing.any() or missing.all():
+        if not missing.any() or missing.all():
             return self.x
         return self.x[..., ~missing.reshape(-1, missing.shape[-1]).all(0), :]
 
@@ -67,7 +67,7 @@ def with_readings(
             f"{tuple(y.shape)}. Batch dimensions go first."
         )
     check_batches(train_x=x.shape[:-2], train_y=y.shape[:-1], ensemble=source.batch_shape)
-    if readable(y) and outside_vmap(y.isinf()).any():
+    if outside_vmap(y.isinf()).any():
         infinite = listing(y.isinf().nonzero()[:, -1].unique().tolist())
         raise ValueError(
             f"train_y is infinite at sensors {infinite}. Use NaN for a missing reading."
@@ -93,7 +93,7 @@ def as_noise(source: Source, noise: Any, data: TrainingData) -> Any:
         _refuse_a_matrix(noise, x, y)
     check_noise(noise, x, y)
     found.unless_in_doubt(moved, "noise")
-    if readable(noise) and noise.isnan().any():
+    if noise.isnan().any():
         return torch.where(noise.isnan() & y.isnan(), 0.0, noise)
     return noise
 

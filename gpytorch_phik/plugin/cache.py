@@ -8,7 +8,7 @@ from gpytorch import settings
 from torch import Tensor
 
 from .._derivatives import in_transform
-from .._tensors import compact, identical, readable
+from .._tensors import compact, identical
 from ..gp.covariances.base import Covariance
 from ..gp.inference.conditioning import condition
 from ..gp.inference.posterior import Posterior
@@ -61,7 +61,7 @@ class PosteriorCache:
         """The posterior that `make` gives for the prior, and `Readings.of` the other arguments."""
         asked = settings.detach_test_caches.off() or x.requires_grad or y.requires_grad
         needs_gradient = (asked and torch.is_grad_enabled()) or prior.source.learning()
-        if needs_gradient or in_transform() or not readable(x):
+        if needs_gradient or in_transform():
             return make(
                 prior, Readings.of(prior.source, x, y, noise, mean, covariates), self._earlier
             )

@@ -18,7 +18,7 @@ from torch import Tensor
 from .._derivatives import in_transform
 from .._limits import check_dense, check_size
 from .._private_api import view_base
-from .._tensors import broadcast, distinct, readable, work_dtype
+from .._tensors import broadcast, distinct, work_dtype
 from ..ensemble import source_of
 from ..errors import warn
 from ..gp.covariances.base import Covariance, LowRank
@@ -38,7 +38,7 @@ def same_points(x1: Tensor, x2: Tensor) -> bool:
     """
     if x1 is x2:
         return True
-    if in_transform() or not readable(x1) or (x1.shape, x1.stride()) != (x2.shape, x2.stride()):
+    if in_transform() or (x1.shape, x1.stride()) != (x2.shape, x2.stride()):
         return False
     if x1.requires_grad != x2.requires_grad or x1.data_ptr() != x2.data_ptr():
         return False
@@ -200,7 +200,7 @@ class CovarianceOperator(Exact):
         return super().mul(other)
 
     def _mul_constant(self, other: Tensor) -> LinearOperator:
-        if readable(other) and (other < 0).any():  # the product is no covariance
+        if (other < 0).any():  # the product is no covariance
             return self._formed.mul(other[..., None, None])
         return self._like(covariance=self.covariance.scaled(other))
 
@@ -278,7 +278,7 @@ class LazyPrior(LazyEvaluatedKernelTensor):
         source = source_of(self.kernel.ensemble)
         scale = None if source.parameters() else source.cheap_scale_at(self.x1)
         variance = (self.evaluate_kernel().diagonal() if scale is None else scale).mean()
-        if readable(variance) and 0 < variance < _VARIANCE_PER_JITTER * jitter:
+        if 0 < variance < _VARIANCE_PER_JITTER * jitter:
             warn(
                 f"A jitter of {jitter:g} is added to the kernel, as GPyTorch does at inducing "
                 f"points, and this field's prior variance is only about "

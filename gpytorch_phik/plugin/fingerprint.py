@@ -22,7 +22,7 @@ def fingerprint(source: Source) -> Tensor:
         covariances = (at.features * at.features.roll(1, -2)).sum(-1)
         return torch.stack([at.mean, at.variance.sqrt(), covariances]).flatten(1).cpu()
 
-    if source.device.type == "meta" or not source.can_sweep or source.parameters():
+    if not source.can_sweep or source.parameters():
         return torch.zeros(0, device="cpu")
     return source.remembered("fingerprint", compute)
 

@@ -12,7 +12,7 @@ from torch.nn import Parameter
 
 from .._derivatives import in_transform
 from .._private_api import loading_draws
-from .._tensors import as_tensor, free_to_read, readable
+from .._tensors import as_tensor, free_to_read
 
 _WIDEST_LOG = 35.0  # the square of exp(35) still fits in float32
 
@@ -88,7 +88,7 @@ class Hyperparameter:
         new = constraint.inverse_transform(value.to(torch.promote_types(value.dtype, raw.dtype)))
         if isinstance(module, RandomModuleMixin):  # a sampler's draw, which needs its gradient
             module.initialize(**{f"raw_{self.name}": new.to(raw.dtype)})
-        elif readable(new) and not new.isfinite().all():
+        elif not new.isfinite().all():
             raise ValueError(f"{self.name} must lie inside {constraint}, got {value.tolist()}.")
         elif loading_draws(module):
             raw.data = new.detach().to(raw.dtype, copy=True)

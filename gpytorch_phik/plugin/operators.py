@@ -26,7 +26,7 @@ from torch import Tensor
 
 from .._limits import check_dense
 from .._private_api import covariance_and_diagonal
-from .._tensors import broadcast, compact, distinct, readable, to_work, work_dtype
+from .._tensors import broadcast, compact, distinct, to_work, work_dtype
 from ..errors import warn
 from ..gp.inference.conditioning import Factor, factorise
 from ..gp.linalg.solvers import DenseSolver, Solver
@@ -184,7 +184,7 @@ class Exact(LinearOperator):
         """
         if self._first_product_was_with_zero is None:
             self._first_product_was_with_zero = ~rhs.any()
-        elif readable(rhs) and self._first_product_was_with_zero:
+        elif self._first_product_was_with_zero:
             warn(
                 "GPyTorch is solving with this ensemble kernel by conjugate gradients, which can "
                 "be far off at low noise. Use EnsembleLikelihood, or HybridKernel in place of a "
@@ -252,7 +252,7 @@ class NoisyOperator(Exact, AddedDiagLinearOperator):
     def _without_noise(self) -> tuple[LinearOperator, Tensor]:
         prior, diagonal = covariance_and_diagonal(self.evaluate_kernel())
         noise = to_work(distinct(diagonal.diagonal(), 1))
-        if readable(noise) and (noise < 0).any():  # then the diagonal is no noise
+        if (noise < 0).any():  # then the diagonal is no noise
             return super()._without_noise()
         return prior, noise
 
@@ -280,7 +280,7 @@ class _CholeskyFactor(TriangularLinearOperator):
     """A factor that warns of a missing reading, which it cannot skip as our solvers do."""
 
     def _cholesky_solve(self, rhs: Tensor, upper: bool = False) -> Tensor:
-        if torch.is_tensor(rhs) and readable(rhs) and rhs.isnan().any():
+        if torch.is_tensor(rhs) and rhs.isnan().any():
             warn(
                 "A reading is NaN, and this objective, such as LeaveOneOutPseudoLikelihood, cannot "
                 "skip it, so it is NaN too. Leave out those readings, or use "

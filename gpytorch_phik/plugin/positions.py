@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import readable, to_work
+from .._tensors import to_work
 
 
 class Positions(NamedTuple):
@@ -24,7 +24,7 @@ def same_positions(a: Tensor, b: Tensor) -> Tensor | bool:
     Positions that come out of a network are rounded differently in batches of different sizes. The
     answer may be a tensor, so that the caller decides when to wait for the device.
     """
-    if a.shape[-2:] != b.shape[-2:] or not (readable(a) and a.numel()):
+    if a.shape[-2:] != b.shape[-2:] or not a.numel():
         return a.shape[-2:] == b.shape[-2:]
     slack = 32 * max(torch.finfo(x.dtype).eps for x in (a, b))
     a, b = to_work(a.detach()), to_work(b.detach())

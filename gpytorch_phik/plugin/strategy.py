@@ -18,7 +18,7 @@ from linear_operator.operators import LinearOperator, MatmulLinearOperator
 from torch import Tensor
 
 from .._derivatives import in_transform, outside_vmap, same_derivatives, tracked
-from .._tensors import all_identical, all_true, broadcast, readable, to_work, work_dtype
+from .._tensors import all_identical, all_true, broadcast, to_work, work_dtype
 from ..errors import warn
 from ..gp.diagnostics.misfit import warn_of_unfitted
 from ..gp.inference.posterior import Posterior
@@ -69,7 +69,7 @@ class EnsembleStrategy(DefaultPredictionStrategy):
                 f"for each input, got {tuple(train_labels.shape)}. If they are a column, squeeze "
                 "the last dimension."
             )
-        if readable(train_labels) and outside_vmap(train_labels.isinf()).any():
+        if outside_vmap(train_labels.isinf()).any():
             raise ValueError("The training targets must be finite, or NaN where missing.")
         super().__init__(train_inputs, train_prior_dist, train_labels, likelihood)
         self._kernel = kernel or train_prior_dist.lazy_covariance_matrix.kernel
@@ -107,12 +107,7 @@ class EnsembleStrategy(DefaultPredictionStrategy):
     ) -> tuple[Tensor, LinearOperator]:
         """The prediction of one of our covariances plus independent noise."""
         posterior = self._posterior(train, train_mean, noise)
-        if (
-            not self._checked_for_warnings
-            and readable(mean)
-            and self.num_train
-            and not in_transform()
-        ):
+        if not self._checked_for_warnings and self.num_train and not in_transform():
             self._checked_for_warnings = True
             with torch.no_grad():
                 self._warn(posterior, test.dtype)
@@ -165,7 +160,7 @@ class EnsembleStrategy(DefaultPredictionStrategy):
     def _is_ensembles_mean(self, mean: Tensor, source: Source, x: Tensor, y: Tensor) -> bool:
         """Whether the model's `mean` at `x` is the source's, in any derivative of it too."""
         has_derivative = tracked(mean)
-        if has_derivative not in self._mean_matches and readable(x):
+        if has_derivative not in self._mean_matches:
             observed = observed_readings(y)
             with torch.set_grad_enabled(has_derivative):
                 source_mean = source.at_sensors(x, observed).mean.to(mean.dtype)

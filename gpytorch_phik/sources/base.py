@@ -14,7 +14,7 @@ from torch.nn import Module
 
 from .._derivatives import outside_transforms, refuse_tracing, tracked, transformed
 from .._limits import check_size
-from .._tensors import broadcast, distinct, identical, readable, work_dtype
+from .._tensors import broadcast, distinct, identical, work_dtype
 from .at_points import EnsembleAtPoints, collect
 from .layout import Layout
 from .predictor import Predictor
@@ -98,7 +98,7 @@ class Source(ABC):
         facts = [repr(variable.domain) if variable.domain else "function"]
         if variable.labels is not None:
             facts.append(f"columns={variable.labels.columns}")
-        if variable.mask is not None and readable(variable.mask):
+        if variable.mask is not None:
             facts.append(f"masked={int(variable.mask.sum())}")
         if variable.warp is not None:
             facts.append(f"warp={variable.warp}")
@@ -116,7 +116,7 @@ class Source(ABC):
         Such a sensor is moved to the position of one that has a reading.
         """
         x = distinct(x, 2)
-        if not readable(observed) or observed.all():
+        if observed.all():
             return self.at(x)
         used = observed.reshape(-1, x.shape[-2]).any(0)
         valid_position = x[..., used.int().argmax(), :].detach().unsqueeze(-2)
@@ -144,7 +144,7 @@ class Source(ABC):
             return torch.equal(self.at(self.layout.nodes()).mean, self.node_statistics()[0])
 
         refuse_tracing()
-        if not (self.is_stored and x.shape[:-1] == (sum(self.layout.sizes),) and readable(x)):
+        if not self.is_stored or x.shape[:-1] != (sum(self.layout.sizes),):
             return False
         nodes = self.layout.nodes().to(x)
         return torch.equal(x, nodes) and self.remembered("found by position", found_by_position)
@@ -266,7 +266,7 @@ class Source(ABC):
         """The ensemble at up to `count` valid nodes. Any first few of them are spread evenly."""
         variable = self.layout.variables[0]
         index = torch.as_tensor(spread_out(variable.frame.size), device=self.device)
-        if variable.domain is not None and readable(index):
+        if variable.domain is not None:
             index = index[variable.valid()[index]]
         return self.at(variable.frame.nodes(index[:count]))
 

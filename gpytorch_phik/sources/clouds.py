@@ -21,7 +21,7 @@ def suited_to_its_runs(source: Source) -> Source:
     """The same runs, on their cloud with the stretch under which they are interpolated best."""
     (variable,) = source.layout.variables
     cloud = cast(PointCloud, variable.domain)
-    if cloud.dim == 1 or source.device.type == "meta":
+    if cloud.dim == 1:
         return source
     unit = source.scales().sqrt().unsqueeze(-1)
 

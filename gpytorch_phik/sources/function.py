@@ -11,7 +11,7 @@ from torch.nn import Module
 
 from .._derivatives import on_host, outside_transforms, plain, refuse_tracing
 from .._limits import blocks
-from .._tensors import as_tensor, cast_state, pooled, readable, to_work
+from .._tensors import as_tensor, cast_state, pooled, to_work
 from ..domains import PointCloud
 from ..errors import OutOfDomainError
 from .at_points import EnsembleAtPoints, HeldAtPoints
@@ -123,7 +123,7 @@ class Function(Source):
                 "fn must map positions (..., n, d) to at least two members, (..., n, M). It "
                 f"turned {tuple(x.shape)} into {tuple(values.shape)}."
             )
-        if readable(values) and not values.isfinite().all():
+        if not values.isfinite().all():
             *_, point, member = (~values.isfinite()).nonzero()[0].tolist()
             raise OutOfDomainError(
                 f"fn returned NaN or infinity for member {member} at point {point}.",

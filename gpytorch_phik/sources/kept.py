@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._derivatives import in_transform, needs_derivative, refuse_tracing
-from .._tensors import broadcast, identical, outside_inference_mode, readable
+from .._tensors import broadcast, identical, outside_inference_mode
 from .at_points import EnsembleAtPoints, HeldAtPoints, Ingredients
 from .base import Source
 
@@ -38,7 +38,7 @@ def in_training(source: Source, x: Tensor) -> EnsembleAtPoints:
     """`source.at(x)`, which is the same object as last time if `x` has the same values."""
     count, batch = x.shape[-2], broadcast(source.batch_shape, x.shape[:-2])
     constant = source.is_stored and not (needs_derivative(x) or in_transform())
-    if not (constant and torch.is_grad_enabled() and readable(x)):
+    if not (constant and torch.is_grad_enabled()):
         return source.at(x)
     if batch.numel() * count * (source.rank + count) > _MOST_NUMBERS:
         return source.at(x)

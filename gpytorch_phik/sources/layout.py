@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._derivatives import on_host
-from .._tensors import broadcast, listing, readable, to_work
+from .._tensors import broadcast, listing, to_work
 from ..errors import OutOfDomainError
 from ..labels import Labels
 from .variable import Variable
@@ -113,7 +113,7 @@ class Layout:
         column = x[..., -1].detach()
         index = column.round().long()
         wrong = (index != column) | (index < 0) | (index >= len(self.names))
-        if readable(x) and wrong.any():
+        if wrong.any():
             known = ", ".join(f"{i} for {name}" for i, name in enumerate(self.names))
             raise OutOfDomainError(
                 f"The last input column must be a variable's index ({known}), got "

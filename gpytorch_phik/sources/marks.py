@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from .._derivatives import on_host, transformed
-from .._tensors import readable
 from ..labels.gaps import is_customary, mark_error, stray_marks
 from .base import Source
 
@@ -20,7 +19,7 @@ def _marked(source: Source, x: Tensor, y: Tensor) -> np.ndarray | None:
     Each variable is judged alone. The runs show what is usual too, since all readings may be marks.
     """
     layout, marked = source.layout, None
-    if "marks" in layout.accepted or transformed(y) or not readable(y) or not y.numel():
+    if "marks" in layout.accepted or transformed(y) or not y.numel():
         return marked
     for index in range(len(layout.variables)):
         values = y.detach()

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from .._limits import blocks
-from .._tensors import readable
 
 _legendre = cache(np.polynomial.legendre.leggauss)
 
@@ -47,7 +46,7 @@ class Warp:
         return (y < low - slack) | (y > high + slack)
 
     def check(self, y: Tensor, name: str, remedy: str) -> None:
-        if readable(y) and (outside := self.outside(y)).any():
+        if (outside := self.outside(y)).any():
             low, high = self._bounds
             raise ValueError(
                 f"{name} must lie within the warp's bounds, {low:g} to {high:g}, but "

@@ -218,20 +218,6 @@ def test_a_domain_shares_no_memory_with_its_caller(kind):
 
 
 @every
-def test_everything_runs_on_the_meta_device(kind):
-    domain = build(kind)
-    assert domain.to("cpu") is domain
-    meta = domain.to("meta")
-    x = torch.empty(2, 5, domain.dim, device="meta", requires_grad=True)
-    index, weight = meta.locate(x, clamp=True)
-    assert index.shape == weight.shape and index.shape[:2] == (2, 5) and weight.requires_grad
-    assert meta.embed(x).shape == (2, 5, len(meta.embed_axes))
-    nearest = meta.nearest(x[0], torch.empty(domain.size, dtype=torch.bool, device="meta"))
-    results = index, weight, nearest, meta.nodes(), meta.bounds, meta.extent, meta.spacing
-    assert all(result.is_meta for result in results) and meta.same_as(domain)
-
-
-@every
 def test_the_default_device_is_ignored(kind):
     domain = build(kind)
     values, x = noise(domain), torch.cat([3 * inner(domain, 9) - 1, domain.nodes()])

@@ -2,8 +2,6 @@
 
 import functools
 
-import gpytorch
-import linear_operator
 import numpy as np
 import pytest
 import torch
@@ -167,14 +165,3 @@ def test_nothing_is_made_on_the_default_device(multilevel):
         for model in models:
             model = model.fit() if hasattr(model, "fit") else model
             assert {result.device.type for result in outputs(model, test)} == {"cpu"}
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("multilevel", [False, True])
-def test_prediction_stays_on_the_models_device(multilevel):
-    models, test = every_model(multilevel)
-    with gpytorch.settings.debug(False), linear_operator.settings.trace_mode(True):
-        for model in models:
-            shapes = [result.shape for result in outputs(model, test)]
-            moved = outputs(model.to("meta"), test.to("meta"))
-            assert [(r.shape, r.device.type) for r in moved] == [(s, "meta") for s in shapes]

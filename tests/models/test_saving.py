@@ -251,7 +251,6 @@ def test_what_a_file_cannot_hold_says_so_and_writes_nothing(tmp_path):
         (Ensemble.from_xarray(data.chunk()), NotImplementedError, "Dask"),
         (Mine(None, None, grid()), TypeError, "got Mine"),
         (extended, TypeError, "extra.weight"),
-        (grid().to("meta"), ValueError, "meta device"),
     ]:
         with pytest.raises(error, match=message):
             item.save(tmp_path / "file")

@@ -15,7 +15,6 @@ from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from ..._derivatives import outside_transforms, plain
-from ..._tensors import readable
 from ...sources import EnsembleAtPoints, Source, Variable
 from ...sources.base import SAMPLE_NODES
 from .base import Covariance
@@ -53,8 +52,6 @@ class SameBasin(SameVariable):
         return SameBasin(source, self.basins)
 
     def describe(self, at: EnsembleAtPoints) -> Tensor:
-        if not readable(at.x):
-            return super().describe(at)
         places = np.nan_to_num(_places(self.source, at.x))
         nearest = torch.as_tensor(self.tree.query(places, _NEIGHBOURS)[1], device=at.x.device)
         options = self.basins[nearest]

@@ -13,7 +13,6 @@ from ..._tensors import (
     listing,
     pooled,
     product,
-    readable,
     to_work,
 )
 from ...domains import Stencil
@@ -80,7 +79,7 @@ class Covariates:
         return pad(values, (0, 1), value=1.0)
 
     def _all_known(self, values: Tensor) -> bool:
-        return not (readable(values) and values[..., len(self.fields) :].isnan().any())
+        return not values[..., len(self.fields) :].isnan().any()
 
     def require_fields(self, what: str) -> None:
         """Raise unless all covariates have fields. The message says that `what` needs them."""
@@ -98,7 +97,7 @@ class Covariates:
         x = source.layout.positions(x)[0]
         index, weight = domain.locate(x, clamp=True)
         weight = weight * known[index]
-        if readable(x) and (stranded := weight.sum(-1) < 1e-9).any():
+        if (stranded := weight.sum(-1) < 1e-9).any():
             index, weight = index.clone(), weight.masked_fill(stranded.unsqueeze(-1), 1.0)
             index[stranded] = domain.nearest(x[stranded].detach(), known).unsqueeze(-1)
         return interpolate(table, Stencil(index, weight / weight.sum(-1, keepdim=True))).mT
@@ -138,8 +137,6 @@ def _field(source: Source, name: str, given: Any) -> Tensor:
             f"{what} must have a member's shape {layout.shape}, got {tuple(field.shape)}."
         )
     field, mask = field.flatten(), layout.variables[0].masked
-    if not readable(mask):
-        return field
     field = field.masked_fill(mask.cpu(), torch.nan)
     if (gaps := ~field.isfinite() & ~mask.cpu()).any() and (
         source.can_sweep or field.isinf().any()

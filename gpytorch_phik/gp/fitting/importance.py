@@ -21,7 +21,6 @@ import torch
 from torch import Tensor
 
 from ..._progress import progress_bar
-from ..._tensors import readable
 from ..linalg.triangular import solve_lower
 
 # Numerical.
@@ -64,7 +63,7 @@ def posterior_draws(
             heights.append(_best(target + log_shares).mean(-1, keepdim=True))
             if number >= _FEWEST:
                 share = share * ((heights[-1] - heights[-1 - _SPAN]) / _GAIN - 1).clamp(0, 1)
-                if rough or not (readable(share) and share.any()):
+                if rough or not share.any():
                     break
             weights = _tempered(target + log_shares - proposal.log_density(draws)).unsqueeze(-2)
             # About the last mean, so that the next round reaches further the way that this one led.

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from ..._progress import progress_bar
-from ..._tensors import readable
 from ...errors import warn
 from ..covariances.base import Covariance
 from ..observations.readings import Readings
@@ -35,11 +34,7 @@ def expectation_propagation(
     noise = replace(readings.noise, sides=None)
     limit = readings.residual
     sides = readings.noise.sides
-    if (
-        sides is None
-        or not readable(limit)
-        or not (censored := (sides != 0) & ~limit.isnan()).any()
-    ):
+    if sides is None or not (censored := (sides != 0) & ~limit.isnan()).any():
         return condition(prior, readings._replace(noise=noise))
     # Each site starts at its limit, with the variance that the prior gives that reading.
     first = (prior.diagonal(readings.sensors) + noise.variances).where(censored, 1.0)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._tensors import broadcast, readable
+from ..._tensors import broadcast
 from ...sources import EnsembleAtPoints
 from ..covariances.base import Covariance, LowRank
 from ..linalg.elementwise import BatchElement
@@ -107,7 +107,7 @@ def condition_locally(
     are merged, and days that differ only in their gaps share tiles.
     """
     sensors, _, observed, noise, _ = readings
-    if not readable(observed) or not observed.any():
+    if not observed.any():
         return condition(prior, readings)
     if noise.sides is not None:
         return expectation_propagation(prior, readings, condition_locally, 1e-2)
@@ -138,7 +138,7 @@ def _floored(prior: LowRank, readings: Readings) -> Tensor:
     """Zero noise as one tiny value for each variable, which gives the least-squares limit."""
     x, noise = readings.sensors.x, readings.noise.variances
     variance = prior.diagonal(readings.sensors).detach()
-    if not variance.numel() or (readable(noise) and (noise > 1e-8 * variance).all()):
+    if not variance.numel() or (noise > 1e-8 * variance).all():
         return noise
     with torch.no_grad():
         floor = variance.amax(-1, keepdim=True)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._limits import check_size
-from ..._tensors import broadcast, empty, readable
+from ..._tensors import broadcast, empty
 from ...sources import EnsembleAtPoints
 from ...sources.at_points import joined
 from ..covariances.base import Covariance, batch_size
@@ -142,7 +142,7 @@ class Posterior(Covariance):
     def node_pass(self) -> Pass:
         """`predict` for the whole field, in the runs' dtype where that is safe."""
         source = self.source
-        single = source.dtype != self.coefficients.dtype and readable(self.coefficients)
+        single = source.dtype != self.coefficients.dtype
         worth = single and sum(source.layout.sizes) >= FEWEST
         return rounded_prediction(self.predict, source) if worth else self.predict
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._tensors import lasting, readable
+from ..._tensors import lasting
 from .downdate import DowndatedLowRankSolver, DowndatedSolver
 from .patterns import Bucket, Patterns
 from .present import PresentLowRankSolver, PresentSolver, ReadingSubset
@@ -26,7 +26,7 @@ def only_gaps_vary(observed: Tensor, noise: Tensor, *matrices: Tensor | None) ->
     """Whether a batch differs in what is `observed` alone, and not in `noise` or the `matrices`."""
     batches = [noise.shape[:-1], *(matrix.shape[:-2] for matrix in matrices if matrix is not None)]
     shared = all(batch.numel() == 1 and len(batch) < observed.dim() for batch in batches)
-    return shared and observed.shape[:-1].numel() > 1 and readable(observed)
+    return shared and observed.shape[:-1].numel() > 1
 
 
 class GappySolver(Solver, Generic[_Complete]):

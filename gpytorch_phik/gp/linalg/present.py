@@ -5,14 +5,14 @@ from typing import cast
 from torch import Tensor
 
 from ..._derivatives import outside_vmap
-from ..._tensors import broadcast, readable
+from ..._tensors import broadcast
 from ...sources import EnsembleAtPoints
 from .solvers import DenseSolver, LowRankSolver, Solver, WeightSolver
 
 
 def most_present(y: Tensor) -> int:
     """The most readings that any element of `y` (..., N) has."""
-    if not (readable(y) and y.numel()):
+    if not y.numel():
         return y.shape[-1]
     return int(outside_vmap(~y.isnan()).sum(-1).max())
 

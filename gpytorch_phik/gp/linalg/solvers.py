@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from ..._derivatives import in_transform, tracked
 from ..._limits import check_size
-from ..._tensors import broadcast, free_to_read, lasting, product, readable, rows_of, spread_of
+from ..._tensors import broadcast, free_to_read, lasting, product, rows_of, spread_of
 from .deviance import Deviance
 from .triangular import cholesky, failure, log_determinant, solve_lower, try_cholesky
 
@@ -153,7 +153,7 @@ class LowRankSolver(WeightSolver):
         count, rank = features.shape[-2:]
         floor = noise_floor(features.dtype) * features.square().sum(-1)
         noise = torch.maximum(noise, floor)
-        self.observed = observed & (noise > 0) if _any(noise <= 0) else observed
+        self.observed = observed & (noise > 0) if (noise <= 0).any() else observed
         self.weight = torch.where(self.observed, noise, 1.0).rsqrt() * self.observed
         self.subtractive = count < rank
         white, self._mixing = features * self.weight.unsqueeze(-1), None
@@ -195,7 +195,7 @@ class LowRankSolver(WeightSolver):
             white.device,
         )
         near = 0 < count <= total <= count + _MOST_ADDED and self.subtractive == (total < rank)
-        if not (alike and near and readable(white) and _fits(earlier.shape[:-2], white.shape[:-2])):
+        if not (alike and near and _fits(earlier.shape[:-2], white.shape[:-2])):
             return None
         sound = (white[..., :count, :] == earlier).all()
         plain, scaled = (part.expand(*white.shape[:-2], -1, -1) for part in (plain, scaled))
@@ -306,7 +306,7 @@ def _by_cholesky(white: Tensor) -> _Parts | None:
     lower, failed = try_cholesky(gram)
     plain = solve_lower(lower, identity)
     amplified = plain.square().sum(-2) * gram.diagonal(dim1=-2, dim2=-1)
-    if _any(failed | ~(amplified < torch.finfo(gram.dtype).eps ** -0.5).all(-1)):
+    if (failed | ~(amplified < torch.finfo(gram.dtype).eps ** -0.5).all(-1)).any():
         return None
     return _orthonormal(plain, plain @ wide, log_determinant(lower))
 
@@ -323,7 +323,7 @@ def _by_svd(white: Tensor) -> _Parts:
         scaled, values, plain = torch.linalg.svd(tall, full_matrices=False)
     except torch.linalg.LinAlgError:
         raise failure(white) from None
-    if _any(~values.isfinite()):  # CUDA may return these in place of an error
+    if not values.isfinite().all():  # CUDA may return these in place of an error
         raise failure(white)
     # Duplicate sensors leave a singular value of rounding's size, which must count as zero.
     values = values * (values > 16 * torch.finfo(values.dtype).eps * values[..., :1])
@@ -369,7 +369,7 @@ class DenseSolver(Solver):
             spread = spread_of(noise)
             covariance = covariance + correlation * spread.unsqueeze(-1) * spread.unsqueeze(-2)
         total = (prior + noise).detach()
-        self.observed = observed & (total > 0) if _any(total <= 0) else observed
+        self.observed = observed & (total > 0) if (total <= 0).any() else observed
         self.weight = torch.where(self.observed, total, 1.0).rsqrt() * self.observed
         scaled = covariance * self.weight.unsqueeze(-1) * self.weight.unsqueeze(-2)
         diagonal = noise * self.weight.square() + ~self.observed
@@ -396,7 +396,7 @@ class DenseSolver(Solver):
         return constants.sum(-1) - 0.5 * Deviance.apply(matrix, weighted, self.lower.detach())
 
     def loses_digits(self) -> bool:
-        return _any(self.lower.diagonal(dim1=-2, dim2=-1).square() < 1e-6)
+        return bool((self.lower.diagonal(dim1=-2, dim2=-1).square() < 1e-6).any())
 
     def whiten(self, columns: Tensor) -> Tensor:
         """L^-1 times `columns` (..., N, n)."""
@@ -462,7 +462,3 @@ def _in_groups(matrix: Tensor, rows: Tensor) -> Tensor:
     batch = broadcast(matrix.shape[:-2], rows.shape[:-2])
     index = rows.flatten(-2).unsqueeze(-1).expand(*batch, -1, matrix.shape[-1])
     return matrix.expand(*batch, -1, -1).gather(-2, index).unflatten(-2, rows.shape[-2:])
-
-
-def _any(flags: Tensor) -> bool:
-    return readable(flags) and bool(flags.any())

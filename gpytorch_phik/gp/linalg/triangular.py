@@ -4,8 +4,6 @@ import torch
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
-from ..._tensors import readable
-
 # CUDA up to 13.1 is reported to get a batched solve with more columns wrong (pytorch 187717).
 _MOST_COLUMNS = 524_280
 
@@ -43,7 +41,7 @@ def try_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
 def cholesky(matrix: Tensor) -> Tensor:
     """The Cholesky factor, with the least jitter that it takes, relative to each row's scale."""
     lower, failed = try_cholesky(matrix)
-    if not (readable(failed) and failed.any()):
+    if not failed.any():
         return lower
     diagonal = matrix.diagonal(dim1=-2, dim2=-1).detach()
     jitter = torch.zeros_like(diagonal)

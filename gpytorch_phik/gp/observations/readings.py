@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._derivatives import outside_vmap
-from ..._tensors import broadcast, distinct, join, readable, to_work
+from ..._tensors import broadcast, distinct, join, to_work
 from ...sources import EnsembleAtPoints, Source
 from ...sources.at_points import joined_covariates
 from .noise import Noise
@@ -67,7 +67,5 @@ def observed_readings(y: Tensor) -> Tensor:
     observed = outside_vmap(~y.isnan())
     if y.dim() == 1 or not y.numel():
         return observed
-    if not readable(y):
-        return observed[(0,) * (y.dim() - 1)]
     rows = observed.reshape(-1, y.shape[-1])
     return rows[0] if (rows == rows[0]).all() else observed

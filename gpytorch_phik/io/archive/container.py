@@ -35,8 +35,6 @@ def write_archive(path: str | os.PathLike, content: str, data: dict[str, Any]) -
             return value.item()
         if not isinstance(value, np.ndarray | torch.Tensor):
             raise TypeError(f"A {type(value).__name__} cannot be saved: {value!r}.")
-        if torch.is_tensor(value) and value.is_meta:
-            raise ValueError("Tensors on the meta device have no values to save.")
         return {_ARRAY: arrays.setdefault(id(value), (f"arrays/{len(arrays)}.npy", value))[0]}
 
     manifest = {"format": FORMAT, "version": VERSION, "content": content, "data": data}

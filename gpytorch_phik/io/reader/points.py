@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._derivatives import on_host
-from ..._tensors import as_tensor, listing, readable
+from ..._tensors import as_tensor, listing
 from ...errors import OutOfDomainError
 from ...labels import Labels
 from ...labels.coordinates import is_listed
@@ -244,7 +244,7 @@ def _as_rows(layout: Layout, x: Tensor, name: str) -> Tensor:
 def _refuse_marks(layout: Layout, x: Tensor, name: str) -> None:
     """Refuse what is no latitude or longitude, such as -999, and would be wrapped or clamped."""
     for index, variable in enumerate(layout.variables):
-        for quantity, most in _DEGREES.items() if variable.domain and readable(x) else ():
+        for quantity, most in _DEGREES.items() if variable.domain else ():
             if (j := getattr(variable.nodal.geometry, quantity)) is None:
                 continue
             degrees = x.detach()[..., j]

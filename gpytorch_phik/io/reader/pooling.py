@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..._tensors import listing, readable
+from ..._tensors import listing
 from ...labels.dates import pack, to_days
 from .cells import coded, pandas
 from .dates import are_dates, as_times, is_date, joined_times
@@ -22,7 +22,7 @@ def refuse_pooling(sensors: LabelledPositions, y: Tensor, name: str) -> None:
     any column with the name of a coordinate.
     """
     x = sensors.x.detach()
-    if not is_table(sensors.given) or x.dim() != 2 or not readable(x) or not y.numel():
+    if not is_table(sensors.given) or x.dim() != 2 or not y.numel():
         return
     readings = y.detach().reshape(-1, len(x)).cpu().numpy()
     read = ~np.isnan(readings).all(0)

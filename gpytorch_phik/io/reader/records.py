@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._tensors import as_tensor, listing, readable
+from ..._tensors import as_tensor, listing
 from ...errors import OutOfDomainError
 from ...labels import Coordinate, Labels
 from ...labels.dates import unpack
@@ -369,7 +369,7 @@ def _checked(record: Record) -> Record:
                 f"y has several rows for the times {listing(shown(times[again]))}, so a station "
                 "has two readings at one time. Keep one of each, or average them."
             )
-    if readable(record.y) and (infinite := record.y.isinf().any(0)).any():
+    if (infinite := record.y.isinf().any(0)).any():
         where = record.names(infinite)
         raise ValueError(f"y is infinite at the stations {where}. Use NaN for a missing reading.")
     return record

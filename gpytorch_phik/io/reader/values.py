@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..._tensors import as_tensor, readable
+from ..._tensors import as_tensor
 from ...labels import Labels
 from ...labels.dimensions import UNNAMED, Dimension, as_labels, dimensions_of
 from ...labels.readings import at_rows
@@ -30,7 +30,7 @@ class Values(NamedTuple):
         """The values. If the readings have `moved`, unlabelled ones could be in either order."""
         if moved and not self.by_label:
             values = torch.atleast_1d(as_tensor(self.values, name)).nan_to_num()
-            if readable(values) and (values != values[..., :1]).any():
+            if (values != values[..., :1]).any():
                 raise ValueError(
                     f"The readings came in another order than the sensors have, and {name} has no "
                     "labels to say which of the two it follows. Label it by the sensors' names, "

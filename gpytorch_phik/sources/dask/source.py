@@ -102,8 +102,6 @@ class DaskArray(Source):
     def at(self, x: Tensor, *, clamp: bool = False) -> EnsembleAtPoints:
         domain, clamp = self._variable.nodal, clamp or self._variable.clamp
         stencil = domain.locate(x, clamp=clamp)
-        if stencil.index.is_meta:
-            self.require_members("The meta device", "Use a device that holds values")
         local, statistics, masked = self._read_stencil(stencil)
         if not len(masked):
             return InterpolatedAtPoints(x, Stencil(local, stencil.weight), statistics)

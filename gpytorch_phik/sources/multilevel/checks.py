@@ -60,7 +60,7 @@ def check_levels(base: Source, pairs: Sequence[tuple[Source, Source]]) -> None:
                     f"All levels must share their {what}, but the {name} has {value(part)} and "
                     f"the finest level {value(finest)}."
                 )
-        if part.layout.has_nodes and part.device.type != "meta":
+        if part.layout.has_nodes:
             _check_cover(name, part, finest)
             if not is_trusted() and "extremes" not in part.layout.accepted | finest.layout.accepted:
                 _check_units(name, part, finest)

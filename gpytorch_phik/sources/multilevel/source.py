@@ -45,7 +45,7 @@ class Multilevel(Composite):
         dtype = common_dtype(source.children)
         source = on_shared_clouds(source.mapped(lambda child: child.to(child.device, dtype)))
         for level, (fine, _) in enumerate(source.pairs, start=1):
-            if fine.layout.has_nodes and source.device.type != "meta":
+            if fine.layout.has_nodes:
                 warn_unpaired(source._moments(level), level)
         return source
 
@@ -149,9 +149,7 @@ class Multilevel(Composite):
         return {
             coarse: lower
             for (_, coarse), lower in zip(self.pairs, below, strict=False)
-            if isinstance(coarse, Stored)
-            and isinstance(lower, Stored)
-            and self.device.type != "meta"
+            if isinstance(coarse, Stored) and isinstance(lower, Stored)
             if coarse.variable.nodal.same_as(lower.variable.nodal)
             and torch.equal(coarse.mask(), lower.mask())
         }

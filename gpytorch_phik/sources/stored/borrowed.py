@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._limits import blocks, per_block
-from ..._tensors import empty, product, readable, to_work, work_dtype
+from ..._tensors import empty, product, to_work, work_dtype
 from ...errors import warn
 from ..at_points import EnsembleAtPoints
 from .statistics import Statistics, centre
@@ -23,8 +23,6 @@ class Borrowed(Statistics):
     @classmethod
     def of_values(cls, values: Tensor) -> Statistics:
         """Like `centre`, but without allocating anything of the size of `values`."""
-        if not readable(values):
-            return centre(values)
         # Sums about zero are the faster ones, but lose digits where the mean dwarfs the spread.
         # If a sample shows that this is rare, take them, and redo only the nodes that need it.
         sample = _moments(values[..., _sample_nodes(values)], centred=True)
@@ -76,7 +74,7 @@ class Borrowed(Statistics):
 def warn_of_copy(given: object, kept: Tensor) -> None:
     """Warn if a large array had to be copied in spite of `copy=False`."""
     size = kept.numel() * kept.element_size()
-    if size < 2**26 or not readable(kept):
+    if size < 2**26:
         return
     if isinstance(given, Tensor):
         shared = given.untyped_storage().data_ptr() == kept.untyped_storage().data_ptr()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._derivatives import in_transform, on_host, tracked
-from ..._tensors import broadcast, free_to_read, product, readable
+from ..._tensors import broadcast, free_to_read, product
 from ...domains import Domain, Stencil
 from ...errors import OutOfDomainError
 from ..at_points import EnsembleAtPoints
@@ -21,7 +21,7 @@ def locate(domain: Domain, x: Tensor, mask: Tensor | None, clamp: bool) -> Stenc
     (index, weight), inside = domain.try_to_locate(x, clamp=clamp)
     weight = weight.masked_fill(mask[index], 0.0)
     stranded = weight.sum(-1) < 1e-9
-    if readable(x) and not (inside & ~stranded.any()):  # waits for the device only once
+    if not (inside & ~stranded.any()):  # waits for the device only once
         if not inside:
             domain.locate(x, clamp=clamp)  # raises, and names the point
         if not clamp:

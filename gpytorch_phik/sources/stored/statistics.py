@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._limits import blocks
-from ..._tensors import as_constant, empty, listing, readable, to_work, work_dtype
+from ..._tensors import as_constant, empty, listing, to_work, work_dtype
 from ..at_points import EnsembleAtPoints, HeldAtPoints
 from ..runs import Runs
 from .outliers import refuse_outliers, screen_runs
@@ -137,8 +137,6 @@ def summarise(
     check_members(values.shape, field)
     values = values.flatten(-len(field))
     stored, runs = (build or centre)(values), runs or Runs.every(values.shape[-2])
-    if not readable(values):
-        return stored, None, runs
     mask = ~stored.variance.isfinite().reshape(-1, values.shape[-1]).all(0)
     if mask.any():
         gappy, nodes = _find_gaps(values, mask.nonzero()[:, 0])
@@ -189,7 +187,7 @@ def centre(values: Tensor) -> Statistics:
     stored = Statistics.of(mean, features)
     # A value that all members share must come through exactly, with anomalies of zero.
     shared &= (stored.variance > 0) & (stored.variance <= (2 * eps * mean).square())
-    if readable(shared) and shared.any():
+    if shared.any():
         features.masked_fill_(shared.unsqueeze(-2), 0.0)
         stored.variance.masked_fill_(shared, 0.0)
     return stored
