@@ -311,7 +311,7 @@ class HybridGP(EnsembleGP):
         drift, posterior = self.covar_module.drift(), self._checked_posterior()
         if drift is None:
             return {}
-        without = self._conditioning()(without_drift(posterior.prior), posterior.readings, None)
+        without = self._conditioning()(without_drift(posterior.prior), posterior.readings)
         return slopes(drift, without)
 
     def decompose(self, x: Any = None, *, sensor_covariates: Any = None) -> Decomposition:

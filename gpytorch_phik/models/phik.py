@@ -15,7 +15,6 @@ from ..gp.fitting.regulariser import Regulariser, fitted_alpha
 from ..gp.inference.conditioning import condition
 from ..gp.inference.low_rank import LowRankPosterior
 from ..gp.inference.posterior import Posterior
-from ..gp.linalg.solvers import Solver
 from ..gp.observations.noise import Noise, StatedNoise
 from ..gp.observations.readings import Readings
 from ..io.archive.container import decoding
@@ -190,8 +189,8 @@ class PhIKGP(EnsembleGP):
         return ["calibrated"] * self._calibrated
 
 
-def _calibrated(prior: Covariance, readings: Readings, earlier: Solver | None) -> Posterior:
-    return CalibratedPosterior.of(_low_rank(condition(prior, readings, earlier)))
+def _calibrated(prior: Covariance, readings: Readings) -> Posterior:
+    return CalibratedPosterior.of(_low_rank(condition(prior, readings)))
 
 
 def _low_rank(posterior: Posterior) -> LowRankPosterior:

@@ -82,7 +82,7 @@ class UpdatableGP(ConditionedGP):
             likelihood.correlation = likelihood.correlation[..., order[:, None], order]
         self._relabel(labels)
         self.observation_model, self.sensor_covariates = observation_model, covariates
-        self._warned, self._posteriors = False, self._posteriors.successor()
+        self._warned = False
 
     @outside_inference_mode()
     def get_fantasy_model(
@@ -142,6 +142,5 @@ class UpdatableGP(ConditionedGP):
             raise ValueError("The model has one noise for each sensor, so pass noise= as well.")
         other.train_inputs = (join(old_x, x, event_dims=2),)
         other.train_targets = join(old_y, y, event_dims=1)
-        other._posteriors = self._posteriors.successor()
         other._relabel(appended(self._labels, labels))
         return other

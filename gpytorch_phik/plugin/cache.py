@@ -12,11 +12,10 @@ from .._tensors import compact, identical
 from ..gp.covariances.base import Covariance
 from ..gp.inference.conditioning import condition
 from ..gp.inference.posterior import Posterior
-from ..gp.linalg.solvers import LowRankSolver, Solver
 from ..gp.observations.noise import Noise
 from ..gp.observations.readings import Readings
 
-Conditioning = Callable[[Covariance, Readings, Solver | None], Posterior]
+Conditioning = Callable[[Covariance, Readings], Posterior]
 
 
 class _CachedPosterior(NamedTuple):
@@ -33,20 +32,10 @@ class PosteriorCache:
     It compares values, so no cast, assignment or edit in place can leave it stale. The posterior
     carries no gradient to hyperparameters unless `detach_test_caches` is off. Then, or if the
     sensors, the readings or a network need a derivative, it is made anew for each call.
-
-    Args:
-        earlier: The solver of a model that had the first of these readings. Conditioning may
-            extend its factorisation and so save making a new one.
     """
 
-    def __init__(self, earlier: Solver | None = None) -> None:
-        self._earlier = earlier
+    def __init__(self) -> None:
         self._cached: _CachedPosterior | None = None
-
-    def successor(self) -> "PosteriorCache":
-        """A cache for a model that has the same readings and a few more."""
-        solver = None if self._cached is None else self._cached.posterior.solver
-        return PosteriorCache(solver if isinstance(solver, LowRankSolver) else self._earlier)
 
     def get(
         self,
@@ -62,9 +51,7 @@ class PosteriorCache:
         asked = settings.detach_test_caches.off() or x.requires_grad or y.requires_grad
         needs_gradient = (asked and torch.is_grad_enabled()) or prior.source.learning()
         if needs_gradient or in_transform():
-            return make(
-                prior, Readings.of(prior.source, x, y, noise, mean, covariates), self._earlier
-            )
+            return make(prior, Readings.of(prior.source, x, y, noise, mean, covariates))
         optional = mean, covariates
         data = [x, y, *noise.parts, *(part for part in optional if part is not None)]
         plain_values, prior_tensors = prior.ingredients()
@@ -81,7 +68,7 @@ class PosteriorCache:
             mean, covariates = (None if part is None else next(copies) for part in optional)
             readings = Readings.of(prior.source, x, y, noise, mean, covariates)
             self._cached = cached = None  # frees the old posterior before the new one is made
-            posterior = make(prior.detached(), readings, self._earlier)
+            posterior = make(prior.detached(), readings)
         self._cached = _CachedPosterior(plain_values, tensors, posterior)
         return posterior
 

@@ -206,9 +206,7 @@ class EnsembleStrategy(DefaultPredictionStrategy):
         if modules is None:
             return None  # the new model then makes its own at its first prediction
         kernel, likelihood = modules
-        strategy = EnsembleStrategy(full_inputs, full_output, full_targets, likelihood, kernel)
-        strategy._cache = self._cache.successor()
-        return strategy
+        return EnsembleStrategy(full_inputs, full_output, full_targets, likelihood, kernel)
 
     def _warn(self, posterior: Posterior, dtype: torch.dtype) -> None:
         """Warn of GPyTorch's absolute floors, which a kernel cannot lift, or else of a misfit."""

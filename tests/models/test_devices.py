@@ -1,4 +1,4 @@
-"""What makes a model fast on a GPU: float32 over the nodes, few waits, and no needless SVD."""
+"""What makes a model fast on a GPU: float32 over the nodes, and few waits."""
 
 import numpy as np
 import pytest
@@ -22,9 +22,6 @@ class Calls(TorchDispatchMode):
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         self.made.append((str(func), args))
         return func(*args, **(kwargs or {}))
-
-    def count(self, *words):
-        return sum(any(word in name for word in words) for name, _ in self.made)
 
     def largest_product(self):
         products = [args[-1] for name, args in self.made if "mm." in name]
@@ -77,24 +74,6 @@ def test_a_cached_posterior_call_waits_for_the_device_twice(make, simulated):
         output = model(test)
         assert output.covariance_matrix.shape == (15, 15) and output.variance.shape == (15,)
     assert len(waits) == 2
-
-
-@pytest.mark.parametrize("noise", [None, 1e-6, 0.5])
-@pytest.mark.parametrize("sensors", [4, 30])
-def test_further_readings_take_no_svd_and_give_the_same_posterior(noise, sensors):
-    p = Problem(sensors=sensors + 3)
-    model = PhIKGP(p.x[:sensors], p.y[:sensors], p.ensemble, noise).eval()
-    model.predict(p.test)
-    model._warned = True  # the search for a misfit may take one of its own
-    with Calls() as calls:
-        for x, y in zip(p.x[sensors:], p.y[sensors:], strict=True):
-            model = model.get_fantasy_model(x[None], [y])
-            found = model(torch.tensor(p.test))
-    expected = PhIKGP(p.x, p.y, p.ensemble, noise).eval()
-    assert calls.count("svd") == 0
-    assert_allclose(model._posterior().log_prob(), expected._posterior().log_prob(), rtol=1e-9)
-    assert_allclose(found.mean, expected.predict(p.test).mean, rtol=1e-9)
-    assert_allclose(found.variance, expected.predict(p.test).variance, rtol=1e-6)
 
 
 def test_a_further_reading_has_gradients_and_a_repeated_exact_one_is_averaged():

@@ -36,7 +36,7 @@ _NUMBERS_PER_TIME = 2**17  # of a record with gaps: a group's matrix for each nu
 def find_faults(
     prior: Covariance,
     readings: Readings,
-    condition: Callable[[Covariance, Readings, None], Posterior],
+    condition: Callable[[Covariance, Readings], Posterior],
 ) -> Tensor:
     """(..., N), true for the faulty ones.
 
@@ -47,7 +47,7 @@ def find_faults(
         return _among_values(prior, readings)
     values = readings._replace(noise=replace(noise, sides=None))
     measured = values.without(noise.sides != 0)
-    others = condition(prior, measured.without(_among_values(prior, measured)), None)
+    others = condition(prior, measured.without(_among_values(prior, measured)))
     possible = noise.sides * (others.moments(sensors)[0] - residual) > 0
     return _among_values(prior, values.without(possible))
 

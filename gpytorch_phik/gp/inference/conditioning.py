@@ -31,7 +31,6 @@ class Factor(NamedTuple):
     """F (..., N, r), standing for the matrix F F'."""
 
     columns: Tensor
-    earlier: Solver | None = None  # a solver that may be for its first rows
 
 
 @overload
@@ -46,26 +45,23 @@ def factorise(covariance: Factor | Tensor, noise: Noise, observed: Tensor) -> So
     """The solver for a `covariance` (..., N, N) plus the noise."""
     rest = noise.variances, observed, noise.correlation
     if isinstance(covariance, Factor):
-        return low_rank_solver(covariance.columns, *rest, covariance.earlier)
+        return low_rank_solver(covariance.columns, *rest)
     return dense_solver(covariance, *rest)
 
 
-def condition(prior: Covariance, readings: Readings, earlier: Solver | None = None) -> Posterior:
-    """The posterior. If `prior` is one already, the readings are added to its own.
-
-    An `earlier` solver saves work if it proves to be for the first of the readings.
-    """
+def condition(prior: Covariance, readings: Readings) -> Posterior:
+    """The posterior. If `prior` is one already, the readings are added to its own."""
     if isinstance(prior, Posterior):
         every = prior.readings.append(readings, prior.source)
         if isinstance(prior, LocalPosterior):
             return condition_locally(prior.prior, every)
-        return prior.alike(condition(prior.prior, every, prior.solver))
+        return prior.alike(condition(prior.prior, every))
     if readings.noise.sides is not None:
         return expectation_propagation(prior, readings, condition, 1e-6)
     sensors, observed = readings.sensors, readings.observed
     if isinstance(prior, LowRank):
         noise = readings.noise.having(_floored(prior, readings))
-        solver = factorise(Factor(prior.factor(sensors), earlier), noise, observed)
+        solver = factorise(Factor(prior.factor(sensors)), noise, observed)
         kind = GappyKrigingPosterior if isinstance(solver, GappySolver) else KrigingPosterior
         return kind(prior, readings._replace(noise=noise), solver)
     noise, present = readings.noise, None
@@ -98,13 +94,11 @@ def _apart_is_cheaper(prior: Covariance, readings: Readings) -> bool:
     return not shared or readings.observed.shape[:-1].numel() * most**2 < count**2
 
 
-def condition_locally(
-    prior: Covariance, readings: Readings, earlier: Solver | None = None
-) -> Posterior:
+def condition_locally(prior: Covariance, readings: Readings) -> Posterior:
     """An approximation to the posterior, whose cost is linear in readings and points.
 
-    The errors must be independent. It has no use for an `earlier` solver. Readings at one position
-    are merged, and days that differ only in their gaps share tiles.
+    The errors must be independent. Readings at one position are merged, and days that differ only
+    in their gaps share tiles.
     """
     sensors, _, observed, noise, _ = readings
     if not observed.any():

@@ -175,15 +175,11 @@ def with_equal_rows(matrices: list[Tensor]) -> list[Tensor]:
 
 
 def low_rank_solver(
-    features: Tensor,
-    noise: Tensor,
-    observed: Tensor,
-    correlation: Tensor | None = None,
-    earlier: Solver | None = None,
+    features: Tensor, noise: Tensor, observed: Tensor, correlation: Tensor | None = None
 ) -> WeightSolver:
     if only_gaps_vary(observed, noise, features, correlation):
         return GappyLowRankSolver(features, noise, observed, correlation)
-    return LowRankSolver(features, noise, observed, correlation, earlier)
+    return LowRankSolver(features, noise, observed, correlation)
 
 
 def dense_solver(

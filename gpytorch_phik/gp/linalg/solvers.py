@@ -7,7 +7,6 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..._derivatives import in_transform, tracked
 from ..._limits import check_size
@@ -18,7 +17,6 @@ from .triangular import cholesky, failure, log_determinant, solve_lower, try_cho
 # Numerical.
 DENSE_FLOOR = 1e3  # the least noise beside a dense covariance, in its rounding errors
 _LEAST_INDEPENDENT = 1e-13  # of a correlated noise's variance
-_MOST_ADDED = 8  # readings, one at a time
 _BAND = 96  # rows of a triangular matrix that are multiplied at once
 _Parts = tuple[Tensor, Tensor, Tensor]  # `plain`, `scaled` and log det(I + Z Z')
 
@@ -138,17 +136,11 @@ class LowRankSolver(WeightSolver):
         N >= M:  G = h S U'   B = h V'     and it is B'B
 
     So one of the two is `plain`, and the other `scaled` by S. Unlike Woodbury's formula and an
-    N x N Cholesky factor, this stays accurate down to zero noise. Given an `earlier` solver for all
-    but the last few readings, it adds those to that one's parts in place of an SVD.
+    N x N Cholesky factor, this stays accurate down to zero noise.
     """
 
     def __init__(
-        self,
-        features: Tensor,
-        noise: Tensor,
-        observed: Tensor,
-        correlation: Tensor | None = None,
-        earlier: Solver | None = None,
+        self, features: Tensor, noise: Tensor, observed: Tensor, correlation: Tensor | None = None
     ) -> None:
         count, rank = features.shape[-2:]
         floor = noise_floor(features.dtype) * features.square().sum(-1)
@@ -163,10 +155,7 @@ class LowRankSolver(WeightSolver):
             root = cholesky(correlation * both + (1 + _LEAST_INDEPENDENT) * identity)
             self._mixing = solve_lower(root, identity.expand(root.shape))
             white, self._unmixing = self._mixing @ white, root
-        self._white = white
-
-        extended = earlier._extended(white.detach()) if isinstance(earlier, LowRankSolver) else None
-        self._parts = plain, scaled, self._logdet = extended or _factorised(white.detach())
+        plain, scaled, self._logdet = _factorised(white.detach())
         if tracked(white):
             # The SVD's own derivative breaks down at repeated or zero singular values, and ours
             # always has one. As a constant change of basis it leaves a matrix equal to I, whose
@@ -185,28 +174,6 @@ class LowRankSolver(WeightSolver):
     def unmixed(self, columns: Tensor) -> Tensor:
         """`columns` (..., N, k) that act on whitened readings, as they act on weighted ones."""
         return columns if self._mixing is None else product(self._mixing.mT, columns)
-
-    def _extended(self, white: Tensor) -> _Parts | None:
-        """The parts for `white`, if that is our own Z and a few rows that it takes well."""
-        earlier, (plain, scaled, logdet) = self._white.detach(), self._parts
-        count, (total, rank) = earlier.shape[-2], white.shape[-2:]
-        alike = earlier.shape[-1] == rank and (earlier.dtype, earlier.device) == (
-            white.dtype,
-            white.device,
-        )
-        near = 0 < count <= total <= count + _MOST_ADDED and self.subtractive == (total < rank)
-        if not (alike and near and _fits(earlier.shape[:-2], white.shape[:-2])):
-            return None
-        sound = (white[..., :count, :] == earlier).all()
-        plain, scaled = (part.expand(*white.shape[:-2], -1, -1) for part in (plain, scaled))
-        for row in white[..., count:, :].unbind(-2):
-            plain, scaled, size = (_one_more_row if self.subtractive else _one_more_term)(
-                plain, scaled, row
-            )
-            # Rounding must be small beside what is new in the reading, and beside what remains.
-            lost = row.square().sum(-1) / size if self.subtractive else size
-            logdet, sound = logdet + size.log(), sound & (lost < 1e8).all()
-        return (plain, scaled, logdet.expand(white.shape[:-2])) if sound else None
 
     def coefficients(self, residual: Tensor) -> Tensor:
         return apply(self.gain, self.weigh(residual))
@@ -330,31 +297,6 @@ def _by_svd(white: Tensor) -> _Parts:
     shrink = (1 + values.square()).rsqrt().unsqueeze(-1)
     scaled = (shrink * values.unsqueeze(-1)) * scaled.mT
     return shrink * plain, scaled, values.square().log1p().sum(-1)
-
-
-def _one_more_row(gain: Tensor, basis: Tensor, row: Tensor) -> _Parts:
-    """[G B] has orthonormal rows that span those of [I Z], so this is Gram and Schmidt's step."""
-    both, count = torch.cat([pad(gain, (0, 1)), basis], dim=-1), gain.shape[-1] + 1
-    new = pad(pad(row, (1, 0), value=1.0), (count - 1, 0))
-    for _ in range(2):
-        new = new - apply(both.mT, apply(both, new))
-    size = new.square().sum(-1)
-    both = torch.cat([both, (new * size.rsqrt().unsqueeze(-1)).unsqueeze(-2)], dim=-2)
-    return both[..., :count], both[..., count:], size
-
-
-def _one_more_term(basis: Tensor, gain: Tensor, row: Tensor) -> _Parts:
-    """Potter's square-root update of B'B, with G = B Z'."""
-    seen = apply(basis, row).unsqueeze(-1)
-    size = 1 + seen.square().sum(-2, keepdim=True)
-    step = seen / (size + size.sqrt())
-    basis, gain = (part - step * (seen.mT @ part) for part in (basis, gain))
-    return basis, torch.cat([gain, seen * size.rsqrt()], dim=-1), size[..., 0, 0]
-
-
-def _fits(shape: torch.Size, into: torch.Size) -> bool:
-    pairs = zip(shape[::-1], into[::-1], strict=False)
-    return len(shape) <= len(into) and all(size in (1, other) for size, other in pairs)
 
 
 class DenseSolver(Solver):
