@@ -210,7 +210,7 @@ def join(first: Tensor, second: Tensor, event_dims: int) -> Tensor:
     return torch.cat(parts, dim=-event_dims)
 
 
-def pooled(values: Tensor, shape: Sequence[int]) -> Tensor:
+def summed_to(values: Tensor, shape: Sequence[int]) -> Tensor:
     """`values` summed down to `shape`, over the dimensions along which `shape` would broadcast."""
     return values.expand(broadcast(values.shape, shape)).sum_to_size(shape)
 
@@ -288,7 +288,7 @@ def outside_inference_mode() -> Iterator[None]:
         yield
 
 
-def lasting(compute: Callable[[Any], _Value]) -> cached_property[_Value]:
+def cached_with_gradients(compute: Callable[[Any], _Value]) -> cached_property[_Value]:
     """A cached property that suits later callers, whatever gradient mode the first one was in."""
 
     @wraps(compute)

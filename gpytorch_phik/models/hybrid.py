@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from .._progress import showing
-from .._tensors import brief, outside_inference_mode, pooled
+from .._tensors import brief, outside_inference_mode, summed_to
 from ..compat.states import upgrade_hybrid_state, upgrade_rho_state
 from ..ensemble import Ensemble, source_of, wrap
 from ..gp.covariances.drift import VAGUE, standard_units, without_drift
@@ -244,7 +244,7 @@ class HybridGP(EnsembleGP):
     def _reset_unread_entries(self) -> None:
         """Give a batch entry that has no readings the values that it would have alone."""
         kernel = self.covar_module
-        unread = pooled((~self.train_targets.isnan()).sum(-1), kernel.physics_scale.shape) == 0
+        unread = summed_to((~self.train_targets.isnan()).sum(-1), kernel.physics_scale.shape) == 0
         if not unread.any():
             return
         fitted = {p: p.clone() for p in self._free_parameters().values()}

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import outside_inference_mode, pooled
+from .._tensors import outside_inference_mode, summed_to
 from ..ensemble import Ensemble, source_of, wrap
 from ..gp.covariances.base import Covariance, LowRank
 from ..gp.diagnostics.misfit import warn_of_contradiction
@@ -119,7 +119,7 @@ class PhIKGP(EnsembleGP):
                 alpha = fitted_alpha(
                     _low_rank(self._posterior()), likelihood.relative_noise.shape[:-1]
                 )
-                enough = pooled((count >= 2).long(), alpha.shape).unsqueeze(-1) > 0
+                enough = summed_to((count >= 2).long(), alpha.shape).unsqueeze(-1) > 0
                 present = likelihood.relative_noise
                 likelihood.relative_noise = alpha.unsqueeze(-1).to(present).where(enough, present)
             self._checked_posterior()

@@ -35,7 +35,7 @@ class LearningStep(NamedTuple):
 class ActiveLearner:
     """Select a sensor, read it, refit, and repeat: the paper's Algorithm 1.
 
-    Use it when each reading can be taken before the next site is chosen. Whatever stops `run`,
+    Use it when each reading can be taken before the next place is chosen. Whatever stops `run`,
     an error or an interrupt, the readings taken stay in `history` and `model`, and a further
     `run` resumes. `measure`, `refit` and `score` are attributes, and may be changed in between.
 
@@ -105,7 +105,7 @@ class ActiveLearner:
         self.history: list[LearningStep] = []
         self._model = _copy(model).eval()
         self._initial_count = model.train_targets.shape[-1]
-        # The latest reading and the index of its site, until it is recorded and the refit is done.
+        # The latest reading and the index of its place, until it is recorded and the refit is done.
         self._pending: tuple[int, LearningStep] | None = None
 
     @property
@@ -151,7 +151,7 @@ class ActiveLearner:
                     break
                 with torch.no_grad():
                     (index,) = choose(self._model, self._options, 1)
-                position = self._options.sites.x[index].clone()
+                position = self._options.places.x[index].clone()
                 reading = _as_reading(self.measure(position.clone()), position)
                 if not self._model.observation_model.robust:
                     layout, value = self._options.source.layout, position.new_tensor([reading])
@@ -183,17 +183,17 @@ class ActiveLearner:
 
     def _stddevs(self) -> tuple[float, float]:
         """The largest and the root mean square standard deviation over the region of interest."""
-        sites, weights = self._region
+        places, weights = self._region
         with torch.no_grad():
             posterior = posterior_of(self._model, warn=True)
-            layout = sites.source.layout
+            layout = places.source.layout
             # A single warped field is reported in its physical units. A stack is reported relative
             # to each variable's prior spread, so it stays in the warped units.
             if layout.warped and not layout.names:
-                moments = sites.evaluate(lambda at: torch.stack(posterior.predict(at)))
-                variance = layout.physical(sites.variable, *moments)[1].square()
+                moments = places.evaluate(lambda at: torch.stack(posterior.predict(at)))
+                variance = layout.physical(places.variable, *moments)[1].square()
             else:
-                variance = sites.evaluate(posterior.diagonal) / sites.scale
+                variance = places.evaluate(posterior.diagonal) / places.scale
         variance = variance.masked_fill(weights == 0, 0.0)
         return float(variance.max().sqrt()), float((weights @ variance / weights.sum()).sqrt())
 

@@ -32,7 +32,7 @@ class LowRankIntegral(Criterion):
 
     There k(p, x) = phi(p)' S phi(x), where S = R'R is the posterior covariance of the members'
     weights. The numerator is then phi(x)' S G S phi(x), with the region's Gram matrix G = sum_p w_p
-    phi(p) phi(p)'. `_sums` (C,) holds it for every site.
+    phi(p) phi(p)'. `_sums` (C,) holds it for every place.
     """
 
     posterior: LowRankPosterior
@@ -60,7 +60,7 @@ class LowRankIntegral(Criterion):
         values, vectors = torch.linalg.eigh(root @ self._gram @ root.mT)
         kept = values > torch.finfo(values.dtype).eps * values[-1]
         rows = (vectors[:, kept] * values[kept].sqrt()).mT @ root
-        self._sums = self.sites.evaluate(lambda at: combine(at, rows).square().sum(0))
+        self._sums = self.places.evaluate(lambda at: combine(at, rows).square().sum(0))
         self._error = torch.finfo(values.dtype).eps * self._sums
 
     def best(self, multiplier: Tensor) -> int | None:
@@ -71,10 +71,10 @@ class LowRankIntegral(Criterion):
             self._recompute()
         drop = self._sums * reciprocal
         scores = drop * (drop > self._least_drop) * multiplier
-        # With one mode left and no noise, all sites tie. The tie goes to the site with the largest
+        # With one mode left and no noise, all places tie. The tie goes to the one with the largest
         # variance, where that mode is measured best.
         tied = (scores > 0) & (scores >= scores.max() * (1 - 10 * _ACCURACY))
-        return first_best(tied * self.variance / self.sites.scale)
+        return first_best(tied * self.variance / self.places.scale)
 
     def add(self, index: int) -> None:
         super().add(index)
@@ -82,7 +82,7 @@ class LowRankIntegral(Criterion):
         root, u = self.updates.root, self.updates.weights[-1]
         gram_u = self._gram @ u
         rows = torch.stack([u, (root @ gram_u) @ root])
-        term, cross = self.sites.evaluate(lambda at: self.posterior.prior.combine(at, rows))
+        term, cross = self.places.evaluate(lambda at: self.posterior.prior.combine(at, rows))
         self._sums = self._sums - term * (2 * cross + term * (u @ gram_u))
         self.variance = self.variance - term.square()
 
@@ -123,10 +123,10 @@ class DenseIntegral(Criterion):
     def best(self, multiplier: Tensor) -> int | None:
         drop, rows = torch.zeros_like(multiplier), self._eligible
         region_terms = self.updates.terms(self._region).mT
-        numbers_each = max(len(self._weights), self.posterior.scratch(self.sites.x))
+        numbers_each = max(len(self._weights), self.posterior.scratch(self.places.x))
         for span in blocks(len(rows), numbers_each, rows.device):
             index = rows[span]
-            at = self.sites.at(index)
+            at = self.places.at(index)
             terms = self.updates.terms(at)
             sums = self._weights @ (self._cross(span, at) - region_terms @ terms).square()
             remaining = self.variance[index] - terms.square().sum(0)

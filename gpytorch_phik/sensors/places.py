@@ -1,4 +1,4 @@
-"""The sites among which sensors are chosen, and reading the user's options at those sites."""
+"""The places among which sensors are chosen, and reading the user's options at those places."""
 
 import math
 from bisect import bisect_right
@@ -17,22 +17,22 @@ from ..io.reader.quantities import Quantity
 from ..io.reader.values import on_nodes
 from ..sources import EnsembleAtPoints, Layout, Source
 
-# A site is taken to need at least this many numbers of scratch memory, so that on a CPU a block
-# holds at most 2,048 sites.
+# A place is taken to need at least this many numbers of scratch memory, so that on a CPU a block
+# holds at most 2,048 places.
 _WIDTH = 512
 _KEPT = 2**22  # how many features may stay in memory between passes
 
 
-class CandidateSites:
-    """The C sites at which a sensor could stand: the `candidates` (C, d), or else every node.
+class Places:
+    """The C places at which a sensor could stand: the `candidates` (C, d), or else every node.
 
     Attributes:
         x: (C, d), the positions.
-        on_nodes: Whether the sites are the ensemble's nodes.
+        on_nodes: Whether the places are the ensemble's nodes.
         valid: (C,), false where the field is masked or the node lies outside the domain.
-        variable: (C,), the index of each site's variable in a stack.
-        functional: (C,), whether the site is the value of a functional, and so has no position.
-        scale: (C,), the mean variance of the site's variable in a stack, and otherwise one.
+        variable: (C,), the index of each place's variable in a stack.
+        functional: (C,), whether the place is the value of a functional, and so has no position.
+        scale: (C,), the mean variance of the place's variable in a stack, and otherwise one.
     """
 
     def __init__(self, source: Source, candidates: Tensor | None = None) -> None:
@@ -50,7 +50,7 @@ class CandidateSites:
         return len(self.x)
 
     def _by_part(self) -> Iterator[tuple[Layout, Tensor, Tensor]]:
-        """Yields each variable's layout, a mask (C,) of its sites, and their positions."""
+        """Yields each variable's layout, a mask (C,) of its places, and their positions."""
         for index in range(len(self.source.parts)):
             part, rows = self.source.layout.part(index), self.variable == index
             if rows.any():
@@ -67,11 +67,11 @@ class CandidateSites:
         return valid
 
     def at(self, index: Tensor) -> EnsembleAtPoints:
-        """The ensemble at a few valid sites."""
+        """The ensemble at a few valid places."""
         return self.source.at_nodes(index) if self.on_nodes else self.source.at(self.x[index])
 
     def one(self, index: int) -> EnsembleAtPoints:
-        """The ensemble at one site, taken from its block so that nothing is read again."""
+        """The ensemble at one place, taken from its block so that nothing is read again."""
         number = bisect_right(self.slices, index, key=lambda run: run.start) - 1
         row = index - self.slices[number].start
         return self._blocks[1][number].block(slice(row, row + 1))
@@ -91,11 +91,11 @@ class CandidateSites:
 
     @property
     def slices(self) -> list[slice]:
-        """The range of sites in each block."""
+        """The range of places in each block."""
         return self._blocks[0]
 
     def block(self, number: int) -> EnsembleAtPoints:
-        """The ensemble at the sites `slices[number]`. Its values at invalid sites are arbitrary."""
+        """The ensemble at the places `slices[number]`. Its values at invalid ones are arbitrary."""
         points = self._blocks[1][number]
         # An `EnsembleAtPoints` caches what it computes. Over a large field the caller therefore
         # gets a temporary copy, whose cache is freed with it.
@@ -105,14 +105,14 @@ class CandidateSites:
         """(..., C): the results (..., n) of `fn` for each block, joined together."""
         return torch.cat([fn(self.block(i)) for i in range(len(self.slices))], dim=-1)
 
-    def has_value_per_site(self, given: Any, name: str) -> bool:
-        """Whether `given` is an array with one value for each site."""
+    def has_value_per_place(self, given: Any, name: str) -> bool:
+        """Whether `given` is an array with one value for each place."""
         if given is None or callable(given) or isinstance(given, Mapping):
             return False
         return as_tensor(given, name).shape == (len(self),)
 
     def values(self, given: Any, name: str) -> Tensor:
-        """The option `name` at each site, (C,).
+        """The option `name` at each place, (C,).
 
         It is `given` as a number, an array, a function of position, or a dict of those by variable.
         """

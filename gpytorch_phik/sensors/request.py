@@ -1,4 +1,4 @@
-"""The options of a sensor selection, checked and evaluated at each candidate site."""
+"""The options of a sensor selection, checked and evaluated at each candidate place."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -11,18 +11,18 @@ from ..io.reader.points import read_positions
 from ..io.reader.values import at_points
 from ..labels import Labels
 from ..sources import Source
-from .places import CandidateSites, quantity_of_option
+from .places import Places, quantity_of_option
 
 CRITERIA = ("variance", "integrated_variance")
-_PER_SITE = ("allowed", "weights", "cost", "min_spacing", "noise")
+_PER_PLACE = ("allowed", "weights", "cost", "min_spacing", "noise")
 
 
 class SelectionOptions:
-    """The arguments of `select_sensors`, as tensors over the C candidate `sites`.
+    """The arguments of `select_sensors`, as tensors over the C candidate `places`.
 
     Attributes:
-        eligible: (C,), whether a site is valid, is allowed and has a finite cost.
-        excluded: How many sites are not eligible, by reason, for an error message.
+        eligible: (C,), whether a place is valid, is allowed and has a finite cost.
+        excluded: How many places are not eligible, by reason, for an error message.
         cost: (C,), what a sensor costs.
         spacing: (C,), the least distance to another sensor, or None if none was given.
         noise: (C,), a new sensor's noise variance, or None if none was given.
@@ -47,51 +47,51 @@ class SelectionOptions:
             options = (allowed, weights, cost, min_spacing, noise)
             allowed, weights, cost, min_spacing, noise = (
                 _in_candidate_order(source, given, rows, candidates, name)
-                for given, name in zip(options, _PER_SITE, strict=True)
+                for given, name in zip(options, _PER_PLACE, strict=True)
             )
         self.source = source if candidates is None else source.anchored(candidates)
         refuse_batch(self.source.batch_shape)
         self.source.check_unchanged()
         self.criterion, self._weights = criterion, weights
-        self.sites = sites = CandidateSites(self.source, candidates)
+        self.places = places = Places(self.source, candidates)
 
-        self.eligible = sites.valid & _taking_part(sites, allowed)
-        self.excluded = {"masked": int((~sites.valid).sum())}
+        self.eligible = places.valid & _taking_part(places, allowed)
+        self.excluded = {"masked": int((~places.valid).sum())}
         if allowed is not None:
-            flags = sites.values(allowed, "allowed")
+            flags = places.values(allowed, "allowed")
             _require((flags == 0) | (flags == 1), flags, self.eligible, "allowed", "True or False")
             self.eligible = self.eligible & (flags == 1)
-        self.cost = sites.values(1.0 if cost is None else cost, "cost")
+        self.cost = places.values(1.0 if cost is None else cost, "cost")
         _require(self.cost > 0, self.cost, self.eligible, "cost", "positive")
         self.eligible = self.eligible & self.cost.isfinite()
-        self.excluded["not allowed"] = int((sites.valid & ~self.eligible).sum())
+        self.excluded["not allowed"] = int((places.valid & ~self.eligible).sum())
 
         self.spacing = self.noise = None
         if min_spacing is not None:
-            spacing = _non_negative(sites, min_spacing, "min_spacing", self.eligible)
-            self.spacing = spacing.masked_fill(sites.functional, 0.0)
+            spacing = _non_negative(places, min_spacing, "min_spacing", self.eligible)
+            self.spacing = spacing.masked_fill(places.functional, 0.0)
         if noise is not None:
-            self.noise = _non_negative(sites, noise, "noise", self.eligible)
+            self.noise = _non_negative(places, noise, "noise", self.eligible)
 
     @cached_property
     def interest(self) -> Tensor:
-        """(C,): the weight of each site's variance, divided by its variable's scale in a stack."""
+        """(C,): the weight of each place's variance, divided by its variable's scale in a stack."""
         given = 1.0 if self._weights is None else self._weights
-        return _weights(self.sites, given, self.eligible) / self.sites.scale
+        return _weights(self.places, given, self.eligible) / self.places.scale
 
     @cached_property
-    def region(self) -> tuple[CandidateSites, Tensor]:
-        """The sites over which the variance is summed, and their weights.
+    def region(self) -> tuple[Places, Tensor]:
+        """The places over which the variance is summed, and their weights.
 
         These are the ensemble's nodes. The candidates take their place if the nodes cannot all be
         read, or if `weights` has one value for each candidate.
         """
-        sites, source, given = self.sites, self.source, self._weights
-        keep_sites = sites.on_nodes or not source.can_sweep
-        if not (keep_sites or sites.has_value_per_site(given, "weights")):
-            sites = CandidateSites(source)
-        used = sites.valid & _taking_part(sites, given)
-        return sites, _weights(sites, 1.0 if given is None else given, used)
+        places, source, given = self.places, self.source, self._weights
+        keep_places = places.on_nodes or not source.can_sweep
+        if not (keep_places or places.has_value_per_place(given, "weights")):
+            places = Places(source)
+        used = places.valid & _taking_part(places, given)
+        return places, _weights(places, 1.0 if given is None else given, used)
 
 
 def refuse_batch(shape: torch.Size) -> None:
@@ -137,28 +137,28 @@ def _in_candidate_order(source: Source, given: Any, rows: Labels, x: Tensor, nam
     return at_points(given, name, quantity_of_option(name, source.layout, x), rows, len(x)).values
 
 
-def _taking_part(sites: CandidateSites, given: Any) -> Tensor:
+def _taking_part(places: Places, given: Any) -> Tensor:
     """(C,): false for the functionals of a stack, unless the user has asked for them.
 
     The user does so by passing candidates, or by giving the option as a dict or an array. If there
     is nothing but functionals, they take part too.
     """
     named = isinstance(given, Mapping) or (not callable(given) and _is_array(given))
-    return ~sites.functional | (named or not sites.on_nodes or bool(sites.functional.all()))
+    return ~places.functional | (named or not places.on_nodes or bool(places.functional.all()))
 
 
 def _is_array(given: Any) -> bool:
     return isinstance(given, list | tuple) or getattr(given, "ndim", 0) > 0
 
 
-def _non_negative(sites: CandidateSites, given: Any, name: str, used: Tensor) -> Tensor:
-    values = sites.values(given, name)
+def _non_negative(places: Places, given: Any, name: str, used: Tensor) -> Tensor:
+    values = places.values(given, name)
     _require(values.isfinite() & (values >= 0), values, used, name, "finite and at least zero")
     return values.masked_fill(~used, 0.0)
 
 
-def _weights(sites: CandidateSites, given: Any, used: Tensor) -> Tensor:
-    weights = _non_negative(sites, given, "weights", used)
+def _weights(places: Places, given: Any, used: Tensor) -> Tensor:
+    weights = _non_negative(places, given, "weights", used)
     if used.any() and not weights.any():
         raise ValueError(
             "weights is zero wherever it counts, so no place is better than another. Make it "
@@ -169,7 +169,7 @@ def _weights(sites: CandidateSites, given: Any, used: Tensor) -> Tensor:
 
 
 def _require(good: Tensor, values: Tensor, used: Tensor, name: str, expected: str) -> None:
-    """Raises a ValueError if `values` is not `good` at one of the `used` sites."""
+    """Raises a ValueError if `values` is not `good` at one of the `used` places."""
     bad = (used & ~good).nonzero()[:, 0]
     if len(bad):
         raise ValueError(

@@ -108,7 +108,7 @@ def select_sensors(
             min_spacing=min_spacing,
             noise=noise,
         )
-        return options.sites.x[choose(model, options, n)]
+        return options.places.x[choose(model, options, n)]
 
 
 def check_count(count: Any, name: str) -> None:
@@ -125,10 +125,10 @@ def check_anchored(model: EnsembleGP | StationGP) -> None:
 
 
 def choose(model: EnsembleGP | StationGP | None, options: SelectionOptions, n: int) -> list[int]:
-    """The indices into `options.sites` of the next `n` sensors, chosen one at a time."""
-    sites, source = options.sites, options.source
+    """The indices into `options.places` of the next `n` sensors, chosen one at a time."""
+    places, source = options.places, options.source
     if model is None:
-        sensors, empty = sites.x[:0], sites.scale[:0]
+        sensors, empty = places.x[:0], places.scale[:0]
         posterior = condition(
             Empirical(source), Readings.of(source, sensors, empty, LearnedNoise(empty))
         )
@@ -136,22 +136,22 @@ def choose(model: EnsembleGP | StationGP | None, options: SelectionOptions, n: i
         posterior = typical_time(model) if isinstance(model, StationGP) else posterior_of(model)
         sensors = compact(model.train_inputs[0].detach(), 2)
     refuse_batch(posterior.batch_shape)
-    sensors = to_work(sensors[sensors.isfinite().all(-1)]).to(sites.x.device)
-    distances = SensorDistances(sites, sensors, Variable.embed)
+    sensors = to_work(sensors[sensors.isfinite().all(-1)]).to(places.x.device)
+    distances = SensorDistances(places, sensors, Variable.embed)
     free = options.eligible & ~distances.occupied()
     if n > free.sum():
         counts = {**options.excluded, "taken": int((options.eligible & ~free).sum())}
         reasons = "".join(f", {count:,} are {why}" for why, count in counts.items() if count)
         raise ValueError(
-            f"Cannot place {n} sensors: of {len(sites):,} places{reasons}, {int(free.sum()):,} "
+            f"Cannot place {n} sensors: of {len(places):,} places{reasons}, {int(free.sum()):,} "
             "are free. Ask for fewer, or offer more through candidates= or allowed=."
         )
     if not n:
         return []
 
     noise = _in_warped_units(_new_noise(model, options), posterior, options)
-    if isinstance(model, StationGP):  # a new site has an offset of its own
-        noise = noise + model.lasting.likelihood.noise_at(sites.x).variances
+    if isinstance(model, StationGP):  # a new station has an offset of its own
+        noise = noise + model.lasting.likelihood.noise_at(places.x).variances
     limit = _scored_sensor_limit(options, posterior)
     criterion = _criterion(posterior, options, noise)
     multiplier = torch.where(options.eligible, 1 / options.cost, 0.0)
@@ -172,8 +172,8 @@ def choose(model: EnsembleGP | StationGP | None, options: SelectionOptions, n: i
                     "fewer, lower any min_spacing, or offer more through candidates= or allowed=."
                 )
             if unit_distances is None:
-                all_sensors = torch.cat([sensors, to_work(sites.x[chosen])])
-                unit_distances = SensorDistances(sites, all_sensors, Variable.unit_embedding)
+                all_sensors = torch.cat([sensors, to_work(places.x[chosen])])
+                unit_distances = SensorDistances(places, all_sensors, Variable.unit_embedding)
             index = _fill_gap(criterion, options, unit_distances, multiplier * free)
         chosen.append(index)
         free &= ~distances.add(index)
@@ -192,23 +192,23 @@ def _criterion(posterior: Posterior, options: SelectionOptions, noise: Tensor) -
 
 
 def _new_noise(model: EnsembleGP | StationGP | None, options: SelectionOptions) -> Tensor:
-    """(C,): the noise variance of a new sensor at each site.
+    """(C,): the noise variance of a new sensor at each place.
 
     It is the user's `noise`, or else the model's. If the model has one noise for each sensor, it is
-    the median over the sensors of the site's variable.
+    the median over the sensors of the place's variable.
     """
     if options.noise is not None:
         return options.noise
-    sites = options.sites
+    places = options.places
     shared = None if model is None or model.likelihood.per_sensor else model.likelihood
-    noise = (shared or EnsembleLikelihood(wrap(options.source))).noise_at(sites.x).variances
-    noise = to_work(compact(noise, 1)).expand(len(sites)).clone()
+    noise = (shared or EnsembleLikelihood(wrap(options.source))).noise_at(places.x).variances
+    noise = to_work(compact(noise, 1)).expand(len(places)).clone()
     if model is not None and shared is None:
         old = to_work(compact(model.likelihood.noise, 1))
         sensors = compact(model.train_inputs[0], 2)
         variable = options.source.layout.variable(sensors).expand(len(old))
         for index in variable.unique():
-            noise[sites.variable == index] = old[variable == index].median()
+            noise[places.variable == index] = old[variable == index].median()
     return noise
 
 
@@ -218,20 +218,22 @@ def _in_warped_units(noise: Tensor, posterior: Posterior, options: SelectionOpti
     The conversion depends on the reading, which is not known yet, so the prior's median is used. A
     learned noise is in the warp's units already.
     """
-    layout, sites = options.source.layout, options.sites
+    layout, places = options.source.layout, options.places
     if not layout.warped or (
         options.noise is None and not isinstance(posterior.readings.noise, StatedNoise)
     ):
         return noise
-    mean = sites.evaluate(lambda at: at.mean)
-    return layout.by_warp(sites.variable, noise, lambda warp: warp.noise(warp.inverse(mean), noise))
+    mean = places.evaluate(lambda at: at.mean)
+    return layout.by_warp(
+        places.variable, noise, lambda warp: warp.noise(warp.inverse(mean), noise)
+    )
 
 
 def _scored_sensor_limit(options: SelectionOptions, posterior: Posterior) -> float:
     """How many further sensors the criterion places before the rest are used to fill gaps.
 
     Once there are more sensors than the ensemble's rank, the criterion puts new ones beside its
-    best sites, in order to average out the noise. That is right for a stated noise, which is
+    best places, in order to average out the noise. That is right for a stated noise, which is
     independent between instruments, so there is no limit then. But a noise that the user did not
     state stands for what the members lack, and neighbouring sensors share that error.
     """
@@ -248,18 +250,18 @@ def _fill_gap(
     unit_distances: SensorDistances,
     multiplier: Tensor,
 ) -> int:
-    """The site for a sensor that fills a gap between the others.
+    """The place for a sensor that fills a gap between the others.
 
-    It is the criterion's best among the sites that are at least half as far from a sensor as the
-    farthest site of their variable. If none of those is informative, it is the site with the
-    greatest distance per cost. Sites where the runs differ, and that are of interest, come first.
+    It is the criterion's best among the places that are at least half as far from a sensor as the
+    farthest place of their variable. If none of those is informative, it is the place with the
+    greatest distance per cost. Places of interest where the runs differ come first.
     """
     useful = multiplier * (criterion.prior > 0)
     if options.criterion == "variance":
         useful = useful * (options.interest > 0)
     multiplier = useful if useful.any() else multiplier
     distance = unit_distances.distance.clamp(1e-30, 10.0) * (multiplier > 0)
-    variable = options.sites.variable
+    variable = options.places.variable
     widest = distance.new_zeros(int(variable.max()) + 1).scatter_reduce(
         0, variable, distance, "amax"
     )

@@ -9,19 +9,19 @@ from .request import SelectionOptions
 
 
 class LargestVariance(Criterion):
-    """Finds the site of largest variance exactly, by lazy greedy evaluation.
+    """Finds the place of largest variance exactly, by lazy greedy evaluation.
 
     Without noise, weights or costs, these choices are the pivots of a pivoted Cholesky
     factorisation of the covariance.
 
     A new sensor never raises a variance, so an outdated variance is an upper bound. A block of
-    sites is brought up to date only if its bounds could beat the best exact score.
+    places is brought up to date only if its bounds could beat the best exact score.
     """
 
     def __init__(self, posterior: Posterior, options: SelectionOptions, noise: Tensor) -> None:
         super().__init__(posterior, options, noise)
         self._interest = options.interest
-        self._sizes = [span.stop - span.start for span in self.sites.slices]
+        self._sizes = [span.stop - span.start for span in self.places.slices]
         # For each block, how many of the added sensors its part of `variance` accounts for.
         self._sensors_included = [0] * len(self._sizes)
 
@@ -36,7 +36,7 @@ class LargestVariance(Criterion):
             if bounds[number] <= top * (1 - 2 * TIE):
                 break
             self._update_block(number)
-            span = self.sites.slices[number]
+            span = self.places.slices[number]
             scores[span] = self._scores(span, multiplier)
             top = max(top, float(scores[span].amax()))
         return first_best(scores)
@@ -48,6 +48,6 @@ class LargestVariance(Criterion):
     def _update_block(self, number: int) -> None:
         """Subtracts the terms of the sensors that the block's variance does not yet account for."""
         if (start := self._sensors_included[number]) < self.updates.count:
-            drops = self.updates.terms(self.sites.block(number), start).square_()
-            self.variance[self.sites.slices[number]].sub_(drops.sum(0))
+            drops = self.updates.terms(self.places.block(number), start).square_()
+            self.variance[self.places.slices[number]].sub_(drops.sum(0))
             self._sensors_included[number] = self.updates.count

@@ -11,7 +11,7 @@ from torch.nn import Module
 
 from .._derivatives import on_host, outside_transforms, plain, refuse_tracing
 from .._limits import blocks
-from .._tensors import as_tensor, cast_state, pooled, to_work
+from .._tensors import as_tensor, cast_state, summed_to, to_work
 from ..domains import PointCloud
 from ..errors import OutOfDomainError
 from .at_points import EnsembleAtPoints, HeldAtPoints
@@ -127,7 +127,7 @@ class Function(Source):
             *_, point, member = (~values.isfinite()).nonzero()[0].tolist()
             raise OutOfDomainError(
                 f"fn returned NaN or infinity for member {member} at point {point}.",
-                on_host(pooled((~values.isfinite()).sum(-1), x.shape[:-1]) > 0),
+                on_host(summed_to((~values.isfinite()).sum(-1), x.shape[:-1]) > 0),
                 "Drop the others, or correct fn.",
             )
         values = to_work(values if self._members is None else values[..., self._members])

@@ -11,8 +11,8 @@ from ..._tensors import (
     as_constant,
     broadcast,
     listing,
-    pooled,
     product,
+    summed_to,
     to_work,
 )
 from ...domains import Stencil
@@ -113,14 +113,14 @@ class Covariates:
 def standard_units(values: Tensor, counted: Tensor, shape: Sequence[int] = ()) -> Tensor:
     """(*shape, 2, K): the mean and 1 / the spread of the `counted` (..., n) `values` (..., n, K).
 
-    The latter is zero for a constant, which so drops out. The batch is pooled down to `shape`.
+    The latter is zero for a constant, which so drops out. The batch is summed down to `shape`.
     """
     weights = counted.unsqueeze(-1).to(values.dtype)
     weights = weights.expand(broadcast(weights.shape, values.shape))
 
     def mean(parts: Tensor) -> Tensor:
         totals = (part.sum(-2, keepdim=True) for part in (parts * weights, weights))
-        total, count = (pooled(part, (*shape, 1, values.shape[-1])) for part in totals)
+        total, count = (summed_to(part, (*shape, 1, values.shape[-1])) for part in totals)
         return total / count.clamp_min(1)
 
     centre = mean(values)

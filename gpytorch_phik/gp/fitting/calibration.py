@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._derivatives import tracked
-from ..._tensors import broadcast, lasting, spread_of
+from ..._tensors import broadcast, cached_with_gradients, spread_of
 from ...sources import EnsembleAtPoints
 from ..inference.gappy import GappyLowRankPosterior
 from ..inference.low_rank import LowRankPosterior
@@ -31,7 +31,7 @@ class CalibratedPosterior(LowRankPosterior):
         super().__init__(plain.prior, plain.readings, plain.solver)
         self._plain = plain
 
-    @lasting
+    @cached_with_gradients
     def variance_parts(self) -> list[tuple[Tensor, Tensor]]:
         noise, solver, errors = self.readings.noise, self.solver, self._held_out.error_root()
         if isinstance(noise, StatedNoise):
@@ -42,9 +42,9 @@ class CalibratedPosterior(LowRankPosterior):
         unit = self.source.scale_at(self.readings.sensors.x).sqrt()
         through = solver.sensitivity * unit.unsqueeze(-1)
         parts = [(errors, self._inflation_factor), (_fewest_rows(through), inferred)]
-        if noise.site_variances is not None:
-            sites = solver.sensitivity * spread_of(noise.site_variances).unsqueeze(-1)
-            parts.append((_fewest_rows(sites), torch.ones_like(inferred)))
+        if noise.pseudo_variances is not None:
+            of_limits = solver.sensitivity * spread_of(noise.pseudo_variances).unsqueeze(-1)
+            parts.append((_fewest_rows(of_limits), torch.ones_like(inferred)))
         return parts
 
     @property
@@ -75,15 +75,15 @@ class CalibratedPosterior(LowRankPosterior):
         """The variances (..., N) of the `wanted` readings' errors, each left out with its group."""
         return self._held_out.group_errors(groups, wanted) * self._inflation_factor[..., None]
 
-    @lasting
+    @cached_with_gradients
     def _held_out(self) -> HeldOutMembers:
         return HeldOutMembers(self._plain)
 
-    @lasting
+    @cached_with_gradients
     def _expected(self) -> tuple[Tensor, Tensor]:
         return self._held_out.sensor_errors()
 
-    @lasting
+    @cached_with_gradients
     def _inflation_factor(self) -> Tensor:
         """The variance inflation, (...)."""
         measured = self.readings.noise.measured(self.solver.observed)
@@ -111,7 +111,7 @@ class GappyCalibratedPosterior(GappyLowRankPosterior):
     def __init__(self, plain: GappyLowRankPosterior) -> None:
         super().__init__(plain.prior, plain.readings, plain.solver)
 
-    @lasting
+    @cached_with_gradients
     def _parts_by_bucket(self) -> list[list[tuple[Tensor, Tensor]]]:
         """Each bucket's `variance_parts`: roots (G, r, M), and sizes (E, D, G)."""
         every = []
@@ -134,7 +134,7 @@ class GappyCalibratedPosterior(GappyLowRankPosterior):
 
         return self.joined([of(parts) for parts in self._parts_by_bucket], 1)
 
-    @lasting
+    @cached_with_gradients
     def root(self) -> Tensor:
         return self.joined(with_equal_rows([_one_root(p) for p in self._parts_by_bucket]), 2)
 

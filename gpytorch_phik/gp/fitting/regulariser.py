@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..._tensors import pooled
+from ..._tensors import summed_to
 from ...sources import Source
 from ..inference.low_rank import LowRankPosterior
 from .held_out import field_errors
@@ -22,7 +22,7 @@ def fitted_alpha(posterior: LowRankPosterior, batch_shape: torch.Size) -> Tensor
     The truth is no easier to reconstruct than one more run, unless the readings prove that it is a
     combination of the runs. Under a warp they cannot: any dry day equals a dry run.
 
-    There is one alpha for each element of `batch_shape`, which pools the other elements.
+    There is one alpha for each element of `batch_shape`, which the other elements share.
     """
 
     def scores(part: LowRankPosterior) -> list[Tensor]:
@@ -31,7 +31,7 @@ def fitted_alpha(posterior: LowRankPosterior, batch_shape: torch.Size) -> Tensor
         return [regulariser.member_errors(), regulariser.reading_scores(), outside]
 
     errors, score, outside = (
-        pooled(part, (*batch_shape, part.shape[-1]))
+        summed_to(part, (*batch_shape, part.shape[-1]))
         for part in posterior.per_pattern(scores, [1, 1, 1])
     )
     floor = _needed(posterior.source, errors)

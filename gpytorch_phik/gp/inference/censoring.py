@@ -1,9 +1,9 @@
 """Readings that are only limits, by expectation propagation.
 
-Each limit is replaced by a Gaussian site: a pseudo-observation with a value and a precision. The
-cavity distribution is the reading's prediction from all the others. The site is chosen so that the
-cavity times the site has the mean and the variance of the cavity cut off at the limit. Each site
-depends on the others, so all are updated together, with damping, until they settle.
+Each limit is replaced by a Gaussian pseudo-reading, with a value and a precision. The cavity
+distribution is the reading's prediction from all the others. The pseudo-reading is chosen so that
+it gives the cavity the mean and the variance of the cavity cut off at the limit. Each depends on
+the others, so all are updated together, with damping, until they settle.
 """
 
 import math
@@ -21,7 +21,7 @@ from .posterior import Posterior
 
 # Numerical.
 _STEPS = 200
-_VAGUEST = 1e8  # a site's variance, over that of its cavity
+_VAGUEST = 1e8  # a pseudo-reading's variance, over that of its cavity
 
 
 def expectation_propagation(
@@ -30,30 +30,33 @@ def expectation_propagation(
     condition: Callable[[Covariance, Readings], Posterior],
     tolerance: float,
 ) -> Posterior:
-    """The posterior, once no site would move its value by `tolerance` of its spread."""
+    """The posterior, once no pseudo-reading would move its value by `tolerance` of its spread."""
     noise = replace(readings.noise, sides=None)
     limit = readings.residual
     sides = readings.noise.sides
     if sides is None or not (censored := (sides != 0) & ~limit.isnan()).any():
         return condition(prior, readings._replace(noise=noise))
-    # Each site starts at its limit, with the variance that the prior gives that reading.
+    # Each pseudo-reading starts at its limit, with the variance that the prior gives that reading.
     first = (prior.diagonal(readings.sensors) + noise.variances).where(censored, 1.0)
     first = first.where(first > 0, prior.source.scale_at(readings.sensors.x))
     precision, value, step, last = 1 / first, limit.nan_to_num(), 0.8, math.inf
     with progress_bar("Settling the limits", " steps") as bar:
         for _ in range(_STEPS):
-            site_variances = torch.where(censored, 1 / precision, 0.0)
-            with_sites = readings._replace(
-                residual=value.where(censored, limit), noise=noise.with_sites(site_variances)
+            pseudo_variances = torch.where(censored, 1 / precision, 0.0)
+            replaced = readings._replace(
+                residual=value.where(censored, limit),
+                noise=noise.with_pseudo_readings(pseudo_variances),
             )
-            posterior = condition(prior, with_sites)
-            # The cavities are the leave-one-out predictions, less each site's own variance.
+            posterior = condition(prior, replaced)
+            # The cavities are the leave-one-out predictions, less the pseudo-readings' variances.
             error, variance = (part.nan_to_num() for part in posterior.leave_one_out())
             variance = torch.maximum(
-                variance - site_variances, 1e-14 * torch.maximum(first, site_variances)
+                variance - pseudo_variances, 1e-14 * torch.maximum(first, pseudo_variances)
             )
             mean = value - error
-            new_precision, new_value = _site(mean, variance.sqrt(), limit.nan_to_num(), sides)
+            new_precision, new_value = _pseudo_reading(
+                mean, variance.sqrt(), limit.nan_to_num(), sides
+            )
             old, new = (
                 _effect(mean, variance, *s)
                 for s in ((precision, value), (new_precision, new_value))
@@ -76,7 +79,9 @@ def expectation_propagation(
     return posterior
 
 
-def _site(mean: Tensor, spread: Tensor, limit: Tensor, sides: Tensor) -> tuple[Tensor, Tensor]:
+def _pseudo_reading(
+    mean: Tensor, spread: Tensor, limit: Tensor, sides: Tensor
+) -> tuple[Tensor, Tensor]:
     """The precision and the value that turn N(mean, spread^2) into its truncation's moments."""
     inside = (sides * (mean - limit) / spread).clamp(-300, 7)
     hazard = math.sqrt(2 / math.pi) / torch.special.erfcx(-inside / math.sqrt(2))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._derivatives import values_suffice
-from ..._tensors import lasting, product, rows_of, to_work
+from ..._tensors import cached_with_gradients, product, rows_of, to_work
 from ...sources import EnsembleAtPoints
 from ...sources.at_points import joined
 from ..covariances.base import batch_size
@@ -68,7 +68,7 @@ class GappyDensePosterior(KrigedSums):
 
         return self.solver.variances(complete, direct).clamp_min(0.0)
 
-    @lasting
+    @cached_with_gradients
     def _to_kriging_weights(self) -> Tensor:
         """(U, N): from whitened covariances to the weights of the sensors that are ever missing."""
         return self.solver.complete.inverse_factor().mT[self.solver.ever_missing[0]]
@@ -165,7 +165,7 @@ class GappyLowRankPosterior(LowRankPosterior):
 class GappyKrigingPosterior(GappyLowRankPosterior):
     """The paper's posterior for each time."""
 
-    @lasting
+    @cached_with_gradients
     def root(self) -> Tensor:
         return self.solver.root
 

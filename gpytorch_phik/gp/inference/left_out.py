@@ -3,9 +3,10 @@
 `groups` (N,) numbers the readings' groups from zero. The closed form is in `linalg/left_out.py`. A
 group that it does not serve is predicted by conditioning on the other readings.
 
-Where some readings are only limits, the closed form holds fixed their sites of expectation
-propagation, which were found with the group's help. That matters for a group that tells much which
-the others do not. So for the groups of the highest leverage, the sites are found anew.
+Where some readings are only limits, the closed form holds fixed their pseudo-readings of
+expectation propagation, which were found with the group's help. That matters for a group that tells
+much which the others do not. So for the groups of the highest leverage, the pseudo-readings are
+found anew.
 """
 
 import math
@@ -48,7 +49,7 @@ def with_limits_settled(
     """`left_out` of the posterior of the `given` readings, with limits settled without a group."""
     prior, settled, count = posterior.prior, posterior.readings, most_present(given.residual)
     errors, variances = left_out(posterior, posterior.solver.observed)
-    if settled.noise.site_variances is None:
+    if settled.noise.pseudo_variances is None:
         return errors, variances
     rank = min(count, prior.source.rank) if isinstance(prior, LowRank) else count
     total, afforded = int(groups.max()) + 1, _BUDGET // (count * rank**2)
@@ -76,7 +77,7 @@ def with_limits_settled(
 
 
 def leave_groups_out(posterior: Posterior, wanted: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
-    """A `LeftOut` by `groups`, for an exact posterior whose limits' sites are held fixed."""
+    """A `LeftOut` by `groups`, for an exact posterior whose pseudo-readings are held fixed."""
     solver, readings = posterior.solver, posterior.readings
     errors, variances = in_closed_form(solver, solver.solve(readings.residual), groups)
     for absent, rows in one_group_at_a_time(variances.isnan() & wanted, groups):

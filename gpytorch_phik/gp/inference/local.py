@@ -86,9 +86,9 @@ class LocalPosterior(Posterior):
 
         def one(solver: LocalSolver, element: BatchElement) -> list[Tensor]:
             points = element.points(at).flat()
-            prior, sites, kriging, added = sum_errors(solver, points, weights)
-            mixed = with_sums(prior, sites, points, weights) @ kriging.mT
-            both = sums_of(prior, points, weights) + sums_of(prior, sites, kriging)
+            prior, locations, kriging, added = sum_errors(solver, points, weights)
+            mixed = with_sums(prior, locations, points, weights) @ kriging.mT
+            both = sums_of(prior, points, weights) + sums_of(prior, locations, kriging)
             return [both - mixed - mixed.mT + added]
 
         return self.solver.each(one, [2], at.shape[:-1])[0]

@@ -36,7 +36,7 @@ _REPLICATES = 8  # independent subsamples
 _FIRST, _LAST = 64, 8192  # nodes in each
 _TOLERANCE = 0.01  # the standard error of a variance, relative to it
 _NEGLIGIBLE = 1e-5  # a spread, relative to the runs', that needs no such accuracy
-_POOL = 2048  # nodes, among which each batch element picks those to sample
+_SHORTLIST = 2048  # nodes, among which each batch element picks those to sample
 # Among one sum's nodes, with the local solver. Subsamples take several nodes for each sensor.
 _MOST_SENSORS = {"exact": 20_000, "subsampled": 5_000, "warped": 3_000}
 
@@ -227,9 +227,11 @@ class _Region(NamedTuple):
     def quantiles(self, mean: Tensor, stddev: Tensor) -> Tensor:
         """The quantiles (..., len(SCORES)), within what the warps' bounds let the sum reach."""
         support, layout = self.support, self.posterior.source.layout
-        pool = subsample(self.weights, self.importance, _POOL, np.random.default_rng(0))
-        at, is_whole = support.at(self.columns[pool != 0]), len(pool) <= _POOL
-        table = sampled_quantiles(self.posterior, at, pool[pool != 0], is_whole, mean, stddev)
+        shortlist = subsample(self.weights, self.importance, _SHORTLIST, np.random.default_rng(0))
+        at, is_whole = support.at(self.columns[shortlist != 0]), len(shortlist) <= _SHORTLIST
+        table = sampled_quantiles(
+            self.posterior, at, shortlist[shortlist != 0], is_whole, mean, stddev
+        )
         ends = mean.new_tensor([-math.inf, math.inf])
         bounds = torch.stack([v.warp.inverse(ends) if v.warp else ends for v in layout.variables])
         reach = bounds.cpu().numpy()[support.variable[self.columns]] * self.weights[:, None]

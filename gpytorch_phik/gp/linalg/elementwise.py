@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._tensors import broadcast, lasting
+from ..._tensors import broadcast, cached_with_gradients
 from ...sources import EnsembleAtPoints
 from .solvers import Solver
 
@@ -70,7 +70,7 @@ class ElementwiseSolver(Solver, Generic[_Solver]):
     def batch_shape(self) -> torch.Size:
         return self._shape
 
-    @lasting
+    @cached_with_gradients
     def observed(self) -> Tensor:
         return self.each(lambda solver, _: [solver.observed], [1])[0]
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._tensors import lasting
+from ..._tensors import cached_with_gradients
 from .downdate import DowndatedLowRankSolver, DowndatedSolver
 from .patterns import Bucket, Patterns
 from .present import PresentLowRankSolver, PresentSolver, ReadingSubset
@@ -79,7 +79,7 @@ class GappySolver(Solver, Generic[_Complete]):
     def precision(self) -> Tensor:
         return self.patterns.join_shared([part.precision() for part in self.parts])
 
-    @lasting
+    @cached_with_gradients
     def ever_missing(self) -> tuple[Tensor, Tensor]:
         """The U sensors that some downdated part leaves out, and each sensor's place among them."""
         rows: list[Tensor] = [
@@ -155,7 +155,7 @@ class GappyLowRankSolver(GappySolver[LowRankSolver], WeightSolver):
     def basis(self) -> Tensor:  # type: ignore[override]
         return torch.eye(self._prior.shape[-1], dtype=self._prior.dtype, device=self._prior.device)
 
-    @lasting
+    @cached_with_gradients
     def weight(self) -> Tensor:
         return self.patterns.join_shared([part.weight for part in self.parts])
 

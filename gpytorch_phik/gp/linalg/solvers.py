@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._derivatives import in_transform, tracked
 from ..._limits import check_size
-from ..._tensors import broadcast, free_to_read, lasting, product, rows_of, spread_of
+from ..._tensors import broadcast, cached_with_gradients, free_to_read, product, rows_of, spread_of
 from .deviance import Deviance
 from .triangular import cholesky, failure, log_determinant, solve_lower, try_cholesky
 
@@ -235,7 +235,7 @@ class LowRankSolver(WeightSolver):
     def member_weights(self, residual: Tensor) -> Tensor:
         return apply(self.basis.mT, self.coefficients(residual))
 
-    @lasting
+    @cached_with_gradients
     def sensitivity(self) -> Tensor:
         return self.weight.unsqueeze(-1) * self.unmixed(self.noise_root())
 
@@ -247,7 +247,7 @@ class LowRankSolver(WeightSolver):
         weighted = sensitivity / self.weight.where(self.observed, 1.0).unsqueeze(-1)
         return weighted if self._mixing is None else product(self._unmixing.mT, weighted)
 
-    @lasting
+    @cached_with_gradients
     def root(self) -> Tensor:
         if not self.subtractive:
             return self.basis
@@ -362,7 +362,7 @@ class DenseSolver(Solver):
             torch.mm(inverse[rows, seen], columns[seen], out=white[rows])
         return white
 
-    @lasting
+    @cached_with_gradients
     def _accurate_inverse_factor(self) -> Tensor | None:
         if not free_to_read(self.lower) or self.loses_digits():
             return None
@@ -384,7 +384,7 @@ class DenseSolver(Solver):
     def precision(self) -> Tensor:
         return self.inverse_factor().square().sum(-2)
 
-    @lasting
+    @cached_with_gradients
     def inverse(self) -> Tensor:
         """A^-1, (..., N, N)."""
         factor = self.inverse_factor()

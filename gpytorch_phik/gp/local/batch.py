@@ -16,13 +16,13 @@ from ..._tensors import broadcast
 from ...sources import EnsembleAtPoints
 from ..covariances.base import Covariance
 from ..linalg.elementwise import BatchElement, BatchElements, ElementwiseSolver, in_batch_order
-from .sites import Sites, sites_of
+from .locations import Locations, locations_of
 from .solver import LocalSolver
 from .tiled_prior import TiledPrior
 
 # Numerical.
 DAYS = 32  # the most that are solved at once
-_LEAST_READ = 0.45  # of all sites, for a day to share tiles
+_LEAST_READ = 0.45  # of all locations, for a day to share tiles
 _THIN_DAYS = 0.05  # the share of days that may have fewer readings than the tiles are made for
 _CHANCE = 5.5  # standard deviations by which scattered gaps may leave a tile short of readings
 _SHORTFALL = (0.15, 0.5)  # the shares of its readings that a tile may always lack, and at most
@@ -105,8 +105,10 @@ def solve_alone(
     prior: Covariance, sensors: EnsembleAtPoints, noise: Tensor, observed: Tensor, budget: int
 ) -> LocalSolver:
     """The solver of readings without a batch, on tiles of their own."""
-    sites = sites_of(prior, sensors, noise, observed)
-    return LocalSolver(TiledPrior(prior, sites.points, sites.noise, sites.observed), sites, budget)
+    locations = locations_of(prior, sensors, noise, observed)
+    return LocalSolver(
+        TiledPrior(prior, locations.points, locations.noise, locations.observed), locations, budget
+    )
 
 
 def solve_record(
@@ -136,18 +138,18 @@ def _sharing(
 ) -> Iterator[_Chunk]:
     """The chunks of those days that shared tiles serve as well as tiles of their own would.
 
-    Such a day has readings at many of the sites, and no hole among them. A day without any
+    Such a day has readings at many of the locations, and no hole among them. A day without any
     reading is served by any tiles.
     """
-    read = on_host(sites_of(prior, sensors, noise, observed).observed).mean(-1)
+    read = on_host(locations_of(prior, sensors, noise, observed).observed).mean(-1)
     days = np.flatnonzero((read >= _LEAST_READ) | (read == 0))
     if len(days) < 2 or not read[days].any():
         return
-    sites = sites_of(prior, sensors, noise, observed[_index(days, observed)])
-    tiled = _tiled_for(prior, sites, budget // 4)
+    locations = locations_of(prior, sensors, noise, observed[_index(days, observed)])
+    tiled = _tiled_for(prior, locations, budget // 4)
     near, enough = on_host(tiled.neighbours), _fewest_in_tile(tiled)
     served = np.flatnonzero(
-        [not day.any() or day[near].sum(-1).min() >= enough for day in on_host(sites.observed)]
+        [not day.any() or day[near].sum(-1).min() >= enough for day in on_host(locations.observed)]
     )
     if not len(served):
         return
@@ -155,7 +157,7 @@ def _sharing(
     at_once = int(np.clip(2 * budget // held, 1, DAYS))
     for rows in np.array_split(served, -(-len(served) // at_once)):
         factors = 3 * budget // 4 * len(rows) // len(observed)
-        solver = LocalSolver(tiled, sites.days(_index(rows, observed)), factors)
+        solver = LocalSolver(tiled, locations.days(_index(rows, observed)), factors)
         yield _Chunk(days[rows], solver, np.searchsorted(served, rows[0]) * held < budget)
 
 
@@ -169,13 +171,15 @@ def _fewest_in_tile(tiled: TiledPrior) -> float:
     return usual * (1 - float(np.clip(_CHANCE * spread / usual, *_SHORTFALL)))
 
 
-def _tiled_for(prior: Covariance, sites: Sites, budget: int) -> TiledPrior:
-    """Tiles made for a day with rather few readings, and for each site's mean noise."""
-    counts = on_host(sites.observed).sum(-1)
+def _tiled_for(prior: Covariance, locations: Locations, budget: int) -> TiledPrior:
+    """Tiles made for a day with rather few readings, and for each location's mean noise."""
+    counts = on_host(locations.observed).sum(-1)
     by_count = np.argsort(counts, kind="stable")[(counts == 0).sum() :]
-    thin_day = sites.observed[int(by_count[int(_THIN_DAYS * len(by_count))])]
-    noise = (sites.noise.detach() * sites.observed).sum(0) / sites.observed.sum(0).clamp_min(1)
-    return TiledPrior(prior, sites.points, noise, thin_day, budget)
+    thin_day = locations.observed[int(by_count[int(_THIN_DAYS * len(by_count))])]
+    noise = (locations.noise.detach() * locations.observed).sum(0) / locations.observed.sum(
+        0
+    ).clamp_min(1)
+    return TiledPrior(prior, locations.points, noise, thin_day, budget)
 
 
 def _index(rows: np.ndarray, like: Tensor) -> Tensor:

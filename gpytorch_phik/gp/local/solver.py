@@ -19,17 +19,17 @@ from torch import Tensor
 
 from ..._limits import blocks, check_size
 from ..._progress import progress_bar
-from ..._tensors import broadcast, lasting, product, rows_of
+from ..._tensors import broadcast, cached_with_gradients, product, rows_of
 from ...sources import EnsembleAtPoints
 from ..linalg.solvers import DenseSolver, LowRankSolver, Solver, apply
-from .sites import Sites
+from .locations import Locations
 from .tiled_prior import REMEDY, KeptMatrices, TiledPrior, Visit
 
 
 class _Whitened(NamedTuple):
-    """What it takes to solve for a residual. Its size is in proportion to the number of sites."""
+    """What it takes to solve for a residual. Its size is in proportion to the locations."""
 
-    rows: Tensor  # (..., U, K): each site's row of L^-1 in its own tile
+    rows: Tensor  # (..., U, K): each location's row of L^-1 in its own tile
     weights: LowRankSolver  # for the weights on F, given the whitened readings
 
 
@@ -42,15 +42,15 @@ class _Summary(NamedTuple):
 
 
 class LocalSolver(Solver):
-    """For `sites` of one day, or of a batch of D days. Residuals and points may have any batch.
+    """For `locations` of one day, or of a batch of D days. Residuals and points may have any batch.
 
     It factorises when first asked. It keeps up to `budget` numbers of the tiles' factors, and
     computes the others again.
     """
 
-    def __init__(self, tiled: TiledPrior, sites: Sites, budget: int) -> None:
-        self.tiled, self.sites, self.rank = tiled, sites, tiled.rank
-        self.batch = sites.observed.shape[:-1]
+    def __init__(self, tiled: TiledPrior, locations: Locations, budget: int) -> None:
+        self.tiled, self.locations, self.rank = tiled, locations, tiled.rank
+        self.batch = locations.observed.shape[:-1]
         self._kept = KeptMatrices(budget // (self.batch.numel() * tiled.width**2))
         self._kept_days: slice | None = None
         self._last_whitened: _Whitened | None = None
@@ -60,8 +60,8 @@ class LocalSolver(Solver):
         """The solver of some of the D days, which shares what this one has kept."""
         other, summary = copy.copy(self), self.summary
         other.release()
-        other.sites, other._kept_days = self.sites.days(rows), rows
-        other.batch = other.sites.observed.shape[:-1]
+        other.locations, other._kept_days = self.locations.days(rows), rows
+        other.batch = other.locations.observed.shape[:-1]
         other._first_summary = _Summary(*(part[rows] for part in summary))
         return other
 
@@ -92,7 +92,7 @@ class LocalSolver(Solver):
     def _by_owner(
         self, rows_from: Callable[[Tensor, Tensor], Tensor], what: str, keep: bool = False
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Each site's row (..., U, K) of a matrix of its own tile, that times F, and the diagonal.
+        """Each location's row (..., U, K) of its own tile's matrix, that times F, and the diagonal.
 
         `rows_from` takes the tiles' L^-1 and the numbers (G, m, 1) of the rows that are wanted.
         """
@@ -112,19 +112,21 @@ class LocalSolver(Solver):
                 size = (*self.batch, len(tiled.owner))
                 results = results or [part.new_zeros(*size, part.shape[-1]) for part in parts]
                 wanted = tiled.index(np.flatnonzero(real))
-                sites = near.gather(-1, slots[..., 0]).flatten()[wanted]
+                locations = near.gather(-1, slots[..., 0]).flatten()[wanted]
                 for result, part in zip(results, parts, strict=True):
-                    result[..., sites, :] = part.flatten(-3, -2)[..., wanted, :]
+                    result[..., locations, :] = part.flatten(-3, -2)[..., wanted, :]
                 bar.update(len(tiles))
         return results[0], results[1], results[2][..., 0]
 
     def _inverse(self, tiles: np.ndarray, keep: bool = False) -> Tensor:
         """L^-1 (..., G, K, K), for the Cholesky factors L of R plus noise at tiles' neighbours."""
-        tiled, sites = self.tiled, self.sites
+        tiled, locations = self.tiled, self.locations
 
         def compute(missing: np.ndarray) -> Tensor:
             near, matrices = tiled.neighbours[tiled.index(missing)], tiled.matrices(missing, keep)
-            solver = DenseSolver(matrices, sites.noise[..., near], sites.observed[..., near])
+            solver = DenseSolver(
+                matrices, locations.noise[..., near], locations.observed[..., near]
+            )
             inverse = solver.inverse_factor()
             if keep:
                 self._kept.keep(missing, inverse)
@@ -136,13 +138,13 @@ class LocalSolver(Solver):
 
     @property
     def observed(self) -> Tensor:  # type: ignore[override]
-        return self.sites.counted(self.summary.counts)
+        return self.locations.counted(self.summary.counts)
 
     def _means(self, residual: Tensor) -> Tensor:
-        return self.sites.means(residual).where(self.summary.counts, 0.0)
+        return self.locations.means(residual).where(self.summary.counts, 0.0)
 
     def _runs(self, vectors: Tensor) -> Iterator[tuple[slice, Tensor]]:
-        """Blocks of sites for a product with `vectors` (..., U), and their owners' neighbours."""
+        """Blocks of locations to multiply `vectors` (..., U) by, and their owners' neighbours."""
         tiled = self.tiled
         numbers_each = tiled.width * vectors.shape[:-1].numel()
         for run in blocks(len(tiled.owner), numbers_each, vectors.device):
@@ -163,7 +165,7 @@ class LocalSolver(Solver):
 
     def quadratic(self, residual: Tensor) -> Tensor:
         quadratic = self._whitened.weights.quadratic(self._white(residual))
-        return self.sites.quadratic(quadratic, residual)
+        return self.locations.quadratic(quadratic, residual)
 
     def misses(self, residual: Tensor) -> Tensor:
         """What the mean leaves of a `residual`. That is noise times A^-1 of it, with no kernel."""
@@ -173,15 +175,15 @@ class LocalSolver(Solver):
         for run, near in self._runs(white):
             terms = white[..., run, None] * rows[..., run, :]
             solved.index_add_(-1, near.flatten(), terms.flatten(-2))
-        misses = self.sites.misses(self.sites.noise * solved, residual)
+        misses = self.locations.misses(self.locations.noise * solved, residual)
         return misses.where(self.observed, residual)
 
     def logdet(self) -> Tensor:
-        return self.sites.logdet(self.summary.logdet)
+        return self.locations.logdet(self.summary.logdet)
 
-    @lasting
+    @cached_with_gradients
     def _precisions(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Each site's row of (R + noise)^-1 in its own tile, that times F, and the diagonal."""
+        """Each location's row of (R + noise)^-1 in its own tile, that times F, and the diagonal."""
 
         def rows(inverse: Tensor, slots: Tensor) -> Tensor:
             return _rows_at(inverse.mT, slots) @ inverse
@@ -191,14 +193,14 @@ class LocalSolver(Solver):
     def solve(self, residual: Tensor) -> Tensor:
         rows, loading, _ = self._precisions
         solved = self._times(rows, self._means(residual))
-        return self.sites.solve(solved - apply(loading, self.coefficients(residual)), residual)
+        return self.locations.solve(solved - apply(loading, self.coefficients(residual)), residual)
 
     def precision(self) -> Tensor:
         (_, loading, in_tile), (counts, root, _) = self._precisions, self.summary
         in_tile = in_tile.where(counts, 1.0)
         diagonal = in_tile - (loading @ root.mT).square().sum(-1)
         least = in_tile / (1 + loading.square().sum(-1) / in_tile)  # if no other reading told of F
-        return self.sites.precision(torch.maximum(diagonal, least))
+        return self.locations.precision(torch.maximum(diagonal, least))
 
     # At other points, whose batch is flattened
 
@@ -244,7 +246,7 @@ class LocalSolver(Solver):
         return _unflattened(_blended(moves, apply(factor, weights)), at), _unflattened(variance, at)
 
     def kriging_weights(self, at: EnsembleAtPoints, factor: Tensor) -> tuple[Tensor, Tensor]:
-        """The sites (V,) that bear on these points, and their blended weights (..., n, V)."""
+        """The locations (V,) that bear on these points, and their blended weights (..., n, V)."""
         tiled, visits = self.tiled, list(self._visits(at))
         used = torch.cat([tiled.owner[:0], *(v.neighbours.flatten() for v in visits)]).unique()
         check_size((4, len(factor), len(used)), f"The covariance of {len(factor):,} points", REMEDY)
@@ -277,7 +279,7 @@ class LocalSolver(Solver):
             return torch.cat(parts, dim=-1)
 
         slot = torch.searchsorted(used, others).clamp_max(max(len(used) - 1, 0))
-        variances = self.sites.noise[..., None, others]
+        variances = self.locations.noise[..., None, others]
         noise = left[..., slot] * (used[slot] == others) * variances if len(used) else 0.0
         local = with_error(b) - (with_error(tiled.sensors.take(others)) - noise) @ right.mT
         first, second = first - left @ tiled.factor[used], second - right @ tiled.factor[others]

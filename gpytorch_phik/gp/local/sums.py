@@ -15,7 +15,7 @@ class SumErrors(NamedTuple):
     """The errors of R sums are W f(x) - L f(X) under the `prior`, and a part that is `added`."""
 
     prior: Covariance
-    sites: EnsembleAtPoints  # X: the V sites that bear on the sums
+    locations: EnsembleAtPoints  # X: the V locations that bear on the sums
     kriging_weights: Tensor  # L (..., R, V)
     added: Tensor  # (..., R, R): the noise, and the far field's posterior in place of its prior
 
@@ -37,6 +37,6 @@ def sum_errors(solver: LocalSolver, at: EnsembleAtPoints, weights: Tensor) -> Su
     used = bears.nonzero()[:, 0]
     kriging = kriging[..., used]
     far = far - kriging @ tiled.factor[used]
-    unknown, noise = far @ root.mT, solver.sites.noise[..., None, used]
+    unknown, noise = far @ root.mT, solver.locations.noise[..., None, used]
     added = (kriging * noise) @ kriging.mT + unknown @ unknown.mT - far @ far.mT
     return SumErrors(tiled.prior, tiled.sensors.take(used), kriging, added)

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._tensors import broadcast, compact, pooled
+from ..._tensors import broadcast, compact, summed_to
 from ...sources import Source
 from ..linalg.elementwise import BatchElement
 from ..linalg.present import ReadingSubset
@@ -96,7 +96,7 @@ def _places(source: Source, readings: Readings, shape: torch.Size) -> tuple[Tens
     shape = broadcast(shape, readings.sensors.x.shape[:-2], (1,) * len(readings.batch_shape))
     present = readings.observed[(None,) * (len(shape) + 1 - readings.observed.dim())]
     if readings.observed.dim() > 1:
-        present = pooled(present.long(), (*shape, readings.size)) > 0
+        present = summed_to(present.long(), (*shape, readings.size)) > 0
     return IsotropicCoordinates(source)(readings.sensors.x), present
 
 

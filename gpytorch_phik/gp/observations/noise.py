@@ -24,7 +24,7 @@ class Noise:
     variances: Tensor
     correlation: Tensor | None = None  # (..., N, N), with zeros on its diagonal
     sides: Tensor | None = None  # (..., N): -1 or 1 for a reading that is only a limit
-    site_variances: Tensor | None = None  # (..., N): the limits' EP sites, a part of `variances`
+    pseudo_variances: Tensor | None = None  # (..., N): the part of `variances` that limits add
 
     def having(self: _Self, variances: Tensor) -> _Self:
         """The same kind of noise with other variances."""
@@ -42,13 +42,15 @@ class Noise:
     @property
     def batch_shape(self) -> torch.Size:
         parts = [
-            part for part in (self.variances, self.sides, self.site_variances) if part is not None
+            part for part in (self.variances, self.sides, self.pseudo_variances) if part is not None
         ]
         return broadcast(*(part.shape[:-1] for part in parts))
 
     def measured(self, observed: Tensor) -> Tensor:
         """Which of the `observed` readings are values, and not limits."""
-        return observed if self.site_variances is None else observed & (self.site_variances == 0)
+        return (
+            observed if self.pseudo_variances is None else observed & (self.pseudo_variances == 0)
+        )
 
     def matrix(self, count: int) -> Tensor:
         """The covariance of `count` readings' errors."""
@@ -61,13 +63,13 @@ class Noise:
             + self.correlation * spread[..., None] * spread[..., None, :]
         )
 
-    def with_sites(self: _Self, site_variances: Tensor) -> _Self:
-        """With the variances of the limits' EP sites added, in place of the `sides`."""
-        total, correlation = self.variances + site_variances, self.correlation
+    def with_pseudo_readings(self: _Self, pseudo_variances: Tensor) -> _Self:
+        """With the variances of the limits' pseudo-readings added, in place of the `sides`."""
+        total, correlation = self.variances + pseudo_variances, self.correlation
         if correlation is not None:
             share = spread_of(self.variances / total.where(total > 0, 1.0))
             correlation = correlation * share[..., None] * share[..., None, :]
-        return type(self)(total, correlation, None, site_variances)
+        return type(self)(total, correlation, None, pseudo_variances)
 
     def append(self: _Self, count: int, other: "Noise", more: int) -> _Self:
         """The noise of `count` readings followed by that of `more`, which is independent of it."""

@@ -1,4 +1,4 @@
-"""Leaving whole stations out of a record. The amplitudes and any limits' sites are held fixed."""
+"""Leaving whole stations out of a record. The amplitudes and pseudo-readings are held fixed."""
 
 import math
 
@@ -24,7 +24,7 @@ def left_out_stations(posterior: StationPosterior, groups: Tensor | None) -> tup
     with progress_bar("Validating", " stations", len(numbers)) as bar:
         for number in numbers:
             inside = groups == number
-            if readings.noise.site_variances is None and int(inside.sum()) == 1:
+            if readings.noise.pseudo_variances is None and int(inside.sum()) == 1:
                 result = _one_station(posterior, inside).unsqueeze(-1)
             else:
                 mean, variance = StationPosterior(

@@ -82,14 +82,14 @@ class StationPosterior(SolvedRecord):
         return mean, variance
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        """For the limits' sites alone, which is what expectation propagation asks for.
+        """For the limits' pseudo-readings alone, which is what expectation propagation asks for.
 
-        Each is divided out of its reading's posterior, which stays accurate for a vague site.
+        Each is divided out of its reading's posterior, which stays accurate for a vague one.
         """
-        (mean, variance), sites = self.of_readings(), self.readings.noise.site_variances
-        sites = torch.zeros_like(mean) if sites is None else sites
-        kept = (1 - variance / sites).clamp_min(1e-12).where(sites > 0, math.nan)
-        return (self.readings.residual - mean) / kept, sites / kept
+        (mean, variance), vague = self.of_readings(), self.readings.noise.pseudo_variances
+        vague = torch.zeros_like(mean) if vague is None else vague
+        kept = (1 - variance / vague).clamp_min(1e-12).where(vague > 0, math.nan)
+        return (self.readings.residual - mean) / kept, vague / kept
 
     # Covariances within each time
 

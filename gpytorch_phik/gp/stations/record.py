@@ -60,9 +60,10 @@ class StationPrior(Sum):
 class SolvedRecord(Posterior):
     """Some times of a record, given the `readings` (T, N) of all its times.
 
-    Of their `Noise`, only the sites of limits count. If the `earlier` posterior or its `start`
-    proves to be of this record's first times, those are not solved again, and it is this one's
-    `start`. So neither adding times nor then changing their amplitudes costs more than they do.
+    Of their `Noise`, only the limits' pseudo-readings count. If the `earlier` posterior or its
+    `start` proves to be of this record's first times, those are not solved again, and it is this
+    one's `start`. So neither adding times nor then changing their amplitudes costs more than they
+    do.
     """
 
     prior: StationPrior
@@ -137,8 +138,8 @@ class SolvedRecord(Posterior):
     @property
     def extra(self) -> Tensor:
         """(T, N): the variances that `precision.py` adds to A."""
-        sites, residual = self.readings.noise.site_variances, self.readings.residual
-        extra = torch.zeros_like(residual) if sites is None else sites / self.squares
+        vague, residual = self.readings.noise.pseudo_variances, self.readings.residual
+        extra = torch.zeros_like(residual) if vague is None else vague / self.squares
         return extra.masked_fill(residual.isnan(), math.inf)
 
     @property
@@ -160,7 +161,7 @@ class SolvedRecord(Posterior):
     def misfits(self) -> tuple[Tensor, Tensor]:
         """For each time, the expected square of s_t (f_t + e_t) under Q_t, and its readings' count.
 
-        A limit counts as the share of a reading that its site is worth.
+        A limit counts as the share of a reading that its pseudo-reading is worth.
         """
         matrix, shared = self.network.matrix, self.shared
         of_readings, of_background = ((self.solved @ matrix) * self.solved).sum(-1)

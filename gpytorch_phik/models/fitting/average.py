@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from ..._tensors import pooled, to_work
+from ..._tensors import summed_to, to_work
 from ...gp.fitting.importance import posterior_draws
 from .evidence import Values
 from .priors import UsersPriors
@@ -108,7 +108,7 @@ class PosteriorAverage:
 
         def log_likelihood(draws: Tensor) -> Tensor:
             values = values_of(draws)
-            parts = [pooled(factor(values), draws.shape[:-1]) for factor in factors]
+            parts = [summed_to(factor(values), draws.shape[:-1]) for factor in factors]
             return sum(parts, users_log_prior(values))
 
         origin = present["physics_scale"].new_zeros(*self.shape, sum(sizes))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._limits import per_block
-from ..._tensors import broadcast, pooled, squared_distance
+from ..._tensors import broadcast, squared_distance, summed_to
 from ...ensemble import source_of
 from ...gp.linalg.record_likelihood import RecordLikelihood
 from ...gp.linalg.solvers import DENSE_FLOOR
@@ -54,8 +54,8 @@ class Evidence:
         if relative_noise is not None:
             vague = (
                 torch.zeros_like(noise.variances)
-                if noise.site_variances is None
-                else noise.site_variances
+                if noise.pseudo_variances is None
+                else noise.pseudo_variances
             )
             fixed = StatedNoise(vague).matrix(count)
             terms["relative_noise"] = [
@@ -78,7 +78,7 @@ class Evidence:
         if alike and self.seen.shape[1:-1].numel() > 1:  # times that differ in their gaps alone
             pairs = zip(self._residual, self.seen.expand_as(self._residual), strict=True)
             self._records = [RecordLikelihood(*pair) for pair in pairs]
-            self.seen = pooled(self.seen.long(), (*self._terms.shape[:-2], count)) > 0
+            self.seen = summed_to(self.seen.long(), (*self._terms.shape[:-2], count)) > 0
         seen = self.seen
         self._mask = None if seen.all() else (seen.unsqueeze(-1) & seen.unsqueeze(-2)).unsqueeze(-3)
         self._batch = broadcast(self._terms.shape[:-2], seen.shape[:-1])

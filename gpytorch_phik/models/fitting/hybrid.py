@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from ..._tensors import broadcast, pooled, to_work
+from ..._tensors import broadcast, summed_to, to_work
 from ...gp.fitting.inflation import inflation
 from ...gp.fitting.localization import why_not_learnable
 from ...gp.fitting.optimise import minimise
@@ -39,16 +39,22 @@ class HybridFit:
         self.holders, self.shape = self._average.holders, self._average.shape
         with torch.no_grad():
             readings = readings_of(model)
-            if readings.noise.sides is not None:  # the limits' Gaussian sites are held meanwhile
+            if (
+                readings.noise.sides is not None
+            ):  # the limits' Gaussian pseudo-readings are held meanwhile
                 readings = posterior_of(model).readings
-            self._site_variances = readings.noise.site_variances
+            self._pseudo_variances = readings.noise.pseudo_variances
             readings = readings._replace(batch_shape=broadcast(readings.batch_shape, self.shape))
             self.groups = sample_groups(model._source, readings, self.shape)
 
     def _readings(self) -> list[Readings]:
         """Of each set of groups, with the present noise."""
         noise = replace(self.model._readings()[2], sides=None).map(lambda part, _: to_work(part))
-        noise = noise if self._site_variances is None else noise.with_sites(self._site_variances)
+        noise = (
+            noise
+            if self._pseudo_variances is None
+            else noise.with_pseudo_readings(self._pseudo_variances)
+        )
         return [groups.readings._replace(noise=noise.map(groups.of)) for groups in self.groups]
 
     def _posteriors(self) -> Iterator[Posterior]:
@@ -61,9 +67,9 @@ class HybridFit:
                 for part in ([readings] if together else each_group(readings))
             )
 
-    def _pooled(self, parts: list[Tensor]) -> Tensor:
+    def _totals(self, parts: list[Tensor]) -> Tensor:
         """Values (..., K) of the readings in each set of groups, summed over those that share."""
-        return torch.stack([pooled(part.nansum(-1), self.shape) for part in parts]).sum(0)
+        return torch.stack([summed_to(part.nansum(-1), self.shape) for part in parts]).sum(0)
 
     @torch.no_grad()
     def average(self) -> None:
@@ -87,8 +93,8 @@ class HybridFit:
         """
         scale_at, every = self.model._source.scale_at, [groups.readings for groups in self.groups]
         squares = [readings.residual.square() / scale_at(readings.sensors.x) for readings in every]
-        count = self._pooled([~part.isnan() for part in squares]).clamp_min(1)
-        return ((1 + self._pooled(squares) / count) / 2)[..., None, None]
+        count = self._totals([~part.isnan() for part in squares]).clamp_min(1)
+        return ((1 + self._totals(squares) / count) / 2)[..., None, None]
 
     def maximise(self, free: list[Tensor], initial: dict[Tensor, Tensor], max_iter: int) -> None:
         """Move the `free` parameters to the posterior's mode, for a correction of the user's own.
@@ -120,7 +126,7 @@ class HybridFit:
                     posterior.readings.noise.measured(~error.isnan()), torch.nan
                 )
             )
-        factor = inflation(self._pooled(squares), self._pooled([~z.isnan() for z in squares]))
+        factor = inflation(self._totals(squares), self._totals([~z.isnan() for z in squares]))
         for name in names:
             value = getattr(self.holders[name], name).reshape(*self.shape, -1)
             self._average.assign(name, value * factor.unsqueeze(-1))

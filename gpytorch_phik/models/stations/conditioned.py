@@ -205,12 +205,12 @@ class ConditionedStations(gpytorch.Module):
 def conditioned(
     prior: StationPrior, readings: Readings, earlier: StationPosterior | None = None
 ) -> StationPosterior:
-    """The posterior, with any limits replaced by their sites."""
+    """The posterior, with any limits replaced by their pseudo-readings."""
 
-    def given_sites(_: Covariance, readings: Readings) -> Posterior:
+    def of_values(_: Covariance, readings: Readings) -> Posterior:
         return StationPosterior(prior, readings, earlier)
 
-    return cast(StationPosterior, expectation_propagation(prior, readings, given_sites, _SETTLED))
+    return cast(StationPosterior, expectation_propagation(prior, readings, of_values, _SETTLED))
 
 
 def record_posterior(model: ConditionedStations) -> StationPosterior:

@@ -12,7 +12,7 @@ from gpytorch_phik.gp.stations.shared import Totals
 
 RNG, COUNT = np.random.default_rng(0), 9
 MATRICES = np.stack([np.cov(RNG.normal(size=(COUNT, 20))) for _ in range(3)])
-# From no gaps to nothing else, and then with the sites of limits as well.
+# From no gaps to nothing else, and then with the pseudo-readings of limits as well.
 EXTRA = RNG.permuted(np.where(np.tri(COUNT + 1, COUNT, -1), np.inf, 0.0), axis=1)
 EXTRA = np.r_[EXTRA, EXTRA + (RNG.uniform(size=EXTRA.shape) < 0.3) * 0.7]
 VECTORS = RNG.normal(size=EXTRA.shape) * np.isfinite(EXTRA)
