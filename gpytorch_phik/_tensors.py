@@ -159,6 +159,17 @@ def rows_of(matrix: Tensor, rows: Tensor) -> Tensor:
     return matrix.index_select(-2, rows.flatten()).unflatten(-2, rows.shape)
 
 
+def submatrices(matrix: Tensor, rows: Tensor) -> Tensor:
+    """`matrix` (..., N, N) at `rows` (..., g) and the same columns: (..., g, g)."""
+    entries = (rows.unsqueeze(-1) * matrix.shape[-1] + rows.unsqueeze(-2)).flatten(-2)
+    if matrix.dim() == 2:  # the gradient of a gather would hold a matrix for each set of rows
+        picked = rows_of(matrix.reshape(-1, 1), entries)[..., 0]
+    else:
+        batch = broadcast(matrix.shape[:-2], rows.shape[:-1])
+        picked = matrix.flatten(-2).expand(*batch, -1).gather(-1, entries.expand(*batch, -1))
+    return picked.unflatten(-1, (rows.shape[-1], rows.shape[-1]))
+
+
 def product(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right` for matrices, without the copies that matmul makes to broadcast a batch."""
     if left.dim() > 2 or right.dim() > 2:

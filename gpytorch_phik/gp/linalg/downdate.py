@@ -1,12 +1,19 @@
-"""Solves that leave out a few readings, from the factorisation of them all.
+"""The inverse of a partitioned matrix: leaving out a few readings, from a solver of them all.
 
-Let Q be the inverse of the covariance A of all N readings, m the missing ones, and B = Q[m, m].
-Given the others, the missing readings have the mean z = -B^-1 (Q r)[m], for r with zeros in its
-gaps, and the covariance B^-1. So:
+Let Q be the inverse of the covariance A of all N readings, m the missing ones, and B = Q[m, m]. The
+readings that are present have the precision
+
+    Q - Q[:, m] B^-1 Q[m, :]
+
+Given those, the missing ones have the mean z = -B^-1 (Q r)[m], for r with zeros in its gaps, and
+the covariance B^-1. So:
 
     the mean      is that of complete readings, with z in the gaps
     log det       is that of A, plus log det B
     the variance  is that from all readings, plus u' B^-1 u, for the kriging weights u of m
+
+A missing reading is one whose noise has an infinite extra variance. A finite one, v, is taken by
+the same formula, with that reading among m and 1 / v added to its entry on the diagonal of B.
 """
 
 from collections.abc import Callable
@@ -15,102 +22,118 @@ import torch
 from torch import Tensor
 
 from ..._tensors import rows_of
-from .present import PresentSolver, ReadingSubset
-from .solvers import DenseSolver, LowRankSolver, Solver, WeightSolver, apply
-from .triangular import log_determinant, solve_lower, try_cholesky
-
-# Numerical: a subtraction may leave this share of its terms, and keep nine digits.
-_LEAST_LEFT = 1e-7
-
-
-def inverse_root(block: Tensor, size: Tensor, real: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """V with V'V = B^-1, log det B, and whether V is accurate, for a `block` B (..., g, g) of Q.
-
-    `size` is that of B's rounded terms. V is zero for the rows that are not `real` (..., g).
-    """
-    identity = torch.eye(real.shape[-1], dtype=block.dtype, device=block.device)
-    block = block.where(real.unsqueeze(-1) & real.unsqueeze(-2), identity)
-    lower, failed = try_cholesky(block)
-    root = solve_lower(lower, identity) * real.unsqueeze(-2)
-    left = root.square().sum(-2) * size < 1 / _LEAST_LEFT
-    return root, log_determinant(lower), left.all(-1) & ~failed
+from .inverse import LEAST_LEFT, InverseSolver
+from .patterns import Bucket
+from .present import PresentSolver
+from .solvers import LowRankSolver, Solver, WeightSolver, apply
 
 
 class DowndatedSolver(Solver):
-    """The `complete` solver without the readings that are not `observed` (G, N).
+    """The `complete` solver without the gaps of a `bucket`, for an A that is far from singular.
 
-    Use it only if it is `accurate`. `direct` gives a solver that needs no subtraction.
+    Attributes:
+        gaps: The rows m (G, g) of each of the bucket's patterns.
+        solver: That of B, (G, g, g). Its `root` is V, for which V'V = B^-1.
     """
 
-    def __init__(
-        self,
-        complete: DenseSolver | LowRankSolver,
-        observed: Tensor,
-        direct: Callable[[], PresentSolver],
-    ) -> None:
-        self.complete, self._direct = complete, direct
-        self.observed, missing = complete.observed & observed, complete.observed & ~observed
-        self.weight = complete.weight * observed
-        self.gaps = ReadingSubset.present(missing)
-        real = self.gaps.of(missing)  # the other rows are padding
-        # V (G, g, g), for which V'V = B^-1.
-        self._spread, logdet, accurate = inverse_root(
-            *complete.precision_block(self.gaps.rows), real
-        )
-        self._logdet, self.accurate = complete.logdet() + logdet, bool(accurate.all())
+    def __init__(self, complete: Solver, bucket: Bucket) -> None:
+        self.complete, self.gaps = complete, bucket.subset
+        self.observed = complete.observed & bucket.observed
+        block, self._size = complete.precision_block(self.gaps.rows)
+        real = bucket.real & complete.observed[self.gaps.rows]
+        self.solver = InverseSolver(bucket.with_extra(block), real)
+        self._logdet = complete.logdet() + self.solver.logdet()
 
     def logdet(self) -> Tensor:
+        """It lacks the sum of log v, over any finite extra variances."""
         return self._logdet
-
-    def missing_rows(self) -> Tensor:
-        """The sensors that it leaves out, with repeats and padding."""
-        return self.gaps.rows.flatten()
 
     def _offsets(self, solved: Tensor) -> Tensor:
         """B^-1 `solved`[m], put back among zeros: what to subtract for `solved`[m] to vanish."""
-        return self.gaps.spread(apply(self._spread.mT, apply(self._spread, self.gaps.of(solved))))
+        return self.gaps.spread(self.solver.solve(self.gaps.of(solved)))
 
     def filled(self, residual: Tensor) -> Tensor:
         """The `residual` (..., G, N) with z in its gaps."""
         residual = residual.where(self.observed, 0.0)
         return residual - self._offsets(self.complete.solve(residual))
 
-    def quadratic(self, residual: Tensor) -> Tensor:
-        return self.complete.quadratic(self.filled(residual))
-
     def solve(self, residual: Tensor) -> Tensor:
-        # One step of iterative refinement. Q magnifies the rounding of z where a missing reading
-        # has a twin, and that shows as a weight on the missing one.
-        solved = self.complete.solve(self.filled(residual))
-        return (solved - self.complete.solve(self._offsets(solved))) * self.observed
+        return self.complete.solve(self.filled(residual))
+
+    def quadratic(self, residual: Tensor) -> Tensor:
+        residual = residual.where(self.observed, 0.0)
+        solved = self.complete.solve(residual)
+        explained = self.solver.quadratic(self.gaps.of(solved))
+        return torch.linalg.vecdot(solved, residual) - explained
 
     def columns(self) -> Tensor:
         """C = V Q[m, :] (G, g, N), such that the readings present have the precision Q - C'C."""
-        return self.complete.solve(self.gaps.spread(self._spread.movedim(-2, 0))).movedim(0, -2)
-
-    def precision(self) -> Tensor:
-        whole = self.complete.precision()
-        left = (whole - self.columns().square().sum(-2)) * self.observed
-        lost = (left < _LEAST_LEFT * whole) & self.observed
-        return self._direct().precision() if lost.any() else left
+        rows_of_root = self.gaps.spread(self.solver.root.movedim(-2, 0))
+        return self.complete.solve(rows_of_root).movedim(0, -2)
 
     def added_variance(self, kriging_weights: Tensor, places: Tensor) -> Tensor:
         """u' B^-1 u (G, n), from `kriging_weights` (U, n) whose row `places[i]` is sensor i's."""
         u = rows_of(kriging_weights, places[self.gaps.rows])
-        return torch.bmm(self._spread.to(u.dtype), u).square_().sum(-2)
+        return torch.bmm(self.solver.root.to(u.dtype), u).square_().sum(-2)
 
 
-class DowndatedLowRankSolver(DowndatedSolver, WeightSolver):
+class GuardedSolver(DowndatedSolver):
+    """The same for an A that may be nearly singular, as it is for exact readings.
+
+    Use it only if it is `accurate`. `direct` gives a solver that needs no subtraction.
+    """
+
+    def __init__(
+        self, complete: Solver, bucket: Bucket, direct: Callable[[], PresentSolver]
+    ) -> None:
+        super().__init__(complete, bucket)
+        self._direct, self.accurate = direct, bool(self.solver.keeps_digits(self._size).all())
+
+    def _offsets(self, solved: Tensor) -> Tensor:
+        root = self.solver.root  # V'V itself would lose twice as many digits
+        return self.gaps.spread(apply(root.mT, apply(root, self.gaps.of(solved))))
+
+    def quadratic(self, residual: Tensor) -> Tensor:
+        return self.complete.quadratic(self.filled(residual))  # a sum of squares cannot cancel
+
+    def solve(self, residual: Tensor) -> Tensor:
+        # One step of iterative refinement. Q magnifies the rounding of z where a missing reading
+        # has a twin, and that shows as a weight on the missing one.
+        solved = super().solve(residual)
+        return (solved - self.complete.solve(self._offsets(solved))) * self.observed
+
+    def precision(self) -> Tensor:
+        whole = self.complete.precision()
+        left = (whole - self.columns().square().sum(-2)) * self.observed
+        lost = (left < LEAST_LEFT * whole) & self.observed
+        return self._direct().precision() if lost.any() else left
+
+    def precision_blocks(self) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+        """What gives `precision_block`. It holds the `columns`, which are too large to keep."""
+        columns = self.columns().mT
+
+        def precision_block(rows: Tensor) -> tuple[Tensor, Tensor]:
+            (block, size), lost = self.complete.precision_block(rows), rows_of(columns, rows)
+            return block - lost @ lost.mT, size
+
+        return precision_block
+
+
+class GuardedLowRankSolver(GuardedSolver, WeightSolver):
     """The same for a covariance of low rank."""
 
     complete: LowRankSolver
+
+    @property
+    def weight(self) -> Tensor:  # type: ignore[override]
+        return self.complete.weight * self.observed
 
     def member_weights(self, residual: Tensor) -> Tensor:
         return self.complete.member_weights(self.filled(residual))
 
     def _lost(self) -> Tensor:
         """Y (G, g, M), such that the gaps add Y'Y to the covariance of the members' weights."""
-        return self._spread @ rows_of(self.complete.sensitivity, self.gaps.rows)
+        return self.solver.root @ rows_of(self.complete.sensitivity, self.gaps.rows)
 
     @property
     def root(self) -> Tensor:

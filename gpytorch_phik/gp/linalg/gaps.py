@@ -1,8 +1,9 @@
 """Solves for a batch that shares its covariance, and whose elements lack different readings.
 
-Each bucket of patterns gets a solver. Where few readings are missing it is downdated from one
-factorisation of them all. Where most are, or where that would lose digits, it is a direct one for
-those present. Either way a time keeps a matrix of the smaller of the two numbers.
+`patterns.py` sorts the times into buckets, and each bucket gets a solver. Where few readings are
+missing, that is downdated from a solver of them all (`downdate.py`). Where most are, or where that
+would lose digits, it is a direct one for those present (`present.py`). Either way a time keeps a
+matrix of the smaller of the two numbers.
 """
 
 from collections.abc import Callable
@@ -13,8 +14,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._tensors import cached_with_gradients
-from .downdate import DowndatedLowRankSolver, DowndatedSolver
+from ..._tensors import broadcast, cached_with_gradients, submatrices
+from .downdate import DowndatedSolver, GuardedLowRankSolver, GuardedSolver
+from .inverse import InverseSolver
 from .patterns import Bucket, Patterns
 from .present import PresentLowRankSolver, PresentSolver, ReadingSubset
 from .solvers import DenseSolver, LowRankSolver, Solver, WeightSolver
@@ -29,11 +31,68 @@ def only_gaps_vary(observed: Tensor, noise: Tensor, *matrices: Tensor | None) ->
     return shared and observed.shape[:-1].numel() > 1
 
 
-class GappySolver(Solver, Generic[_Complete]):
-    """Takes the arguments of the solver that it stands for, where `only_gaps_vary`."""
+class GappySolver(Solver):
+    """Each time's solves, by the one of the `parts` that serves its bucket of the `patterns`.
+
+    `batch` holds any dimensions that the covariance has in front of the times.
+    """
+
+    def __init__(self, patterns: Patterns, batch: tuple[int, ...] = ()) -> None:
+        self.patterns = patterns
+        self.parts: list[Any] = [self._part(bucket) for bucket in patterns.buckets]
+        self._logdet = patterns.join([part.logdet() for part in self.parts], batch, 0)
+
+    def _part(self, bucket: Bucket) -> Solver:
+        raise NotImplementedError
+
+    def _map(self, method: str, residual: Tensor, event_dims: int) -> Tensor:
+        """Each part's `method` of its own times' `residual`, joined."""
+        pairs = zip(self.parts, self.patterns.split(residual), strict=True)
+        results = [getattr(part, method)(values) for part, values in pairs]
+        batch = broadcast(residual.shape[:-1], self.batch_shape)
+        return self.patterns.join(results, batch, event_dims)
+
+    @cached_with_gradients
+    def observed(self) -> Tensor:
+        return self.patterns.join_shared([part.observed for part in self.parts])
+
+    def logdet(self) -> Tensor:
+        return self._logdet
+
+    def quadratic(self, residual: Tensor) -> Tensor:
+        return self._map("quadratic", residual, 0)
+
+    def solve(self, residual: Tensor) -> Tensor:
+        return self._map("solve", residual, 1)
+
+    def precision(self) -> Tensor:
+        return self.patterns.join_shared([part.precision() for part in self.parts])
+
+
+class GappyInverseSolver(GappySolver):
+    """For a fit and for a record of stations, which need speed and have noise.
+
+    `complete` is for one covariance of all sensors, or for S of them as a batch (S, 1, 1). Results
+    then have S in front of the times, which must lie along one dimension. Residuals must be finite
+    in their gaps too.
+    """
+
+    def __init__(self, complete: InverseSolver, patterns: Patterns) -> None:
+        self.complete = complete
+        super().__init__(patterns, complete.batch_shape[:2])
+
+    def _part(self, bucket: Bucket) -> Solver:
+        if bucket.few_missing:
+            return DowndatedSolver(self.complete, bucket)
+        matrix = submatrices(self.complete.matrix, bucket.subset.rows)
+        return PresentSolver(InverseSolver(bucket.with_extra(matrix), bucket.real), bucket.subset)
+
+
+class GuardedGaps(GappySolver, Generic[_Complete]):
+    """For any noise, zero included. It takes the arguments of the solver that it stands for."""
 
     _kind: type[_Complete]
-    _downdated: type[DowndatedSolver]
+    _downdated: type[GuardedSolver]
 
     def __init__(
         self, prior: Tensor, noise: Tensor, observed: Tensor, correlation: Tensor | None = None
@@ -43,10 +102,7 @@ class GappySolver(Solver, Generic[_Complete]):
         if correlation is not None:
             self._correlation = correlation.reshape(correlation.shape[-2:])
         self._ever = observed.flatten(0, -2).any(0)
-        self.patterns = patterns = Patterns(observed, 2 * prior.shape[-1])
-        self.parts: list[Any] = [self._part(bucket) for bucket in patterns.buckets]
-        self.observed = patterns.join_shared([part.observed for part in self.parts])
-        self._logdet = patterns.join_shared([part.logdet() for part in self.parts])
+        super().__init__(Patterns(observed, 2 * prior.shape[-1]))
 
     @cached_property
     def complete(self) -> _Complete:
@@ -56,7 +112,7 @@ class GappySolver(Solver, Generic[_Complete]):
     def _part(self, bucket: Bucket) -> Solver:
         direct = partial(self._direct, self._prior, self._noise, self._correlation, bucket.observed)
         if bucket.few_missing:
-            downdated = self._downdated(self.complete, bucket.observed, direct)
+            downdated = self._downdated(self.complete, bucket, direct)
             if downdated.accurate:
                 return downdated
         return direct()
@@ -67,23 +123,11 @@ class GappySolver(Solver, Generic[_Complete]):
     ) -> PresentSolver:
         raise NotImplementedError
 
-    def logdet(self) -> Tensor:
-        return self._logdet
-
-    def quadratic(self, residual: Tensor) -> Tensor:
-        return self.patterns.map([part.quadratic for part in self.parts], residual, 0)
-
-    def solve(self, residual: Tensor) -> Tensor:
-        return self.patterns.map([part.solve for part in self.parts], residual, 1)
-
-    def precision(self) -> Tensor:
-        return self.patterns.join_shared([part.precision() for part in self.parts])
-
     @cached_with_gradients
     def ever_missing(self) -> tuple[Tensor, Tensor]:
         """The U sensors that some downdated part leaves out, and each sensor's place among them."""
         rows: list[Tensor] = [
-            p.missing_rows() for p in self.parts if isinstance(p, DowndatedSolver)
+            p.gaps.rows.flatten() for p in self.parts if isinstance(p, DowndatedSolver)
         ]
         every = torch.arange(len(self._ever), device=self._ever.device)
         sensors = torch.cat([every[:0], *rows]).unique()
@@ -111,10 +155,10 @@ class GappySolver(Solver, Generic[_Complete]):
         return self.patterns.join_shared(parts)
 
 
-class GappyDenseSolver(GappySolver[DenseSolver]):
+class GappyDenseSolver(GuardedGaps[DenseSolver]):
     """For `DenseSolver`. Its `coefficients` are A^-1 r."""
 
-    _kind, _downdated = DenseSolver, DowndatedSolver
+    _kind, _downdated = DenseSolver, GuardedSolver
 
     @staticmethod
     def _direct(
@@ -132,13 +176,13 @@ class GappyDenseSolver(GappySolver[DenseSolver]):
         return any(solver.loses_digits() for solver in solvers)
 
 
-class GappyLowRankSolver(GappySolver[LowRankSolver], WeightSolver):
+class GappyLowRankSolver(GuardedGaps[LowRankSolver], WeightSolver):
     """For `LowRankSolver`.
 
     `root` and `sensitivity` have a matrix for each time, so they are for small batches.
     """
 
-    _kind, _downdated = LowRankSolver, DowndatedLowRankSolver
+    _kind, _downdated = LowRankSolver, GuardedLowRankSolver
 
     @staticmethod
     def _direct(
@@ -149,7 +193,7 @@ class GappyLowRankSolver(GappySolver[LowRankSolver], WeightSolver):
         return PresentLowRankSolver(LowRankSolver(present.rows_of(prior), *rest), present)
 
     def member_weights(self, residual: Tensor) -> Tensor:
-        return self.patterns.map([part.member_weights for part in self.parts], residual, 1)
+        return self._map("member_weights", residual, 1)
 
     @property
     def basis(self) -> Tensor:  # type: ignore[override]

@@ -6,16 +6,17 @@ With Q = A^-1, the readings of a group g minus their prediction from all the oth
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._derivatives import on_host
-from ..._tensors import product, rows_of
-from .downdate import DowndatedSolver, inverse_root
+from ..._tensors import product
+from .downdate import GuardedSolver
 from .gaps import GappySolver
+from .inverse import InverseSolver
 from .present import PresentSolver
 from .solvers import DenseSolver, LowRankSolver, Solver
 
@@ -42,11 +43,14 @@ def _of_one_solver(
     """`in_closed_form`, holding up to `room` entries of Q for each element of the batch."""
     errors = solved.new_full(solved.shape, math.nan)
     variances = solved.new_full((*solver.batch_shape, len(groups)), math.nan)
-    precision_block = _precision_blocks(solver)
+    block_at = (
+        solver.precision_blocks() if isinstance(solver, GuardedSolver) else solver.precision_block
+    )
     for rows in _of_equal_size(groups, room):
         real = solver.observed[..., rows]
-        root, _, accurate = inverse_root(*precision_block(rows), real)
-        known = real & accurate.unsqueeze(-1)
+        block, size = block_at(rows)
+        inverted = InverseSolver(block, real)
+        root, known = inverted.root, real & inverted.keeps_digits(size).unsqueeze(-1)
         error = product(root.mT, product(root, solved[..., rows].unsqueeze(-1)))[..., 0]
         errors[..., rows] = error.where(known, math.nan)
         variances[..., rows] = root.square().sum(-2).where(known, math.nan)
@@ -68,20 +72,3 @@ def _numbers_held(solver: Solver) -> int:
     inner = solver.solver if isinstance(solver, PresentSolver) else solver
     assert isinstance(inner, DenseSolver | LowRankSolver)
     return (inner.lower if isinstance(inner, DenseSolver) else inner.gain).shape[-2:].numel()
-
-
-def _precision_blocks(solver: Solver) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
-    """`precision_block`, for solvers with gaps too. A missing reading's entries mean nothing."""
-    if isinstance(solver, PresentSolver):
-        kept = solver.present.rows
-        places = solver.present.spread(torch.arange(kept.shape[-1], device=kept.device))
-        return lambda rows: solver.solver.precision_block(places[..., rows])
-    if not isinstance(solver, DowndatedSolver):
-        return solver.precision_block
-    columns = solver.columns().mT
-
-    def downdated(rows: Tensor) -> tuple[Tensor, Tensor]:
-        (block, size), lost = solver.complete.precision_block(rows), rows_of(columns, rows)
-        return block - lost @ lost.mT, size
-
-    return downdated

@@ -2,10 +2,11 @@
 
 from typing import cast
 
+import torch
 from torch import Tensor
 
 from ..._derivatives import outside_vmap
-from ..._tensors import broadcast
+from ..._tensors import broadcast, submatrices
 from ...sources import EnsembleAtPoints
 from .solvers import DenseSolver, LowRankSolver, Solver, WeightSolver
 
@@ -37,7 +38,7 @@ class ReadingSubset:
             return values
         if dims == 1:
             return self.rows_of(values.unsqueeze(-1))[..., 0]
-        return self.rows_of(self.rows_of(values).mT).mT
+        return submatrices(values, self.rows)
 
     def rows_of(self, matrix: Tensor) -> Tensor:
         batch = broadcast(matrix.shape[:-2], self.rows.shape[:-1])
@@ -64,7 +65,7 @@ class ReadingSubset:
 class PresentSolver(Solver):
     """Wraps a solver of the `present` readings, so that it takes and gives vectors of all N."""
 
-    def __init__(self, solver: DenseSolver | LowRankSolver, present: ReadingSubset) -> None:
+    def __init__(self, solver: Solver, present: ReadingSubset) -> None:
         self.solver, self.present = solver, present
         self.observed, self._logdet = present.spread(solver.observed.long()) > 0, solver.logdet()
 
@@ -86,6 +87,11 @@ class PresentSolver(Solver):
 
     def precision(self) -> Tensor:
         return self.present.spread(self.solver.precision())
+
+    def precision_block(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        kept = self.present.rows
+        places = self.present.spread(torch.arange(kept.shape[-1], device=kept.device))
+        return self.solver.precision_block(places[..., rows])
 
     def logdet(self) -> Tensor:
         return self._logdet

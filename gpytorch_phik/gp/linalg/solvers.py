@@ -10,7 +10,15 @@ from torch import Tensor
 
 from ..._derivatives import in_transform, tracked
 from ..._limits import check_size
-from ..._tensors import broadcast, cached_with_gradients, free_to_read, product, rows_of, spread_of
+from ..._tensors import (
+    broadcast,
+    cached_with_gradients,
+    free_to_read,
+    product,
+    rows_of,
+    spread_of,
+    submatrices,
+)
 from .deviance import Deviance
 from .triangular import cholesky, failure, log_determinant, solve_lower, try_cholesky
 
@@ -69,7 +77,7 @@ class Solver:
     def precision_block(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """A^-1 at `rows` (..., G, g) and the same columns, and the size of its rounded terms.
 
-        They are (..., G, g, g) and (..., G, g). Only the solvers in this file have it.
+        They are (..., G, g, g) and (..., G, g). The entries of a missing reading mean nothing.
         """
         raise NotImplementedError
 
@@ -391,9 +399,8 @@ class DenseSolver(Solver):
         return factor.mT @ factor
 
     def precision_block(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        pairs = rows.unsqueeze(-1) * self.lower.shape[-1] + rows.unsqueeze(-2)
-        block = _in_groups(self.inverse.flatten(-2).unsqueeze(-1), pairs.flatten(-2))
-        block = block[..., 0].unflatten(-1, pairs.shape[-2:])
+        inverse = self.inverse
+        block = submatrices(inverse if inverse.dim() == 2 else inverse.unsqueeze(-3), rows)
         return block, block.diagonal(dim1=-2, dim2=-1)
 
 

@@ -38,6 +38,18 @@ def try_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return lower, (info != 0) | ~pivots.sum(-1).isfinite()
 
 
+def cholesky_and_logdet(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The Cholesky factors (..., N, N), and the log determinants, which are NaN where they fail."""
+    lower, info = torch.linalg.cholesky_ex(matrix.mT)  # which is in LAPACK's order
+    return lower, log_determinant(lower).masked_fill(info != 0, torch.nan)
+
+
+def cholesky_or_nan(matrix: Tensor) -> Tensor:
+    """The Cholesky factor, or NaN where there is none. It carries no gradient."""
+    lower, failed = try_cholesky(matrix.mT)  # which is in LAPACK's order
+    return lower.masked_fill_(failed[..., None, None], torch.nan)
+
+
 def cholesky(matrix: Tensor) -> Tensor:
     """The Cholesky factor, with the least jitter that it takes, relative to each row's scale."""
     lower, failed = try_cholesky(matrix)
@@ -58,7 +70,7 @@ def cholesky(matrix: Tensor) -> Tensor:
 
 def log_determinant(lower: Tensor) -> Tensor:
     """log det L L', (...)."""
-    return 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    return 2 * lower.diagonal(dim1=-2, dim2=-1).contiguous().log().sum(-1)
 
 
 def inverse_of(lower: Tensor) -> Tensor:

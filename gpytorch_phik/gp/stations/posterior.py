@@ -43,8 +43,8 @@ class StationPosterior(SolvedRecord):
         return StationColumns(daily, *self.shared.whitened(lasting))
 
     @cached_property
-    def _forms(self) -> Callable[[Tensor, Tensor], Tensor]:
-        return self.precision.kriging_forms(self.shared.spread)
+    def _forms(self) -> Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]:
+        return self.precision.kriging_sums(self.shared.spread)
 
     def _kriged(self, columns: StationColumns) -> Tensor:
         """(2, T, n): the estimates that r - beta g gives, and that g would give as readings."""
@@ -171,5 +171,5 @@ class StationPosterior(SolvedRecord):
         return self.predict
 
     def scratch(self, x: Tensor | None) -> int:
-        rows = 4 * self.readings.size + 2 * len(self.squares) + self.precision.most_rows
+        rows = 4 * self.readings.size + 2 * len(self.squares) + self.precision.patterns.most_rows
         return max(self.prior.scratch(x), rows)

@@ -21,9 +21,10 @@ from ..._tensors import identical, to_work
 from ..covariances.base import Covariance, Sum
 from ..inference.posterior import Posterior
 from ..inference.sum_pairs import cross_matrix
+from ..linalg.inverse import InverseSolver
 from ..observations.readings import Readings
 from .background import Background
-from .precision import NetworkCovariance, RecordPrecision, time_buckets
+from .precision import RecordPrecision, network_solver, patterns_of
 from .shared import SharedUnknowns, Totals
 
 _Self = TypeVar("_Self", bound="SolvedRecord")
@@ -67,7 +68,7 @@ class SolvedRecord(Posterior):
     """
 
     prior: StationPrior
-    network: NetworkCovariance
+    network: InverseSolver  # of A, the covariance of f_t + e_t at the stations
     shared: SharedUnknowns
     start: "SolvedRecord | None"
 
@@ -81,11 +82,11 @@ class SolvedRecord(Posterior):
             cross_matrix(term, sensors, sensors) + torch.diag_embed(nugget.expand(count))
             for term, nugget in zip(prior.terms, (prior.noise, prior.offsets), strict=True)
         )
-        start = earlier
+        self._covariance, start = daily, earlier
         while start is not None and not self._begins_with(start, daily):
             start = start.start
         if start is None:
-            self.network, self.start = NetworkCovariance(daily), None
+            self.network, self.start = network_solver(daily), None
             totals = self.during(slice(None))._totals()
         else:
             self.network, self.start = start.network, start.during(slice(None))
@@ -104,7 +105,7 @@ class SolvedRecord(Posterior):
             return False
         first = self.during(slice(count))
         return identical(
-            [other.network.given, other.extra, other.vectors, other.squares],
+            [other._covariance, other.extra, other.vectors, other.squares],
             [daily, first.extra, first.vectors, first.squares],
         )
 
@@ -150,7 +151,7 @@ class SolvedRecord(Posterior):
 
     @cached_property
     def precision(self) -> RecordPrecision:
-        return RecordPrecision(self.network, time_buckets(self.extra))
+        return RecordPrecision(self.network, patterns_of(self.extra))
 
     @cached_property
     def solved(self) -> Tensor:

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..linalg.triangular import cholesky, log_determinant, solve_lower
-from .precision import RecordPrecision, factor
+from ..linalg.triangular import cholesky, cholesky_or_nan, log_determinant, solve_lower
+from .precision import RecordPrecision
 
 SLOPE, SLOPE_SPREAD = 0.7, 0.4  # prior: of beta. A simulator's anomalies are partly right.
 _ROUNDING = 1e-9  # numerical: the share of a sum of squares that u is never taken to explain
@@ -31,7 +31,7 @@ class Totals(NamedTuple):
     @classmethod
     def of(cls, precision: RecordPrecision, vectors: Tensor, weights: Tensor) -> "Totals":
         """For `vectors` (k, T, N) with zeros in their gaps, and `weights` (T,)."""
-        batch = precision.logdet.dim()
+        batch = len(precision.batch_shape) - 1
         solved = precision.solve(vectors[(slice(None), *[None] * batch)]).movedim(0, -3)
         solved = solved * weights.unsqueeze(-1)
         products = solved.flatten(-2) @ vectors.flatten(-2).mT
@@ -45,7 +45,7 @@ class Totals(NamedTuple):
 
         It leaves out the log determinants of the times' own covariances.
         """
-        lower = factor(_plus_identity(root.mT @ self.precision @ root))
+        lower = cholesky_or_nan(_plus_identity(root.mT @ self.precision @ root))
         white = solve_lower(lower, root.mT @ self.solved.mT)
         squares = self.products[..., 0, 0] - white.square().sum((-1, -2))
         # Readings that never change would drive the daily variances to where this is all rounding.

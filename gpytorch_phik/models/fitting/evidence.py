@@ -9,7 +9,9 @@ from torch import Tensor
 from ..._limits import per_block
 from ..._tensors import broadcast, squared_distance, summed_to
 from ...ensemble import source_of
-from ...gp.linalg.record_likelihood import RecordLikelihood
+from ...gp.linalg.gaps import GappyInverseSolver
+from ...gp.linalg.inverse import InverseSolver
+from ...gp.linalg.patterns import Patterns
 from ...gp.linalg.solvers import DENSE_FLOOR
 from ...gp.linalg.triangular import solve_lower, try_cholesky
 from ...gp.observations.noise import StatedNoise
@@ -77,7 +79,10 @@ class Evidence:
         alike = self._terms.shape[1:-2].numel() == kernel.physics_scale.numel() == 1
         if alike and self.seen.shape[1:-1].numel() > 1:  # times that differ in their gaps alone
             pairs = zip(self._residual, self.seen.expand_as(self._residual), strict=True)
-            self._records = [RecordLikelihood(*pair) for pair in pairs]
+            self._records = [
+                (residual.reshape(-1, count), Patterns(seen.reshape(-1, count), count))
+                for residual, seen in pairs
+            ]
             self.seen = summed_to(self.seen.long(), (*self._terms.shape[:-2], count)) > 0
         seen = self.seen
         self._mask = None if seen.all() else (seen.unsqueeze(-1) & seen.unsqueeze(-2)).unsqueeze(-3)
@@ -96,12 +101,11 @@ class Evidence:
     def __call__(self, values: Values) -> Tensor:
         """(..., S)."""
         matrices = self.matrices(values)
-        lower, failed = _cholesky(matrices)
         if self._records:
-            sound = lower.where((~failed)[..., None, None], matrices.new_ones(()))
-            groups = zip(self._records, matrices.flatten(1, -3), sound.flatten(1, -3), strict=True)
-            sums = torch.stack([record(*factors) for record, *factors in groups])
-            return sums.view(failed.shape).where(~failed, -math.inf)
+            groups = zip(matrices.flatten(1, -3), self._records, strict=True)
+            sums = torch.stack([_of_record(group, *record) for group, record in groups])
+            return sums.view(matrices.shape[:-2]).nan_to_num(-math.inf, neginf=-math.inf)
+        lower, failed = _cholesky(matrices)
         logs = lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         return (-_distances(lower, self._residual) / 2 - logs).where(~failed, -math.inf)
 
@@ -127,6 +131,12 @@ class Evidence:
         silent = diagonal <= 0  # missing, or exact where the prior has no variance
         diagonal.masked_fill_(silent, 1.0)
         return matrix
+
+
+def _of_record(matrices: Tensor, residual: Tensor, patterns: Patterns) -> Tensor:
+    """The log likelihood (S,) of all the times of a record with gaps, under each of S matrices."""
+    solver = GappyInverseSolver(InverseSolver(matrices[:, None, None]), patterns)
+    return -(solver.quadratic(residual) + solver.logdet()).sum(-1) / 2
 
 
 def _cholesky(matrices: Tensor) -> tuple[Tensor, Tensor]:

@@ -17,13 +17,13 @@ from ..._tensors import nanmedian
 from ...gp.diagnostics.faults import find_faults
 from ...gp.fitting.localization import why_not_learnable
 from ...gp.inference.conditioning import condition
-from ...gp.linalg.triangular import cholesky
+from ...gp.linalg.triangular import cholesky, cholesky_or_nan
 from ...gp.observations.groups import Groups, sample_groups
 from ...gp.observations.isotropic import IsotropicCoordinates
 from ...gp.observations.noise import LearnedNoise, Noise
 from ...gp.observations.readings import Readings
 from ...gp.stations.posterior import StationPosterior
-from ...gp.stations.precision import NetworkCovariance, RecordPrecision, factor, time_buckets
+from ...gp.stations.precision import RecordPrecision, network_solver, patterns_of
 from ...gp.stations.shared import SLOPE, SharedUnknowns, Totals
 from ...kernels import HybridKernel
 from ...sources.marks import impossible_readings
@@ -215,13 +215,13 @@ class _GroupEvidence:
         kept = min(total, _READINGS // count)
         by_size = self._vectors[0].square().sum(-1).argsort()
         times = by_size[(2 * torch.arange(kept, device=by_size.device) + 1) * total // (2 * kept)]
-        buckets, root = time_buckets(self._extra[times]), cholesky(self._lasting)
+        patterns, root = patterns_of(self._extra[times]), cholesky(self._lasting)
         vectors, weights = self._vectors[:, times], self._weights[times]
 
         def log_likelihood(matrices: Tensor) -> Tensor:
-            precision = RecordPrecision(NetworkCovariance(matrices), buckets)
+            precision = RecordPrecision(network_solver(matrices[:, None, None]), patterns)
             totals = Totals.of(precision, vectors, weights)
-            return totals.log_likelihood(root) - precision.logdet / 2
+            return totals.log_likelihood(root) - precision.logdet().sum(-1) / 2
 
         likelihood = self._model.likelihood
         learned = likelihood.relative_noise if likelihood.fixed_noise is None else None
@@ -231,12 +231,12 @@ class _GroupEvidence:
 
     def of_lasting(self) -> Callable[[Values], Tensor]:
         """As a function of the lasting ones."""
-        precision = RecordPrecision(NetworkCovariance(self._daily), time_buckets(self._extra))
+        precision = RecordPrecision(network_solver(self._daily), patterns_of(self._extra))
         totals = Totals.of(precision, self._vectors, self._weights)
         readings = self._group.readings._replace(noise=LearnedNoise(self._spread.square()))
         kernel, one = self._model.lasting.covar_module, self._spread.new_ones(1)
         return self._of_values(
-            lambda matrices: totals.log_likelihood(factor(matrices)), kernel, readings, one
+            lambda matrices: totals.log_likelihood(cholesky_or_nan(matrices)), kernel, readings, one
         )
 
     @staticmethod
