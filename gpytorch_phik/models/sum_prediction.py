@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._tensors import to_work
-from ..gp.inference.warped_sums import SCORES
+from ..gp.sums.warped import SCORES
 from ..io.estimate import Estimate
 from ..labels import Labels
 from ..sources import Layout, Variable

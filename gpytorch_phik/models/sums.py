@@ -10,7 +10,7 @@ import torch
 
 from .._tensors import as_tensor
 from ..gp.inference.posterior import Posterior
-from ..gp.inference.sums import posterior_sums
+from ..gp.sums.moments import posterior_sums
 from ..io.reader.quantities import Quantity
 from ..io.reader.values import on_nodes
 from ..labels import Labels

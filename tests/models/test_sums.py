@@ -14,7 +14,7 @@ from extras import pd, xr
 from gpytorch_phik import Ensemble, HybridGP, MultilevelEnsemble, PhIKGP, PhIKWarning
 from gpytorch_phik.gp.inference import sums
 from gpytorch_phik.gp.inference.posterior import Posterior
-from gpytorch_phik.gp.inference.subsamples import subsample
+from gpytorch_phik.gp.sums.subsamples import subsample
 from gpytorch_phik.labels import Labels
 from gpytorch_phik.models.base import posterior_of
 from gpytorch_phik.models.sums import weighted_sum

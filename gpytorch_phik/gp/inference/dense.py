@@ -10,13 +10,13 @@ from ..covariances.base import Covariance, batch_size
 from ..linalg.present import PresentSolver
 from ..linalg.solvers import DenseSolver, Solver, apply
 from ..observations.readings import Readings
-from .sum_pairs import KrigedSums
+from .posterior import Posterior
 
 # Numerical.
 MOST_JOINT = 2048  # points that are sampled by the Cholesky factor of their covariance
 
 
-class DensePosterior(KrigedSums):
+class DensePosterior(Posterior):
     """t(x) = L^-1 k(X, x), and the variance is k(x, x) - |t|^2."""
 
     solver: DenseSolver | PresentSolver

@@ -22,7 +22,6 @@ from .dense import MOST_JOINT
 from .low_rank import KrigingPosterior, LowRankPosterior
 from .paths import StandardNormals
 from .posterior import Posterior
-from .sum_pairs import KrigedSums
 
 
 def is_shared(at: EnsembleAtPoints) -> bool:
@@ -30,7 +29,7 @@ def is_shared(at: EnsembleAtPoints) -> bool:
     return len(at.shape) == 1
 
 
-class GappyDensePosterior(KrigedSums):
+class GappyDensePosterior(Posterior):
     """The mean moves by k(x, X) A_t^-1 r_t, for the covariance A_t of time t's readings."""
 
     solver: GappyDenseSolver

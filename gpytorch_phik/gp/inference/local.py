@@ -9,12 +9,12 @@ from torch import Tensor
 from ..._tensors import broadcast
 from ...sources import EnsembleAtPoints
 from ..covariances.base import batch_size
+from ..covariances.pairs import sums_of
 from ..linalg.elementwise import BatchElement
 from ..local.batch import DAYS, LocalBatch, RecordSolver
 from ..local.solver import LocalSolver
-from ..local.sums import sum_errors
+from ..local.sums import covariance_of_sums
 from .posterior import Posterior
-from .sum_pairs import sums_of, with_sums
 
 _KRIGING_WEIGHTS = 2**24  # numerical: of all the days whose covariances are formed at once
 _FEW_POINTS = 256  # numerical: in a sum of more, each point's own variance hardly counts
@@ -80,16 +80,12 @@ class LocalPosterior(Posterior):
         return (matrix + matrix.mT) / 2 + torch.diag_embed(extra)
 
     def covariance_of_sums(self, at: EnsembleAtPoints, weights: Tensor) -> Tensor:
-        """See `SumsDirectly`. For many points, it leaves out what `cross` adds to the diagonal."""
+        """For many points, it leaves out what `cross` adds to the diagonal."""
         if at.shape[-1] <= _FEW_POINTS:
             return sums_of(self, at, weights)
 
         def one(solver: LocalSolver, element: BatchElement) -> list[Tensor]:
-            points = element.points(at).flat()
-            prior, locations, kriging, added = sum_errors(solver, points, weights)
-            mixed = with_sums(prior, locations, points, weights) @ kriging.mT
-            both = sums_of(prior, points, weights) + sums_of(prior, locations, kriging)
-            return [both - mixed - mixed.mT + added]
+            return [covariance_of_sums(solver, element.points(at).flat(), weights)]
 
         return self.solver.each(one, [2], at.shape[:-1])[0]
 

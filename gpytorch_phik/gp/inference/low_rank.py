@@ -92,6 +92,10 @@ class LowRankPosterior(Posterior, LowRank):
 
         return predict
 
+    def covariance_of_sums(self, at: EnsembleAtPoints, weights: Tensor) -> Tensor:
+        sums = product(weights, self.factor(at))
+        return sums @ sums.mT
+
     def paths(self, normal: StandardNormals) -> Callable[[EnsembleAtPoints], Tensor]:
         root = self.root
         weights = product(normal(root.shape[-2]), root) + self.weights.unsqueeze(-2)

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from ..._limits import check_size
-from ..._tensors import broadcast, empty
+from ..._tensors import broadcast, empty, product
 from ...sources import EnsembleAtPoints
 from ...sources.at_points import joined
 from ..covariances.base import Covariance, batch_size
+from ..covariances.pairs import sums_of, with_sums
 from ..covariances.random_features import Unsampleable
 from ..linalg.rounding import FEWEST, Pass, agree, rounded_prediction, trial_nodes
 from ..linalg.solvers import Solver, apply
@@ -51,6 +52,16 @@ class Posterior(Covariance):
         weights, part = self.solver.solve(residual), self.prior
         part = part if term is None else part.terms[term]
         return lambda at: apply(part.cross(self.readings.sensors, at).mT, weights)
+
+    def covariance_of_sums(self, at: EnsembleAtPoints, weights: Tensor) -> Tensor:
+        """W C W' (..., R, R), for `weights` W (R, n) at points that the whole batch shares.
+
+        With C = K - k(x, X) A^-1 k(X, x), only K needs a pass over the pairs of points.
+        """
+        seen = with_sums(self.prior, self.readings.sensors, at, weights)
+        seen = seen[(None,) * (len(self.batch_shape) + 2 - seen.dim())]
+        solved = self.solver.solve(seen.movedim(-2, 0)).movedim(0, -1)
+        return sums_of(self.prior, at, weights) - product(seen, solved)
 
     def paths(self, normal: StandardNormals) -> Callable[[EnsembleAtPoints], Tensor]:
         """Draws by Matheron's rule, as a function of points that gives (..., samples, n)."""

@@ -1,27 +1,21 @@
 """What the local solver's mean makes of weighted sums of the field."""
 
-from typing import NamedTuple
-
 from torch import Tensor
 
 from ...sources import EnsembleAtPoints
-from ..covariances.base import Covariance
+from ..covariances.pairs import sums_of, with_sums
 from .solver import LocalSolver
 
 _BLOCK = 256  # numerical: points whose kriging weights are held at once
 
 
-class SumErrors(NamedTuple):
-    """The errors of R sums are W f(x) - L f(X) under the `prior`, and a part that is `added`."""
+def covariance_of_sums(solver: LocalSolver, at: EnsembleAtPoints, weights: Tensor) -> Tensor:
+    """`LocalSolver.cross` with `weights` W (R, n) on both sides, at points without a batch.
 
-    prior: Covariance
-    locations: EnsembleAtPoints  # X: the V locations that bear on the sums
-    kriging_weights: Tensor  # L (..., R, V)
-    added: Tensor  # (..., R, R): the noise, and the far field's posterior in place of its prior
-
-
-def sum_errors(solver: LocalSolver, at: EnsembleAtPoints, weights: Tensor) -> SumErrors:
-    """`LocalSolver.cross` with `weights` W (R, n) on both sides, at points without a batch."""
+    The sums' errors are W f(x) - L f(X), for their kriging weights L on the locations X that bear
+    on them. To the prior covariance of that, it adds the noise, and the far field's posterior in
+    place of its prior.
+    """
     tiled, root = solver.tiled, solver.summary.root
     kriging = weights.new_zeros(*solver.batch, len(weights), len(tiled.owner))
     far = weights.new_zeros(len(weights), solver.rank)
@@ -39,4 +33,8 @@ def sum_errors(solver: LocalSolver, at: EnsembleAtPoints, weights: Tensor) -> Su
     far = far - kriging @ tiled.factor[used]
     unknown, noise = far @ root.mT, solver.locations.noise[..., None, used]
     added = (kriging * noise) @ kriging.mT + unknown @ unknown.mT - far @ far.mT
-    return SumErrors(tiled.prior, tiled.sensors.take(used), kriging, added)
+    prior, locations = tiled.prior, tiled.sensors.take(used)
+    mixed = with_sums(prior, locations, at, weights) @ kriging.mT
+    return (
+        sums_of(prior, at, weights) + sums_of(prior, locations, kriging) - mixed - mixed.mT + added
+    )

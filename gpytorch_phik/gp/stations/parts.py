@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...sources import EnsembleAtPoints
-from ..inference.sum_pairs import cross_matrix
+from ..covariances.pairs import cross_matrix
 from ..linalg.rounding import Pass
 from .posterior import StationPosterior
 

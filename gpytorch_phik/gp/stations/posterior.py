@@ -15,9 +15,9 @@ from torch import Tensor
 from ..._limits import blocks
 from ...sources import EnsembleAtPoints
 from ...sources.at_points import joined
+from ..covariances.pairs import cross_matrix, sums_of, with_sums
 from ..inference.dense import MOST_JOINT
 from ..inference.paths import PriorPaths, StandardNormals
-from ..inference.sum_pairs import cross_matrix, sums_of, with_sums
 from ..linalg.elementwise import BatchElement
 from ..linalg.rounding import Pass
 from ..linalg.triangular import cholesky

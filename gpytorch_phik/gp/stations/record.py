@@ -19,8 +19,8 @@ from torch import Tensor
 
 from ..._tensors import identical, to_work
 from ..covariances.base import Covariance, Sum
+from ..covariances.pairs import cross_matrix
 from ..inference.posterior import Posterior
-from ..inference.sum_pairs import cross_matrix
 from ..linalg.inverse import InverseSolver
 from ..observations.readings import Readings
 from .background import Background

@@ -7,7 +7,7 @@ the pairs are added up if they are few, and else estimated from subsamples of th
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -19,13 +19,12 @@ from ..._tensors import listing
 from ...errors import warn
 from ...sources import Variable
 from ..covariances.base import Empirical
-from .local import LocalPosterior
-from .low_rank import LowRankPosterior
-from .posterior import Posterior
+from ..inference.local import LocalPosterior
+from ..inference.low_rank import LowRankPosterior
+from ..inference.posterior import Posterior
 from .subsamples import along_curve, subsample, with_floor
-from .sum_pairs import SumsDirectly, sums_of
-from .sum_support import Support
-from .warped_sums import SCORES, sampled_quantiles, unwarped, warped_sums
+from .support import Support
+from .warped import SCORES, sampled_quantiles, unwarped, warped_sums
 
 _Step = TypeVar("_Step")
 
@@ -69,13 +68,13 @@ def posterior_sums(posterior: Posterior, weights: csr_matrix) -> Sums:
     if runs_own and not support.warped:
         mean, stddev = posterior.predict(support.as_points())
         return Sums(mean, stddev.expand(mean.shape))
-    exact = isinstance(posterior, SumsDirectly) and len(support.nodes) <= _EXACT
+    exact = len(support.nodes) <= _EXACT
     route = "warped" if support.warped else "exact" if exact else "subsampled"
     if isinstance(posterior, LocalPosterior):
         _check_sensors(posterior, support, _MOST_SENSORS[route])
     totals, spread = _totals(posterior, support)
     if route == "exact":
-        variance = _exact(cast(SumsDirectly, posterior), support)
+        variance = _exact(posterior, support)
         return Sums(totals.mean, variance.expand(totals.mean.shape).sqrt())
     stddev, doubtful = torch.zeros_like(totals.mean), {}
     quantiles = stddev.new_zeros(*stddev.shape, len(SCORES)) if support.warped else None
@@ -148,7 +147,7 @@ def _totals(posterior: Posterior, support: Support) -> tuple[_Totals, np.ndarray
     return _Totals(*totals), torch.cat(spreads).cpu().numpy().astype(float)
 
 
-def _exact(posterior: SumsDirectly, support: Support) -> Tensor:
+def _exact(posterior: Posterior, support: Support) -> Tensor:
     """The variances (..., K) of Gaussian sums, from all pairs of nodes."""
     variances = []
     for group in _with_bar(list(_groups(support.weights))):
@@ -217,10 +216,8 @@ class _Region(NamedTuple):
         spread = layout.physical(layout.variable(at.x), mean, stddev)[1]
         if self.support.warped:
             covariance = warped_sums(posterior, at, weights, (mean, stddev, spread))
-        elif isinstance(posterior, SumsDirectly):
-            covariance = posterior.covariance_of_sums(at, weights)
         else:
-            covariance = sums_of(posterior, at, weights)
+            covariance = posterior.covariance_of_sums(at, weights)
         scaled = weights * spread.unsqueeze(-2)
         return covariance - scaled @ scaled.mT, scaled.abs().sum(-1).mean(-1)
 

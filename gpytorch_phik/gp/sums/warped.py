@@ -16,10 +16,10 @@ from torch import Tensor
 from ..._limits import blocks, check_size
 from ..._tensors import product
 from ...sources import EnsembleAtPoints, HeldAtPoints, Layout
+from ..covariances.pairs import cross_matrix, over_pairs
+from ..inference.posterior import Posterior
 from ..linalg.triangular import cholesky
-from .posterior import Posterior
 from .subsamples import subsample
-from .sum_pairs import cross_matrix, over_pairs
 
 # Numerical.
 _TERMS = 32  # the most of Mehler's series

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from itertools import combinations_with_replacement
-from typing import Protocol, runtime_checkable
 
 from torch import Tensor
 
@@ -11,16 +10,7 @@ from ..._limits import per_block
 from ..._progress import progress_bar
 from ..._tensors import product, to_work
 from ...sources import EnsembleAtPoints
-from ..covariances.base import Covariance
-from .posterior import Posterior
-
-
-@runtime_checkable
-class SumsDirectly(Protocol):
-    """A posterior that has a faster way to the covariance of sums than `sums_of` its `cross`."""
-
-    def covariance_of_sums(self, at: EnsembleAtPoints, weights: Tensor) -> Tensor:
-        """W C W', (..., R, R), for `weights` W (R, n) at points that the whole batch shares."""
+from .base import Covariance
 
 
 def over_pairs(
@@ -70,13 +60,3 @@ def with_sums(
         total = total + product(columns, cross_matrix(covariance, sensors, part).mT)
         start += part.shape[-1]
     return total
-
-
-class KrigedSums(Posterior):
-    """`SumsDirectly` where C = K - k(x, X) A^-1 k(X, x), with no matrix of nodes for each time."""
-
-    def covariance_of_sums(self, at: EnsembleAtPoints, weights: Tensor) -> Tensor:
-        seen = with_sums(self.prior, self.readings.sensors, at, weights)
-        seen = seen[(None,) * (len(self.batch_shape) + 2 - seen.dim())]
-        solved = self.solver.solve(seen.movedim(-2, 0)).movedim(0, -1)
-        return sums_of(self.prior, at, weights) - product(seen, solved)
