@@ -21,13 +21,13 @@ from ..gp.covariances.drift import Covariates
 from ..gp.diagnostics.faults import find_faults
 from ..gp.diagnostics.misfit import warn_of_unfitted
 from ..gp.inference.conditioning import condition
-from ..gp.inference.posterior import Posterior
+from ..gp.inference.posterior import Conditioning, Posterior
 from ..gp.observations.noise import Noise
 from ..gp.observations.readings import Readings
 from ..labels import Labels
 from ..likelihoods import EnsembleLikelihood
 from ..means import EnsembleMean
-from ..plugin.cache import Conditioning, PosteriorCache
+from ..plugin.cache import PosteriorCache
 from ..plugin.distribution import FieldNormal
 from ..plugin.modules import take_saved_powers
 from ..sources import Source

@@ -18,13 +18,13 @@ from ..gp.covariances.localized import LocalizationSettings
 from ..gp.diagnostics.misfit import warn_of_distance
 from ..gp.fitting.localization import why_not_learnable
 from ..gp.fitting.optimise import LOWEST_RAW
-from ..gp.inference.conditioning import condition, condition_locally
-from ..gp.inference.posterior import Posterior
+from ..gp.inference.conditioning import condition
+from ..gp.inference.local import condition_locally
+from ..gp.inference.posterior import Conditioning, Posterior
 from ..io.archive.container import decoding
 from ..io.reader.covariates import read_covariates
 from ..kernels import HybridKernel, LocalizedEnsembleKernel
 from ..kernels.correction import SmoothAndRough
-from ..plugin.cache import Conditioning
 from ..plugin.modules import as_batch, hyperparameters_of
 from ..sources import EnsembleAtPoints
 from .base import EnsembleGP, readings_of

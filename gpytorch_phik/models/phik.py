@@ -10,15 +10,14 @@ from .._tensors import outside_inference_mode, summed_to
 from ..ensemble import Ensemble, source_of, wrap
 from ..gp.covariances.base import Covariance, LowRank
 from ..gp.diagnostics.misfit import warn_of_contradiction
-from ..gp.fitting.calibration import CalibratedPosterior
+from ..gp.fitting.calibration import calibrated
 from ..gp.fitting.regulariser import Regulariser, fitted_alpha
 from ..gp.inference.conditioning import condition
 from ..gp.inference.low_rank import LowRankPosterior
-from ..gp.inference.posterior import Posterior
+from ..gp.inference.posterior import Conditioning, Posterior
 from ..gp.observations.noise import Noise, StatedNoise
 from ..gp.observations.readings import Readings
 from ..io.archive.container import decoding
-from ..plugin.cache import Conditioning
 from .base import EnsembleGP
 from .parts import as_likelihood, ensemble_kernel
 from .readings import as_data
@@ -177,8 +176,8 @@ class PhIKGP(EnsembleGP):
     def _saved(self) -> tuple[dict[str, Any], list[Tensor]]:
         learned = self.likelihood.fixed_noise is None
         batch_shape = self.likelihood.relative_noise.shape[:-1] if learned else []
-        calibrated = _CALIBRATED * self._calibrated
-        return {"options": {"batch_shape": batch_shape}, "calibrated": calibrated}, []
+        code = _CALIBRATED * self._calibrated
+        return {"options": {"batch_shape": batch_shape}, "calibrated": code}, []
 
     def _restore(self, name: str, data: dict[str, Any]) -> None:
         with decoding(name):
@@ -190,7 +189,9 @@ class PhIKGP(EnsembleGP):
 
 
 def _calibrated(prior: Covariance, readings: Readings) -> Posterior:
-    return CalibratedPosterior.of(_low_rank(condition(prior, readings)))
+    if not isinstance(prior, LowRank):
+        raise TypeError(_NOT_LOW_RANK)
+    return calibrated(prior, readings)
 
 
 def _low_rank(posterior: Posterior) -> LowRankPosterior:

@@ -1,6 +1,5 @@
 """Keeping a posterior between predictions."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -11,11 +10,9 @@ from .._derivatives import in_transform
 from .._tensors import compact, identical
 from ..gp.covariances.base import Covariance
 from ..gp.inference.conditioning import condition
-from ..gp.inference.posterior import Posterior
+from ..gp.inference.posterior import Conditioning, Posterior
 from ..gp.observations.noise import Noise
 from ..gp.observations.readings import Readings
-
-Conditioning = Callable[[Covariance, Readings], Posterior]
 
 
 class _CachedPosterior(NamedTuple):

@@ -8,9 +8,7 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from ..ensemble import source_of
-from ..gp.diagnostics.left_out import left_out_errors
 from ..gp.inference.posterior import Posterior
-from ..gp.stations.left_out import left_out_stations
 from ..io.reader.groups import as_groups
 from ..models.base import EnsembleGP, fault_search, posterior_of, readings_of
 from ..models.stations import StationGP
@@ -77,8 +75,9 @@ def cross_validate(model: EnsembleGP | StationGP, groups: Any = None) -> Validat
     if groups is not None:
         is_long = isinstance(model, StationGP) and has_sorted_stations(model)
         numbers = torch.as_tensor(as_groups(groups, labels, y.shape[-1], is_long), device=y.device)
+        numbers = None if int(numbers.max()) + 1 == len(numbers) else numbers  # each is alone
     if isinstance(model, StationGP):
-        errors, variances = left_out_stations(record_posterior(model), numbers)
+        errors, variances = record_posterior(model).left_out(model._readings(), numbers)
         return report_of(
             source_of(model.ensemble),
             model.train_inputs[0],
@@ -89,7 +88,7 @@ def cross_validate(model: EnsembleGP | StationGP, groups: Any = None) -> Validat
             search=record_faults(model),
         )
     posterior = posterior_of(model)
-    errors, variances = left_out_errors(posterior, readings_of(model), numbers)
+    errors, variances = posterior.left_out(readings_of(model), numbers)
     alone = errors if groups is None else posterior.leave_one_out()[0]
     measured = posterior.readings.noise.measured(~errors.isnan())
     worst = _worst_reading(posterior, alone.where(measured, math.nan))

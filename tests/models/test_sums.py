@@ -12,8 +12,8 @@ import torch
 from dense import Problem, numpy, smooth_runs
 from extras import pd, xr
 from gpytorch_phik import Ensemble, HybridGP, MultilevelEnsemble, PhIKGP, PhIKWarning
-from gpytorch_phik.gp.inference import sums
 from gpytorch_phik.gp.inference.posterior import Posterior
+from gpytorch_phik.gp.sums import moments
 from gpytorch_phik.gp.sums.subsamples import subsample
 from gpytorch_phik.labels import Labels
 from gpytorch_phik.models.base import posterior_of
@@ -240,7 +240,7 @@ def test_subsamples_come_within_two_percent_of_all_pairs(field, monkeypatch):
     model = MODELS["hybrid"](x, y, ensemble)
     weights = np.stack([np.ones((72, 72)), np.tile(np.cos(np.arange(72) / 8), (72, 1))])
     exact = model.weighted_sum(weights)
-    monkeypatch.setattr(sums, "_EXACT", 0)
+    monkeypatch.setattr(moments, "_EXACT", 0)
     result = model.weighted_sum(weights)
     torch.testing.assert_close(result.mean, exact.mean)
     torch.testing.assert_close(result.stddev, exact.stddev, rtol=0.02, atol=0)
@@ -255,8 +255,8 @@ def test_a_subsample_is_right_on_average():
 
 
 def test_a_spread_that_subsamples_cannot_settle_gets_a_warning(monkeypatch):
-    monkeypatch.setattr(sums, "_EXACT", 0)
-    monkeypatch.setattr(sums, "_LAST", 64)
+    monkeypatch.setattr(moments, "_EXACT", 0)
+    monkeypatch.setattr(moments, "_LAST", 64)
     weights = np.random.default_rng(0).normal(size=(40, 40))
     model = MODELS["hybrid"](*plumes(40, width=0.3))
     with pytest.warns(PhIKWarning, match="sums numbered 0 may be off"):
@@ -364,6 +364,6 @@ def test_what_cannot_be_summed_is_refused(monkeypatch):
     function = Ensemble.from_function(lambda x: torch.cos(x * torch.arange(6)))
     with pytest.raises(ValueError, match="points="):
         MODELS["phik"]([0.2], [0.5], function).weighted_sum([1.0])
-    monkeypatch.setitem(sums._MOST_SENSORS, "exact", 5)
+    monkeypatch.setitem(moments._MOST_SENSORS, "exact", 5)
     with pytest.raises(ValueError, match="span 8 sensors"):
         model.weighted_sum(ones)

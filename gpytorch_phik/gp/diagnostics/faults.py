@@ -6,7 +6,6 @@ itself, so the same search also judges each station's mean as one reading.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -17,7 +16,7 @@ from ..._tensors import broadcast
 from ..covariances.base import Covariance
 from ..fitting.localization import why_not_learnable
 from ..fitting.nuggets import nuggets
-from ..inference.posterior import Posterior
+from ..inference.posterior import Conditioning
 from ..linalg.gaps import only_gaps_vary
 from ..observations.noise import StatedNoise
 from ..observations.readings import Readings
@@ -36,7 +35,7 @@ _NUMBERS_PER_TIME = 2**17  # of a record with gaps: a group's matrix for each nu
 def find_faults(
     prior: Covariance,
     readings: Readings,
-    condition: Callable[[Covariance, Readings], Posterior],
+    condition: Conditioning,
 ) -> Tensor:
     """(..., N), true for the faulty ones.
 

@@ -9,14 +9,25 @@ from torch import Tensor
 from ..._derivatives import tracked
 from ..._tensors import broadcast, cached_with_gradients, spread_of
 from ...sources import EnsembleAtPoints
+from ..covariances.base import Covariance
+from ..inference.conditioning import condition
 from ..inference.gappy import GappyLowRankPosterior
 from ..inference.low_rank import LowRankPosterior
 from ..inference.posterior import Posterior
 from ..linalg.gaps import with_equal_rows
 from ..observations.noise import StatedNoise
+from ..observations.readings import Readings
 from .held_out import HeldOutMembers
 from .inflation import inflation
 from .regulariser import Regulariser
+
+
+def calibrated(prior: Covariance, readings: Readings) -> Posterior:
+    """`condition` with the calibrated error bars, for a `prior` of low rank."""
+    plain = cast(LowRankPosterior, condition(prior, readings))
+    if isinstance(plain, GappyLowRankPosterior):
+        return GappyCalibratedPosterior(plain)
+    return CalibratedPosterior(plain)
 
 
 class CalibratedPosterior(LowRankPosterior):
@@ -28,7 +39,7 @@ class CalibratedPosterior(LowRankPosterior):
     """
 
     def __init__(self, plain: LowRankPosterior) -> None:
-        super().__init__(plain.prior, plain.readings, plain.solver)
+        super().__init__(plain.prior, plain.readings, plain.solver, calibrated)
         self._plain = plain
 
     @cached_with_gradients
@@ -55,21 +66,14 @@ class CalibratedPosterior(LowRankPosterior):
     def batch_shape(self) -> torch.Size:
         return self.mean_shape
 
-    @staticmethod
-    def of(plain: LowRankPosterior) -> LowRankPosterior:
-        """The posterior with these error bars, with gaps or without."""
-        if isinstance(plain, GappyLowRankPosterior):
-            return GappyCalibratedPosterior(plain)
-        return CalibratedPosterior(plain)
-
-    def alike(self, plain: Posterior) -> Posterior:
-        return self.of(cast(LowRankPosterior, plain))
-
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         error, plain = self._plain.leave_one_out()
         variance = torch.add(*self._expected) * self._inflation_factor[..., None]
         # Where all members agree, calibration leaves no spread, and only the noise is left.
         return error, torch.where(self.solver.observed & (variance > 0), variance, plain)
+
+    def leave_groups_out(self, groups: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
+        return _with_variances(self._plain, self.group_variances(groups, wanted), groups, wanted)
 
     def group_variances(self, groups: Tensor, wanted: Tensor) -> Tensor:
         """The variances (..., N) of the `wanted` readings' errors, each left out with its group."""
@@ -109,7 +113,8 @@ class GappyCalibratedPosterior(GappyLowRankPosterior):
     """The calibration of each time, worked out for a few patterns of gaps at a time."""
 
     def __init__(self, plain: GappyLowRankPosterior) -> None:
-        super().__init__(plain.prior, plain.readings, plain.solver)
+        super().__init__(plain.prior, plain.readings, plain.solver, calibrated)
+        self._plain = plain
 
     @cached_with_gradients
     def _parts_by_bucket(self) -> list[list[tuple[Tensor, Tensor]]]:
@@ -146,23 +151,27 @@ class GappyCalibratedPosterior(GappyLowRankPosterior):
     def batch_shape(self) -> torch.Size:
         return self.mean_shape
 
-    def alike(self, plain: Posterior) -> Posterior:
-        return CalibratedPosterior.of(cast(LowRankPosterior, plain))
-
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         error, variance = self.per_pattern(
             lambda part: CalibratedPosterior(part).leave_one_out(), [1, 1]
         )
         return error, variance
 
-    def group_variances(self, groups: Tensor, wanted: Tensor) -> Tensor:
-        """As `CalibratedPosterior.group_variances`."""
+    def leave_groups_out(self, groups: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
         shape = self.readings.residual.shape
         pairs = zip(self.buckets(), self.solver.patterns.split(wanted.expand(shape)), strict=True)
         parts = [
             CalibratedPosterior(b).group_variances(groups, w.flatten(0, 1).any(0)) for b, w in pairs
         ]
-        return self.joined(parts, 1)
+        return _with_variances(self._plain, self.joined(parts, 1), groups, wanted)
+
+
+def _with_variances(
+    plain: Posterior, variances: Tensor, groups: Tensor, wanted: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`plain.leave_groups_out`, with the calibrated `variances` wherever the members differ."""
+    errors, of_noise = plain.leave_groups_out(groups, wanted)
+    return errors, variances.where(plain.solver.observed & (variances > 0), of_noise)
 
 
 def _one_root(variance_parts: list[tuple[Tensor, Tensor]]) -> Tensor:

@@ -12,9 +12,8 @@ from torch import Tensor
 
 from ..._tensors import product, rows_of
 from ..inference.conditioning import Factor, factorise
-from ..inference.left_out import one_group_at_a_time, put, shared_errors
+from ..inference.left_out import in_closed_form, one_group_at_a_time, put, shared_errors
 from ..inference.low_rank import LowRankPosterior
-from ..linalg.left_out import in_closed_form
 from ..linalg.solvers import apply
 from ..observations.noise import StatedNoise
 

@@ -7,7 +7,6 @@ the others, so all are updated together, with damping, until they settle.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -17,7 +16,7 @@ from ..._progress import progress_bar
 from ...errors import warn
 from ..covariances.base import Covariance
 from ..observations.readings import Readings
-from .posterior import Posterior
+from .posterior import Conditioning, Posterior
 
 # Numerical.
 _STEPS = 200
@@ -27,7 +26,7 @@ _VAGUEST = 1e8  # a pseudo-reading's variance, over that of its cavity
 def expectation_propagation(
     prior: Covariance,
     readings: Readings,
-    condition: Callable[[Covariance, Readings], Posterior],
+    condition: Conditioning,
     tolerance: float,
 ) -> Posterior:
     """The posterior, once no pseudo-reading would move its value by `tolerance` of its spread."""

@@ -10,7 +10,7 @@ from ..covariances.base import Covariance, batch_size
 from ..linalg.present import PresentSolver
 from ..linalg.solvers import DenseSolver, Solver, apply
 from ..observations.readings import Readings
-from .posterior import Posterior
+from .posterior import Conditioning, Posterior
 
 # Numerical.
 MOST_JOINT = 2048  # points that are sampled by the Cholesky factor of their covariance
@@ -22,10 +22,15 @@ class DensePosterior(Posterior):
     solver: DenseSolver | PresentSolver
 
     def __init__(
-        self, prior: Covariance, readings: Readings, solver: Solver, sensors: EnsembleAtPoints
+        self,
+        prior: Covariance,
+        readings: Readings,
+        solver: Solver,
+        conditioning: Conditioning,
+        sensors: EnsembleAtPoints,
     ) -> None:
         """`sensors` are those that the solver has rows for."""
-        super().__init__(prior, readings, solver)
+        super().__init__(prior, readings, solver, conditioning)
         self._sensors = sensors
 
     def _project(self, at: EnsembleAtPoints) -> Tensor:

@@ -12,15 +12,13 @@ from torch import Tensor
 from ..._derivatives import values_suffice
 from ..._tensors import cached_with_gradients, product, rows_of, to_work
 from ...sources import EnsembleAtPoints
-from ...sources.at_points import joined
 from ..covariances.base import batch_size
 from ..linalg.gaps import GappyDenseSolver, GappyLowRankSolver
 from ..linalg.present import PresentLowRankSolver, PresentSolver
 from ..linalg.solvers import apply
-from ..linalg.triangular import cholesky
 from .dense import MOST_JOINT
 from .low_rank import KrigingPosterior, LowRankPosterior
-from .paths import StandardNormals
+from .paths import Paths, StandardNormals, joint_sampler
 from .posterior import Posterior
 
 
@@ -95,13 +93,10 @@ class GappyDensePosterior(Posterior):
 
     def _joint_draw(self, at: EnsembleAtPoints, normal: StandardNormals) -> Tensor:
         """By Matheron's rule, from one Cholesky factor of the prior at the sensors and points."""
-        sensors, count = self.readings.sensors, self.readings.size
+        sensors = self.readings.sensors
         if not (is_shared(at) and is_shared(sensors)):
             return super()._joint_draw(at, normal)
-        both = joined([sensors, at])
-        draws = normal(both.x.shape[-2]) @ cholesky(self.prior.cross(both, both)).mT
-        update = self.response(self._less_draws(draws[..., :count], normal))
-        return at.mean + draws[..., count:] + update(at).movedim(0, -2)
+        return self._by_matherons_rule(joint_sampler(sensors, at), normal)(at)
 
     def scratch(self, x: Tensor | None) -> int:
         rows = 4 * self.readings.size
@@ -148,7 +143,7 @@ class GappyLowRankPosterior(LowRankPosterior):
         residuals = patterns.split(readings.residual)
         for part, bucket, y in zip(self.solver.parts, patterns.buckets, residuals, strict=True):
             times = type(readings)(sensors, y, bucket.observed, noise, y.shape[:-1])
-            yield KrigingPosterior(self.prior, times, part)
+            yield KrigingPosterior(self.prior, times, part, self.conditioning)
 
     def per_pattern(
         self, fn: Callable[[LowRankPosterior], Sequence[Tensor]], event_dims: Sequence[int]
@@ -187,7 +182,7 @@ class GappyKrigingPosterior(GappyLowRankPosterior):
 
         return self.solver.variances(complete, direct).clamp_min(0.0)
 
-    def paths(self, normal: StandardNormals) -> Callable[[EnsembleAtPoints], Tensor]:
+    def paths(self, normal: StandardNormals) -> Paths:
         """By Matheron's rule for the members' weights, which needs no root for each time."""
         features = self.prior.factor(self.readings.sensors)
         draws = normal(features.shape[-1])

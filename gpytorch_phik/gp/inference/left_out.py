@@ -1,74 +1,97 @@
-"""Each reading's error when it is left out, alone or with its group, and that error's variance.
+"""Each reading's error when it is left out with its group, and that error's variance.
 
-`groups` (N,) numbers the readings' groups from zero. The closed form is in `linalg/left_out.py`. A
-group that it does not serve is predicted by conditioning on the other readings.
+With Q = A^-1, the readings of a group g minus their prediction from all the others are
 
-Where some readings are only limits, the closed form holds fixed their pseudo-readings of
-expectation propagation, which were found with the group's help. That matters for a group that tells
-much which the others do not. So for the groups of the highest leverage, the pseudo-readings are
-found anew.
+    (Q_gg)^-1 (Q r)_g, with the covariance (Q_gg)^-1.
+
+A group that this closed form does not serve is predicted by conditioning on the other readings.
+`groups` (N,) numbers the readings' groups from zero.
+
+Where some readings are only limits, the closed form holds their pseudo-readings fixed, and those
+were found with the group's help. That matters for a group that tells much which the others do not.
+So for the groups of the highest leverage, they are found anew.
 """
 
 import math
 from collections.abc import Callable, Iterator
+from typing import Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..._derivatives import on_host
 from ..._limits import blocks
 from ..._progress import progress_bar
-from ..._tensors import broadcast, spread_of
+from ..._tensors import broadcast, product, spread_of
+from ...sources import EnsembleAtPoints
 from ..covariances.base import Covariance, LowRank
-from ..linalg.left_out import in_closed_form
-from ..linalg.present import most_present
-from ..linalg.solvers import DENSE_FLOOR, Solver
+from ..linalg.downdate import GuardedSolver
+from ..linalg.gaps import GappySolver
+from ..linalg.inverse import InverseSolver
+from ..linalg.present import PresentSolver, most_present
+from ..linalg.solvers import DENSE_FLOOR, DenseSolver, LowRankSolver, Solver
 from ..observations.noise import Noise
 from ..observations.readings import Readings, observed_readings
-from .conditioning import condition, condition_locally
-from .local import LocalPosterior
-from .posterior import Posterior
-
-# Gives a posterior's errors and variances (..., N), at least for the wanted readings (..., N).
-LeftOut = Callable[[Posterior, Tensor], tuple[Tensor, Tensor]]
 
 # Numerical.
+_GAPPY_ROOM = 2**16  # entries of Q that each pattern of gaps in a bucket holds at once
 _BUDGET = 2**28  # operations in a step. It covers 128 readings of a dense prior.
 _FEW = 10  # groups, each of which holds so much that its limits are settled again at any cost
-_MOST_LOCAL = 100  # groups, each of which costs the local solver a pass over all readings
 
 
-def leave_one_out(posterior: Posterior, given: Readings) -> tuple[Tensor, Tensor]:
-    """As `Posterior.leave_one_out`, for the posterior of the `given` readings."""
-    alone = torch.arange(given.size, device=given.residual.device)
-    return with_limits_settled(lambda part, _: part.leave_one_out(), posterior, given, alone)
+class Conditioned(Protocol):
+    """A `Posterior`, as far as this file needs to know it."""
+
+    prior: Covariance
+    readings: Readings
+
+    @property
+    def solver(self) -> Solver: ...
+
+    def moments(self, at: EnsembleAtPoints) -> tuple[Tensor, Tensor]: ...
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]: ...
+
+    def leave_groups_out(self, groups: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]: ...
+
+
+Again = Callable[[Readings], Conditioned]  # conditions the same prior on other readings
 
 
 def with_limits_settled(
-    left_out: LeftOut, posterior: Posterior, given: Readings, groups: Tensor
+    posterior: Conditioned, given: Readings, groups: Tensor | None, again: Again
 ) -> tuple[Tensor, Tensor]:
-    """`left_out` of the posterior of the `given` readings, with limits settled without a group."""
+    """`Posterior.left_out`, which conditions `again` only for the sake of limits."""
+
+    def left_out(part: Conditioned, wanted: Tensor) -> tuple[Tensor, Tensor]:
+        if groups is None:
+            return part.leave_one_out()
+        return part.leave_groups_out(groups, wanted & part.solver.observed)
+
     prior, settled, count = posterior.prior, posterior.readings, most_present(given.residual)
     errors, variances = left_out(posterior, posterior.solver.observed)
     if settled.noise.pseudo_variances is None:
         return errors, variances
+    numbers = torch.arange(given.size, device=errors.device) if groups is None else groups
     rank = min(count, prior.source.rank) if isinstance(prior, LowRank) else count
-    total, afforded = int(groups.max()) + 1, _BUDGET // (count * rank**2)
+    total, afforded = int(numbers.max()) + 1, _BUDGET // (count * rank**2)
     if not (repeats := total if total <= _FEW else min(afforded, count, total)):
         return errors, variances
     measured = settled.noise.measured(~errors.isnan())
     noise = settled.noise.variances + 1e-12 * prior.diagonal(settled.sensors)
     leverage = (variances / noise).nan_to_num(0.0).where(measured, -1.0)
     highest = leverage.new_full((*leverage.shape[:-1], total), -1.0)
-    highest = highest.scatter_reduce(-1, groups.expand(leverage.shape), leverage, "amax")
+    highest = highest.scatter_reduce(-1, numbers.expand(leverage.shape), leverage, "amax")
     chosen = highest.topk(repeats).indices.movedim(-1, 0).unsqueeze(-1)
     for part in chosen.split(max(afforded, 1)):
         for run in blocks(len(part), errors.numel() * rank, errors.device):
-            absent = part[run] == groups
-            others = condition(prior, given.without(absent)).readings
+            absent = part[run] == numbers
+            others = again(given.without(absent)).readings
             wanted = absent & measured
             residual = torch.where(wanted, given.residual, others.residual)
             every = others._replace(residual=residual, observed=observed_readings(residual))
-            redone = left_out(posterior.alike(condition(prior, every)), wanted)
+            redone = left_out(again(every), wanted)
             errors, variances = (
                 new.where(wanted, 0.0).sum(0).where(wanted.any(0), old)
                 for new, old in zip(redone, (errors, variances), strict=True)
@@ -76,34 +99,66 @@ def with_limits_settled(
     return errors, variances
 
 
-def leave_groups_out(posterior: Posterior, wanted: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
-    """A `LeftOut` by `groups`, for an exact posterior whose pseudo-readings are held fixed."""
-    solver, readings = posterior.solver, posterior.readings
-    errors, variances = in_closed_form(solver, solver.solve(readings.residual), groups)
-    for absent, rows in one_group_at_a_time(variances.isnan() & wanted, groups):
-        new = _predicted(condition, posterior.prior, readings, absent, rows)
-        errors, variances = put(errors, new[0], absent, rows), put(variances, new[1], absent, rows)
-    return errors.where(solver.observed, math.nan), variances.where(solver.observed, math.nan)
+def in_closed_form(solver: Solver, solved: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
+    """The errors for each Q r in `solved` (..., N), and their variances, by `groups` (N,).
+
+    Both are NaN for a missing reading. They are also NaN for a group that the caller must condition
+    without: one whose Q_gg has lost its digits, as at zero noise, or is larger than the solver.
+    """
+    if not isinstance(solver, GappySolver):
+        return _of_one_solver(solver, solved, groups, _numbers_held(solver))
+    patterns = solver.patterns
+    pairs = zip(solver.parts, patterns.split(solved), strict=True)
+    errors, variances = zip(*(_of_one_solver(*p, groups, _GAPPY_ROOM) for p in pairs), strict=True)
+    return patterns.join(errors, solved.shape[:-1], 1), patterns.join_shared(variances)
 
 
-def leave_groups_out_locally(
-    posterior: LocalPosterior, given: Readings, groups: Tensor
+def _of_one_solver(
+    solver: Solver, solved: Tensor, groups: Tensor, room: int
 ) -> tuple[Tensor, Tensor]:
-    """The same for the local solver. It has no Q_gg, so it conditions once for each group."""
-    observed = posterior.solver.observed
-    ever = torch.atleast_2d(observed).flatten(0, -2).any(0)
-    if (count := len(groups[ever].unique())) > _MOST_LOCAL:
-        raise ValueError(
-            f"The local solver conditions once for each group, so groups may hold {_MOST_LOCAL} "
-            f"different labels, got {count}. Merge them into folds, as with "
-            "pandas.factorize(groups)[0] % 10, or build the model with solver='exact'."
-        )
-    errors = variances = torch.full_like(given.residual, math.nan)
-    # All times lose the same group, so that they still share their tiles.
-    for absent, rows in one_group_at_a_time(ever, groups):
-        new = _predicted(condition_locally, posterior.prior, given, absent, rows)
+    """`in_closed_form`, holding up to `room` entries of Q for each element of the batch."""
+    errors = solved.new_full(solved.shape, math.nan)
+    variances = solved.new_full((*solver.batch_shape, len(groups)), math.nan)
+    block_at = (
+        solver.precision_blocks() if isinstance(solver, GuardedSolver) else solver.precision_block
+    )
+    for rows in _of_equal_size(groups, room):
+        real = solver.observed[..., rows]
+        block, size = block_at(rows)
+        inverted = InverseSolver(block, real)
+        root, known = inverted.root, real & inverted.keeps_digits(size).unsqueeze(-1)
+        error = product(root.mT, product(root, solved[..., rows].unsqueeze(-1)))[..., 0]
+        errors[..., rows] = error.where(known, math.nan)
+        variances[..., rows] = root.square().sum(-2).where(known, math.nan)
+    return errors, variances
+
+
+def _of_equal_size(groups: Tensor, room: int) -> Iterator[Tensor]:
+    """The rows (G, g) of G groups of one size at a time, such that G g^2 is at most `room`."""
+    numbers = on_host(groups)
+    order, sizes = np.argsort(numbers, kind="stable"), np.bincount(numbers)
+    starts = np.cumsum(sizes) - sizes
+    for size in np.unique(sizes[sizes**2 <= room]).tolist():
+        rows, step = order[starts[sizes == size, None] + np.arange(size)], room // size**2
+        yield from torch.as_tensor(rows, device=groups.device).split(step)
+
+
+def _numbers_held(solver: Solver) -> int:
+    """The size of the factor for one element of the batch."""
+    inner = solver.solver if isinstance(solver, PresentSolver) else solver
+    assert isinstance(inner, DenseSolver | LowRankSolver)
+    return (inner.lower if isinstance(inner, DenseSolver) else inner.gain).shape[-2:].numel()
+
+
+def by_conditioning(
+    again: Again, readings: Readings, groups: Tensor, pending: Tensor, known: tuple[Tensor, Tensor]
+) -> tuple[Tensor, Tensor]:
+    """The `known` errors and variances (..., N), with those of the `pending` readings' groups."""
+    errors, variances = known
+    for absent, rows in one_group_at_a_time(pending, groups):
+        new = _predicted(again(readings.without(absent)), readings, rows)
         errors, variances = put(errors, new[0], absent, rows), put(variances, new[1], absent, rows)
-    return errors.where(observed, math.nan), variances.where(observed, math.nan)
+    return errors, variances
 
 
 def one_group_at_a_time(pending: Tensor, groups: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
@@ -140,15 +195,9 @@ def shared_errors(solver: Solver, noise: Noise, rows: Tensor) -> Iterator[tuple[
             yield shared, solver.solve(shared)
 
 
-def _predicted(
-    conditioning: Callable[[Covariance, Readings], Posterior],
-    prior: Covariance,
-    readings: Readings,
-    absent: Tensor,
-    rows: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """The errors and variances (..., n) at `rows`, from the readings that are not `absent`."""
-    others, at = conditioning(prior, readings.without(absent)), readings.sensors.take(rows)
+def _predicted(others: Conditioned, readings: Readings, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The errors and variances (..., n) of the `readings` at `rows`, which the `others` lack."""
+    prior, at = others.prior, readings.sensors.take(rows)
     noise, residual = others.readings.noise, others.readings.residual.nan_to_num()
     shift, variance = others.moments(at)
     added = noise.variances.expand(*noise.variances.shape[:-1], readings.size)[..., rows]

@@ -2,22 +2,65 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..._tensors import broadcast
 from ...sources import EnsembleAtPoints
-from ..covariances.base import batch_size
+from ..covariances.base import Covariance, batch_size
 from ..covariances.pairs import sums_of
 from ..linalg.elementwise import BatchElement
-from ..local.batch import DAYS, LocalBatch, RecordSolver
+from ..local.batch import DAYS, LocalBatch, RecordSolver, solve_alone, solve_record
 from ..local.solver import LocalSolver
 from ..local.sums import covariance_of_sums
+from ..observations.readings import Readings
+from .censoring import expectation_propagation
+from .conditioning import condition
+from .left_out import by_conditioning, with_limits_settled
 from .posterior import Posterior
 
-_KRIGING_WEIGHTS = 2**24  # numerical: of all the days whose covariances are formed at once
-_FEW_POINTS = 256  # numerical: in a sum of more, each point's own variance hardly counts
+# Numerical.
+_KEPT_NUMBERS = 2**27  # of the tiles' factors: 1 GiB
+_MOST_GROUPS = 100  # that are left out, each of which costs a pass over all readings
+_KRIGING_WEIGHTS = 2**24  # of all the days whose covariances are formed at once
+_FEW_POINTS = 256  # in a sum of more, each point's own variance hardly counts
+
+
+def condition_locally(prior: Covariance, readings: Readings) -> Posterior:
+    """An approximation to the posterior, whose cost is linear in readings and points.
+
+    The errors must be independent. Readings at one position are merged, and days that differ only
+    in their gaps share tiles.
+    """
+    sensors, _, observed, noise, _ = readings
+    if not observed.any():
+        return condition(prior, readings)
+    if noise.sides is not None:
+        return expectation_propagation(prior, readings, condition_locally, 1e-2)
+    source = prior.source
+    settings = broadcast(prior.batch_shape, sensors.shape[:-1], noise.variances.shape[:-1])
+    shape = broadcast(settings, observed.shape[:-1])
+
+    def problem(index: tuple[int, ...]) -> tuple[Covariance, EnsembleAtPoints, Tensor, Tensor]:
+        element = BatchElement(shape, index)
+        scenario = source.scenarios(shape, index) if source.batch_shape else source
+        return (
+            (prior.batch_element(shape, index, scenario) if prior.batch_shape else prior).pruned(),
+            element.points(sensors).flat(),
+            element.of(noise.variances).flatten(),
+            element.of(observed).flatten(),
+        )
+
+    if settings.numel() == 1 < shape.numel():
+        shared = problem((0,) * len(shape))[:3]
+        solver = solve_record(*shared, observed.expand(*shape, -1), _KEPT_NUMBERS)
+    else:
+        budget, indices = _KEPT_NUMBERS // shape.numel(), np.ndindex(tuple(shape))
+        solver = LocalBatch(shape, [solve_alone(*problem(i), budget) for i in indices])
+    return LocalPosterior(prior, readings, solver, condition_locally)
 
 
 class LocalPosterior(Posterior):
@@ -95,6 +138,23 @@ class LocalPosterior(Posterior):
         runs = [slice(start, start + 64) for start in range(0, max(a.shape[-1], 1), 64)]
         pairs = ((a.block(rows), b.block(rows)) for rows in runs)  # few, as each gives a matrix
         return torch.cat([self.cross(*pair).diagonal(dim1=-2, dim2=-1) for pair in pairs], dim=-1)
+
+    def left_out(self, given: Readings, groups: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The solver has no Q_gg, so it conditions once for each group."""
+        if groups is None:  # Limits are settled again only for few readings, and then exactly.
+            return with_limits_settled(self, given, None, partial(condition, self.prior))
+        observed = self.solver.observed
+        ever = torch.atleast_2d(observed).flatten(0, -2).any(0)
+        if (count := len(groups[ever].unique())) > _MOST_GROUPS:
+            raise ValueError(
+                f"The local solver conditions once for each group, so groups may hold "
+                f"{_MOST_GROUPS} different labels, got {count}. Merge them into folds, as with "
+                "pandas.factorize(groups)[0] % 10, or build the model with solver='exact'."
+            )
+        unknown = torch.full_like(given.residual, math.nan)
+        # All times lose the same group, so that they still share their tiles.
+        errors, variances = by_conditioning(self.given, given, groups, ever, (unknown, unknown))
+        return errors.where(observed, math.nan), variances.where(observed, math.nan)
 
     def scratch(self, x: Tensor | None) -> int:
         """Understated, so that a block of points holds whole tiles. Few are evaluated at once."""

@@ -15,7 +15,7 @@ from ...sources import EnsembleAtPoints
 from ..covariances.base import Empirical, LowRank, batch_size
 from ..linalg.rounding import Pass
 from ..linalg.solvers import WeightSolver
-from .paths import StandardNormals
+from .paths import Paths, StandardNormals
 from .posterior import Posterior
 from .updates import LowRankUpdates
 
@@ -93,15 +93,15 @@ class LowRankPosterior(Posterior, LowRank):
         return predict
 
     def covariance_of_sums(self, at: EnsembleAtPoints, weights: Tensor) -> Tensor:
-        sums = product(weights, self.factor(at))
+        sums = product(product(weights, self.prior.factor(at)), self.root.mT)
         return sums @ sums.mT
 
-    def paths(self, normal: StandardNormals) -> Callable[[EnsembleAtPoints], Tensor]:
+    def paths(self, normal: StandardNormals) -> Paths:
         root = self.root
         weights = product(normal(root.shape[-2]), root) + self.weights.unsqueeze(-2)
         return lambda at: self.prior.combine(at, weights) + at.mean.unsqueeze(-2)
 
-    def _sampling_pass(self, paths: Callable[[EnsembleAtPoints], Tensor], count: int) -> Pass:
+    def _sampling_pass(self, paths: Paths, count: int) -> Pass:
         return lambda at: [paths(at)]
 
     def per_pattern(

@@ -1,15 +1,21 @@
 """Posterior draws as functions, by Matheron's rule: f + k(., X) A^-1 (y - f(X) - e).
 
-f is a draw of the prior from random features, and e one of the noise.
+f is a draw of the prior, and e one of the noise. This file draws f: at any points from random
+features, or exactly at a few. `Posterior` applies the rule.
 """
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from ..._tensors import broadcast, work_dtype
 from ...sources import EnsembleAtPoints
+from ...sources.at_points import joined
 from ..covariances.base import Covariance
+from ..covariances.pairs import cross_matrix
 from ..covariances.random_features import WIDTH, RandomStream
+from ..linalg.triangular import cholesky
 
 # Numerical.
 _SHARING = 32  # draws that combine the same features. Their average is the covariance.
@@ -40,8 +46,23 @@ class StandardNormals:
         ).tolist()
 
 
+Paths = Callable[[EnsembleAtPoints], Tensor]  # gives draws (..., samples, n) at any n points
+PriorSampler = Callable[[Covariance, StandardNormals], Paths]
+
+
+def joint_sampler(sensors: EnsembleAtPoints, at: EnsembleAtPoints) -> PriorSampler:
+    """Exact draws by one Cholesky factor, which can be read at these two sets of points alone."""
+    both, count = joined([sensors, at]), sensors.shape[-1]
+
+    def sampler(prior: Covariance, normal: StandardNormals) -> Paths:
+        draws = normal(both.shape[-1]) @ cholesky(cross_matrix(prior, both, both)).mT
+        return lambda points: draws[..., :count] if points is sensors else draws[..., count:]
+
+    return sampler
+
+
 class PriorPaths:
-    """Draws of a `prior` without its mean."""
+    """Draws of a `prior` without its mean, from random features. It is a `PriorSampler`."""
 
     def __init__(self, prior: Covariance, normal: StandardNormals) -> None:
         self._prior, self._batch = prior.pruned(), normal.batch

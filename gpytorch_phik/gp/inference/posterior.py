@@ -19,7 +19,8 @@ from ..linalg.rounding import FEWEST, Pass, agree, rounded_prediction, trial_nod
 from ..linalg.solvers import Solver, apply
 from ..linalg.triangular import cholesky
 from ..observations.readings import Readings
-from .paths import PriorPaths, StandardNormals
+from .left_out import by_conditioning, in_closed_form, with_limits_settled
+from .paths import Paths, PriorPaths, PriorSampler, StandardNormals
 from .updates import DenseUpdates, Updates
 
 
@@ -30,12 +31,19 @@ class Posterior(Covariance):
     depend on the readings' values, so a batch of them shares all the rest.
     """
 
-    def __init__(self, prior: Covariance, readings: Readings, solver: Solver) -> None:
+    def __init__(
+        self, prior: Covariance, readings: Readings, solver: Solver, conditioning: "Conditioning"
+    ) -> None:
         super().__init__(prior.source)
+        self.conditioning = conditioning
         self.prior, self.readings, self.solver = prior, readings, solver
         coefficients = solver.coefficients(readings.residual)
         batch = broadcast(coefficients.shape[:-1], readings.batch_shape)
         self.coefficients = coefficients.expand(*batch, -1)
+
+    def given(self, readings: Readings) -> "Posterior":
+        """The same kind of posterior of the same prior, for other readings."""
+        return self.conditioning(self.prior, readings)
 
     @abstractmethod
     def moments(self, at: EnsembleAtPoints) -> tuple[Tensor, Tensor]:
@@ -63,9 +71,13 @@ class Posterior(Covariance):
         solved = self.solver.solve(seen.movedim(-2, 0)).movedim(0, -1)
         return sums_of(self.prior, at, weights) - product(seen, solved)
 
-    def paths(self, normal: StandardNormals) -> Callable[[EnsembleAtPoints], Tensor]:
-        """Draws by Matheron's rule, as a function of points that gives (..., samples, n)."""
-        prior = PriorPaths(self.prior, normal)
+    def paths(self, normal: StandardNormals) -> Paths:
+        """Draws as a function of points, which gives (..., samples, n)."""
+        return self._by_matherons_rule(PriorPaths, normal)
+
+    def _by_matherons_rule(self, sampler: PriorSampler, normal: StandardNormals) -> Paths:
+        """A draw of the prior, plus the `response` to what it gets wrong at the sensors."""
+        prior = sampler(self.prior, normal)
         update = self.response(self._less_draws(prior(self.readings.sensors), normal))
         return lambda at: at.mean.unsqueeze(-2) + prior(at) + update(at).movedim(0, -2)
 
@@ -117,7 +129,7 @@ class Posterior(Covariance):
         """Whether to sample so many points by `paths`, and not by their covariance's factor."""
         return True
 
-    def _sampling_pass(self, paths: Callable[[EnsembleAtPoints], Tensor], count: int) -> Pass:
+    def _sampling_pass(self, paths: Paths, count: int) -> Pass:
         """In float32, if that errs by under 1% of the posterior's spread, at the sensors too."""
         sensors = self.readings.sensors
         if count < FEWEST or sensors.x.dim() > 2:
@@ -161,10 +173,6 @@ class Posterior(Covariance):
         """`predict` as a closure that needs no torch, if there is one; see `Predictor`."""
         return None
 
-    def alike(self, plain: "Posterior") -> "Posterior":
-        """`plain`, another posterior of the same prior, with this one's kind of error bars."""
-        return plain
-
     def log_prob(self) -> Tensor:
         """The readings' log marginal likelihood, (...)."""
         return self.solver.log_prob(self.readings.residual)
@@ -178,6 +186,17 @@ class Posterior(Covariance):
         missing = ~self.solver.observed
         return error.masked_fill(missing, math.nan), variance.masked_fill(missing, math.nan)
 
+    def leave_groups_out(self, groups: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
+        """The same when each reading goes with its group, at least for the `wanted` (..., N)."""
+        solver, readings = self.solver, self.readings
+        known = in_closed_form(solver, solver.solve(readings.residual), groups)
+        both = by_conditioning(self.given, readings, groups, known[1].isnan() & wanted, known)
+        return both[0].where(solver.observed, math.nan), both[1].where(solver.observed, math.nan)
+
+    def left_out(self, given: Readings, groups: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Either of those two, with any limits among the `given` readings settled anew."""
+        return with_limits_settled(self, given, groups, self.given)
+
     def scratch(self, x: Tensor | None) -> int:
         """The prior's, or that of the means. A subclass adds what it holds for the variance."""
         return max(self.prior.scratch(x), batch_size(self.mean_shape, x))
@@ -187,3 +206,6 @@ class Posterior(Covariance):
 
     def _contents(self) -> Iterator[object]:
         yield self
+
+
+Conditioning = Callable[[Covariance, Readings], Posterior]  # as `condition` is

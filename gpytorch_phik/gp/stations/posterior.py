@@ -14,15 +14,15 @@ from torch import Tensor
 
 from ..._limits import blocks
 from ...sources import EnsembleAtPoints
-from ...sources.at_points import joined
 from ..covariances.pairs import cross_matrix, sums_of, with_sums
 from ..inference.dense import MOST_JOINT
-from ..inference.paths import PriorPaths, StandardNormals
+from ..inference.left_out import one_group_at_a_time
+from ..inference.paths import Paths, PriorSampler, StandardNormals, joint_sampler
 from ..linalg.elementwise import BatchElement
 from ..linalg.rounding import Pass
-from ..linalg.triangular import cholesky
+from ..observations.readings import Readings
+from .one_station import one_station_left_out
 from .record import SolvedRecord
-from .sampling import matheron
 
 
 class StationColumns(NamedTuple):
@@ -91,6 +91,24 @@ class StationPosterior(SolvedRecord):
         kept = (1 - variance / vague).clamp_min(1e-12).where(vague > 0, math.nan)
         return (self.readings.residual - mean) / kept, vague / kept
 
+    def left_out(self, given: Readings, groups: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Stations are left out whole. The amplitudes and any pseudo-readings are held fixed."""
+        whole, readings = self.during(slice(None)), self.readings  # what it caches is then freed
+        stations = torch.arange(readings.size, device=readings.residual.device)
+        groups = stations if groups is None else groups
+        both = readings.residual.new_full((2, *readings.residual.shape), math.nan)
+        for inside, rows in one_group_at_a_time(readings.observed.any(0), groups):
+            if readings.noise.pseudo_variances is None and len(rows) == 1:
+                result = one_station_left_out(whole, inside).unsqueeze(-1)
+            else:
+                mean, variance = StationPosterior(
+                    self.prior, readings.without(inside)
+                ).of_readings()
+                result = torch.stack([readings.residual - mean, variance])
+            both = result.where(inside, both)
+        errors, variances = both.masked_fill(~readings.noise.measured(readings.observed), math.nan)
+        return errors, variances
+
     # Covariances within each time
 
     def _between(
@@ -132,25 +150,41 @@ class StationPosterior(SolvedRecord):
 
     # Samples
 
-    def paths(self, normal: StandardNormals) -> Callable[[EnsembleAtPoints], Tensor]:
-        daily, lasting = self.prior.terms
-        priors = PriorPaths(daily, normal), PriorPaths(lasting, normal.unbatched())
-        update = matheron(self, normal, *(prior(self.readings.sensors) for prior in priors))
-        return lambda at: update(at, *(prior(at) for prior in priors))
+    def _by_matherons_rule(self, sampler: PriorSampler, normal: StandardNormals) -> Paths:
+        """First for beta, then for u, and then for b and each f_t. All times share all but f_t."""
+        prior, shared, once = self.prior, self.shared, normal.unbatched()
+        f, b = sampler(prior.first, normal), sampler(prior.second, once)  # (T, S, n) and (S, n)
+        sensors, count, s = (
+            self.readings.sensors,
+            self.readings.size,
+            prior.amplitudes[:, None, None],
+        )
+        step = shared.slope_variance.sqrt() * once(1)  # beta less its mean
+        # u is D' times these, given that beta. It takes the place of the prior's draw b + o.
+        coefficients = shared.coefficients[0] - step * shared.coefficients[1] + once(count)
+        drawn = shared.whitened((b(sensors) + prior.offsets.sqrt() * once(count)).mT)[0].mT
+        r, g = shared.less_background(self.vectors).unsqueeze(2)
+        noise = (prior.noise + self.extra.nan_to_num(posinf=0.0)).sqrt().unsqueeze(1)
+        missed = (
+            r - step * g - coefficients @ shared.spread - s * (f(sensors) + noise * normal(count))
+        )
+        solved = self.precision.solve(missed.transpose(0, 1)).transpose(0, 1)
+
+        def field(at: EnsembleAtPoints) -> Tensor:
+            columns = self.columns(at)
+            lasting = b(at) + coefficients @ columns.posterior - drawn @ columns.prior
+            background = (shared.slope + step) * self.background(at).unsqueeze(-2)
+            return at.mean + background + lasting + s * f(at) + solved @ columns.daily
+
+        return field
 
     def _joint_draw(self, at: EnsembleAtPoints, normal: StandardNormals) -> Tensor:
-        both, count = joined([self.readings.sensors, at]), self.readings.size
-        draws = [
-            normals(both.shape[-1]) @ cholesky(cross_matrix(term, both, both)).mT
-            for term, normals in zip(self.prior.terms, (normal, normal.unbatched()), strict=True)
-        ]
-        update = matheron(self, normal, *(draw[..., :count] for draw in draws))
-        return update(at, *(draw[..., count:] for draw in draws))
+        return self._by_matherons_rule(joint_sampler(self.readings.sensors, at), normal)(at)
 
     def _prefers_paths(self, count: int) -> bool:
         return count > MOST_JOINT
 
-    def _sampling_pass(self, paths: Callable[[EnsembleAtPoints], Tensor], count: int) -> Pass:
+    def _sampling_pass(self, paths: Paths, count: int) -> Pass:
         return lambda at: [paths(at)]
 
     # Sizes

@@ -12,7 +12,6 @@ from scipy.fft import idctn
 
 from dense import Problem
 from gpytorch_phik import Ensemble, HybridGP, PhIKWarning, _progress, cross_validate, select_sensors
-from gpytorch_phik.gp.inference import conditioning
 from gpytorch_phik.gp.local.tiles import NeighbourIndex, Tiles
 from gpytorch_phik.gp.observations.isotropic import IsotropicCoordinates
 from gpytorch_phik.models.base import posterior_of
@@ -144,7 +143,7 @@ def test_each_element_of_a_batch_is_as_it_is_alone():
 @pytest.mark.slow
 def test_factors_that_are_not_kept_and_other_units_change_nothing(monkeypatch):
     expected = pair()[1].predict(NODES[::13])
-    monkeypatch.setattr(conditioning, "_KEPT_NUMBERS", 2**18)
+    monkeypatch.setattr("gpytorch_phik.gp.inference.local._KEPT_NUMBERS", 2**18)
     scaled = Ensemble.from_grid(1e-9 * RUNS, [1e6 * AXIS, 1e-3 * AXIS])
     units = np.array([1e6, 1e-3])
     found = pair(X * units, 1e-9 * Y[0], scaled, 1e-18 * NOISE)[1].predict(NODES[::13] * units)

@@ -8,7 +8,7 @@ from scipy.fft import idctn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from gpytorch_phik import Ensemble, HybridGP, cross_validate
-from gpytorch_phik.gp.inference import conditioning, local
+from gpytorch_phik.gp.inference import local
 from gpytorch_phik.gp.local import batch
 from gpytorch_phik.models.base import posterior_of
 
@@ -147,7 +147,7 @@ def test_days_that_are_not_kept_or_are_taken_in_pieces_change_nothing(monkeypatc
     expected = results(hybrid(x, y))
     monkeypatch.setattr(local, "_KRIGING_WEIGHTS", 2 * 200 * len(TEST))
     assert_same(results(hybrid(x, y)), expected)
-    monkeypatch.setattr(conditioning, "_KEPT_NUMBERS", 2**16)
+    monkeypatch.setattr(local, "_KEPT_NUMBERS", 2**16)
     model = hybrid(x, y)
     assert_same(results(model), expected)
     held = [solver._last_whitened is not None for solver in posterior_of(model).solver.solvers]
@@ -157,7 +157,7 @@ def test_days_that_are_not_kept_or_are_taken_in_pieces_change_nothing(monkeypatc
 @pytest.mark.parametrize("repeats", [1, 2])
 @pytest.mark.parametrize("budget", [2**27, 2**12])
 def test_gradients_through_shared_tiles_are_the_exact_solvers(repeats, budget, monkeypatch):
-    monkeypatch.setattr(conditioning, "_KEPT_NUMBERS", budget)
+    monkeypatch.setattr(local, "_KEPT_NUMBERS", budget)
     x, y = record(3, 25, repeats=repeats)
 
     def gradients(solver, at_sensors):
