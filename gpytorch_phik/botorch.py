@@ -25,8 +25,10 @@ from .io.reader.pooling import refuse_pooling
 from .io.reader.quantities import Quantity
 from .io.reader.values import at_points
 from .models import HybridGP, PhIKGP
-from .models.base import EnsembleGP, posterior_of
-from .models.fitting.priors import WeakPrior, frozen
+from .models.exact import EnsembleGP
+from .models.fitting.priors import WeakPrior
+from .models.fitting.users_priors import frozen
+from .models.internals import posterior_of
 from .plugin.deferred import diagonal_of
 from .plugin.distribution import FieldNormal
 from .plugin.operators import WithNugget
@@ -133,7 +135,7 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
         options.setdefault("batch_shape", broadcast(x.shape[:-2], y.shape[:-1]))
         if hybrid:
             options.setdefault("solver", "exact")
-        super().__init__(x, y, ensemble, noise, **options)  # type: ignore[arg-type]
+        super().__init__(x, y, ensemble, noise, **options)  # type: ignore[arg-type, call-arg]
         self._hyperparameter_batch = tuple(options["batch_shape"])
         if not hybrid and self.likelihood.fixed_noise is None:
             # A few readings alone would drive the noise to zero.

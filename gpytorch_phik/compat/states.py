@@ -70,10 +70,16 @@ def upgrade_correction_state(correction: Any, source: Source, state: dict, prefi
 
 
 def upgrade_model_state(state: dict, prefix: str) -> None:
-    """Rename the keys of the observation model, which 0.2.0 called `instruments`."""
-    former_prefix = f"{prefix}instruments."
-    for key in [key for key in state if key.startswith(former_prefix)]:
-        state[f"{prefix}observation_model.{key.removeprefix(former_prefix)}"] = state.pop(key)
+    """Move keys to the model itself, from the modules that it no longer has.
+
+    Up to 0.3.0, a StationGP had the parts of each time in a HybridGP, `daily`. The faults were in
+    `observation_model`, which 0.2.0 called `instruments`.
+    """
+    for former in ("daily.", "instruments.", "observation_model."):
+        for key in [key for key in state if key.startswith(prefix + former)]:
+            name, value = key.removeprefix(prefix + former), state.pop(key)
+            if not name.startswith(("mean_module.", "_extra_state")):  # only the hybrid had those
+                state[prefix + name] = value
 
 
 def upgrade_hybrid_state(state: dict, prefix: str) -> None:

@@ -13,7 +13,8 @@ from ..gp.inference.low_rank import LowRankPosterior
 from ..gp.inference.posterior import Posterior
 from ..io.reader.quantities import Quantity
 from ..io.reader.values import on_nodes
-from ..models.base import EnsembleGP, posterior_of
+from ..models.exact import EnsembleGP
+from ..models.internals import posterior_of
 from ..sources import EnsembleAtPoints, Source
 from ..sources.derived.linear import LinearMap
 from ..sources.multilevel.source import Multilevel

@@ -1,8 +1,8 @@
-"""Ready-made ExactGP subclasses, and what they predict. Start at `phik.py`.
+"""The ready-made models, and what they predict. Start at `base.py`, and then `phik.py`.
 
-PhIKGP and HybridGP are an `EnsembleGP` (`base.py`), which predicts. Its base classes condition on
-the readings (`conditioned.py`), change them (`updatable.py`), save them (`storable.py`) and sum the
-field (`sums.py`). StationGP, in `stations/`, is made of a HybridGP and a lasting error.
+Every model is a `Model`, which holds `Observations`, keeps their posterior and answers from it.
+PhIKGP and HybridGP are also GPyTorch's `ExactGP`, through `exact.py`. StationGP is in `stations/`.
+`internals.py` has what sensor selection, validation and the plots need to know of any model.
 """
 
 from .hybrid import HybridGP

@@ -12,29 +12,33 @@ from torch.nn import Module
 from .._progress import showing
 from .._tensors import brief, outside_inference_mode, summed_to
 from ..compat.states import upgrade_hybrid_state, upgrade_rho_state
-from ..ensemble import Ensemble, source_of, wrap
-from ..gp.covariances.drift import VAGUE, standard_units, without_drift
-from ..gp.covariances.localized import LocalizationSettings
+from ..ensemble import Ensemble
+from ..gp.covariances.drift import VAGUE, without_drift
 from ..gp.diagnostics.misfit import warn_of_distance
-from ..gp.fitting.localization import why_not_learnable
 from ..gp.fitting.optimise import LOWEST_RAW
 from ..gp.inference.conditioning import condition
 from ..gp.inference.local import condition_locally
 from ..gp.inference.posterior import Conditioning, Posterior
 from ..io.archive.container import decoding
-from ..io.reader.covariates import read_covariates
-from ..kernels import HybridKernel, LocalizedEnsembleKernel
+from ..kernels import HybridKernel
 from ..kernels.correction import SmoothAndRough
-from ..plugin.modules import as_batch, hyperparameters_of
+from ..plugin.modules import hyperparameters_of
 from ..sources import EnsembleAtPoints
-from .base import EnsembleGP, readings_of
-from .fitting.average import FURTHER_VARIANCES, PosteriorAverage
+from .exact import EnsembleGP
 from .fitting.hybrid import HybridFit
-from .fitting.priors import HYBRID_PRIORS
-from .parts import as_likelihood, ensemble_kernel
-from .point_covariates import covariates_of_sensors, looked_up
-from .readings import read_sensors, with_readings
+from .fitting.hyperparameters import (
+    assign,
+    holders_among,
+    learn_localization,
+    localized,
+    register_priors,
+    restart,
+    standardise,
+)
+from .fitting.priors import FURTHER_VARIANCES
+from .parts import hybrid_parts
 from .saved_correction import encode_correction, restore_correction
+from .saved_kernel import encode_kernel, restore_kernel
 from .slopes import Slope, slopes, warn_of_unseen_slopes
 from .solver_choice import SOLVER_CODES, check_solver, is_local
 
@@ -121,54 +125,38 @@ class HybridGP(EnsembleGP):
                 "solver='local' needs independent errors, since a tile sees only its own readings. "
                 "Leave out solver, or noise_covariance."
             )
-        source = source_of(ensemble)
-        sensors = read_sensors(source, train_x)
-        data = with_readings(source, sensors, train_y, sensors.rows)
-        ensemble = wrap(source.anchored(data.read_x))
-        likelihood = as_likelihood(ensemble, data, noise, noise_covariance, batch_shape)
-        if isinstance(localization, str) and localization != "auto":
-            raise ValueError(
-                f"localization must be 'auto', a length or None, got {localization!r}."
-            )
-        at_sensors = looked_up(sensor_covariates, sensors.given)
-        if at_sensors or covariates is not None:
-            covariates = read_covariates(source_of(ensemble), covariates, at_sensors)
-        # Batch elements with sensors of their own each hold a copy of the kernel's settings.
-        kernel_batch = as_batch(batch_shape) if data.x.dim() > 2 else ()
-        kernel = HybridKernel(
-            LocalizedEnsembleKernel(ensemble, batch_shape=kernel_batch)
-            if localization == "auto"
-            else ensemble_kernel(ensemble),
-            correction,
-            localization=None if isinstance(localization, str) else localization,
+        parts = hybrid_parts(
+            train_x,
+            train_y,
+            ensemble,
+            noise,
+            noise_covariance=noise_covariance,
+            censored=censored,
+            robust=robust,
+            covariates=covariates,
+            sensor_covariates=sensor_covariates,
+            correction=correction,
+            localization=localization,
             shaped=shaped,
             offset=offset,
-            rho=covariates is not None if rho is None else rho,
-            covariates=covariates,
+            rho=rho,
             batch_shape=batch_shape,
         )
-        super().__init__(data, likelihood, kernel, censored, robust)
-        self.sensor_covariates = covariates_of_sensors(
-            source, covariates, at_sensors, sensors, data
-        )
-        self._standardise()
-        self._rho_by_default = rho is None and kernel.has_rho
+        super().__init__(*parts)
+        self._rho_by_default = rho is None and self.covar_module.has_rho
         self._default_correction, self._solver = correction is None, solver
-        for name, module in self._hyperparameters().items():
-            HYBRID_PRIORS[name].register(module, name, torch.Size(batch_shape))
-        self._initial = {
-            name: p.detach().clone() for name, p in hyperparameters_of(self, ensemble).items()
-        }
+        register_priors(self._hyperparameters(), torch.Size(batch_shape))
+        standardise(self.covar_module, self.observations)
+        self._initial = {name: p.detach().clone() for name, p in self._users_parameters().items()}
 
     def _hyperparameters(self) -> dict[str, Module]:
-        modules: list[Module] = [self.likelihood, self.covar_module]
-        modules += [self.covar_module.correction] if self._default_correction else []
-        return {
-            name: m
-            for m in modules
-            for name in HYBRID_PRIORS
-            if f"raw_{name}" in dict(m.named_parameters(recurse=False))
-        }
+        ours = [self.covar_module.correction] if self._default_correction else []
+        return holders_among(self.likelihood, self.covar_module, *ours)
+
+    def _users_parameters(self) -> dict[str, Tensor]:
+        """By name, those beyond `_hyperparameters`, such as those of a user's own correction."""
+        ours = {getattr(module, f"raw_{name}") for name, module in self._hyperparameters().items()}
+        return {n: p for n, p in hyperparameters_of(self, self.ensemble).items() if p not in ours}
 
     @outside_inference_mode()
     def fit(self, *, max_iter: int = 100, progress: bool = True) -> "HybridGP":
@@ -190,8 +178,7 @@ class HybridGP(EnsembleGP):
             MemoryError: If the readings would pass the size limit; the message has the remedy.
         """
         with showing(progress):
-            if self._localized is not None and not why_not_learnable(self._source):
-                self._localized.fit()
+            learn_localization(self.covar_module)
             self._restart()
             if self.train_targets.isnan().all():
                 self._without_readings()
@@ -199,46 +186,30 @@ class HybridGP(EnsembleGP):
             self._discount()
             self._fit_once(max_iter)
             # Which readings are faulty, and what a limit stands for, depend on the fit in turn.
-            if self._discount() or self.observation_model.sides is not None:
+            if self._discount() or self.observations.sides is not None:
                 self._fit_once(max_iter)
             self._reset_unread_entries()
             with torch.no_grad():
                 if (drift := self.covar_module.drift()) is not None:
-                    warn_of_unseen_slopes(drift, readings_of(self))
+                    warn_of_unseen_slopes(drift, self._readings())
                 self._checked_posterior()
         return self.eval()
-
-    def _free_parameters(self) -> dict[str, Tensor]:
-        return {n: p for n, p in hyperparameters_of(self, self.ensemble).items() if p.requires_grad}
-
-    def _averaged_parameters(self) -> set[Tensor]:
-        """The raw parameters of `_hyperparameters`, and so none of a user's own correction."""
-        return {getattr(m, f"raw_{name}") for name, m in self._hyperparameters().items()}
 
     @torch.no_grad()
     def _restart(self) -> None:
         """Undo earlier fits."""
-        for name, parameter in self._free_parameters().items():
-            parameter.copy_(self._initial.setdefault(name, parameter.detach().clone()))
-        if self.covar_module.covariates is not None:
-            self.covar_module.covariate_scale.fill_(VAGUE)
-            self._standardise()
-
-    def _standardise(self) -> None:
-        """A covariate without a field takes its units from the sensors that have readings."""
-        units, values = self.covar_module.covariate_units, self.sensor_covariates
-        if units is not None and values is not None:
-            fieldless, read = values[..., -units.shape[-1] :], ~self.train_targets.isnan()
-            units.copy_(standard_units(fieldless, read, units.shape[:-2]))
+        restart(self.covar_module, self._hyperparameters(), self.observations, VAGUE)
+        for name, parameter in self._users_parameters().items():
+            if parameter.requires_grad:
+                parameter.copy_(self._initial.setdefault(name, parameter.detach().clone()))
 
     def _without_readings(self) -> None:
         """Nothing argues for a correction or a noise, so the learned covariance stands alone."""
-        if self._localized is not None and self._localized.fitted:
-            hyperparameters = PosteriorAverage(self, self._hyperparameters())
+        if (learned := localized(self.covar_module)) and learned.fitted:
             for name, module in self._hyperparameters().items():
                 if name in FURTHER_VARIANCES and getattr(module, f"raw_{name}").requires_grad:
                     least = torch.full_like(getattr(module, name), math.exp(LOWEST_RAW))
-                    hyperparameters.assign(name, least)  # within any constraint of the user's
+                    assign(module, name, least)
 
     @torch.no_grad()
     def _reset_unread_entries(self) -> None:
@@ -247,27 +218,25 @@ class HybridGP(EnsembleGP):
         unread = summed_to((~self.train_targets.isnan()).sum(-1), kernel.physics_scale.shape) == 0
         if not unread.any():
             return
-        fitted = {p: p.clone() for p in self._free_parameters().values()}
-        batched = self._averaged_parameters()
-        if kernel.covariates is not None:
-            fitted[kernel.covariate_scale] = kernel.covariate_scale.clone()
-            batched.add(kernel.covariate_scale)
+        ours = [getattr(module, f"raw_{name}") for name, module in self._hyperparameters().items()]
+        ours += [] if kernel.covariates is None else [kernel.covariate_scale]
+        fitted = {tensor: tensor.clone() for tensor in [*ours, *self._users_parameters().values()]}
         self._restart()
         self._without_readings()
+        for tensor in ours:
+            rows = unread.view(*unread.shape, *[1] * (tensor.dim() - unread.dim()))
+            fitted[tensor] = tensor.where(rows, fitted[tensor])
         for tensor, value in fitted.items():
-            if tensor in batched:
-                rows = unread.view(*unread.shape, *[1] * (tensor.dim() - unread.dim()))
-                value = tensor.where(rows, value)
             tensor.copy_(value)
 
     def _fit_once(self, max_iter: int) -> None:
-        free, averaged = self._free_parameters(), self._averaged_parameters()
         fit = HybridFit(self, self._hyperparameters())
         fit.average()
-        if users := {name: p for name, p in free.items() if p not in averaged}:
+        if users := {name: p for name, p in self._users_parameters().items() if p.requires_grad}:
             loose = not any(self.covar_module.correction.named_priors())
             initial = {p: self._initial[name] for name, p in users.items() if loose}
-            fit.maximise(list(free.values()), initial, max_iter)
+            every = hyperparameters_of(self, self.ensemble).values()
+            fit.maximise([p for p in every if p.requires_grad], initial, max_iter)
             fit.average()
         fit.inflate()
 
@@ -292,11 +261,6 @@ class HybridGP(EnsembleGP):
         if self._rho_by_default:
             upgrade_rho_state(self.covar_module, state_dict, f"{prefix}covar_module.")
         super()._load_from_state_dict(state_dict, prefix, *args)
-
-    @property
-    def _localized(self) -> LocalizedEnsembleKernel | None:
-        kernel = self.covar_module.kernel
-        return kernel if isinstance(kernel, LocalizedEnsembleKernel) else None
 
     @torch.no_grad()
     def slopes(self) -> dict[str, Slope]:
@@ -353,61 +317,21 @@ class HybridGP(EnsembleGP):
         return Decomposition(physics, correction, (corrected / (moved + corrected)).nan_to_num(0.0))
 
     def _warn_of_misfit(self, posterior: Posterior) -> bool:
-        return warn_of_distance(posterior)
+        return warn_of_distance(posterior) or super()._warn_of_misfit(posterior)
 
     def _saved(self) -> tuple[dict[str, Any], list[Tensor]]:
-        kernel, correction = self.covar_module, self.covar_module.correction
-        options = {
-            "localization": kernel.localization and float(kernel.localization),
-            "shaped": kernel.shaped,
-            "offset": kernel.has_offset,
-            "rho": kernel.has_rho,
-            "solver": self._solver,
-            "batch_shape": list(kernel.physics_scale.shape),
-        }
-        fields: dict[str, Any] = {"options": options, "correction": None, "learned": None}
-        kept: list[Tensor] = []
-        if not (self._default_correction and type(correction) is SmoothAndRough):
-            fields["correction"] = encode_correction(correction, self._source)
-            kept += correction.parameters()
-        if (covariates := kernel.covariates) is not None:
-            fields["covariates"] = {
-                "names": covariates.names,
-                "stated_units": covariates.stated_units,
-                "fields": covariates.fields,
-                "scale": kernel.covariate_scale,
-                "at_sensors": self.sensor_covariates,
-                "units": kernel.covariate_units,
-            }
-        if learned := self._localized:
-            fields["learned"] = {
-                name: getattr(learned, name) for name in LocalizationSettings._fields
-            }
-            fields["learned"]["state"] = learned.get_extra_state()
-        return fields, kept
+        correction = self.covar_module.correction
+        fields = encode_kernel(self.covar_module, self.observations.covariates, self._solver)
+        if self._default_correction and type(correction) is SmoothAndRough:
+            return fields, []
+        fields["correction"] = encode_correction(correction, self._source)
+        return fields, list(correction.parameters())
 
     def _restore(self, name: str, data: dict[str, Any]) -> None:
-        if (saved_covariates := data.get("covariates")) is not None:
-            with decoding(name):
-                self.covar_module.covariate_scale.copy_(torch.from_numpy(saved_covariates["scale"]))
-                if (covariates := self.covar_module.covariates) is not None:
-                    covariates.stated_units = saved_covariates.get("stated_units", {})
-                if (values := saved_covariates.get("at_sensors")) is not None:
-                    self.sensor_covariates = torch.from_numpy(values)
-                if (units := self.covar_module.covariate_units) is not None:
-                    units.copy_(torch.from_numpy(saved_covariates["units"]))
+        with decoding(name):
+            restore_kernel(self.covar_module, data)
         if data["correction"] is not None:
             restore_correction(self.covar_module.correction, self._source, data["correction"], name)
-        if (record := data["learned"]) is not None:
-            with decoding(name):
-                kernel = LocalizedEnsembleKernel(
-                    self.ensemble, batch_shape=record["sharpness"].shape
-                )
-                for field in LocalizationSettings._fields:
-                    setting = getattr(kernel, field)
-                    setting.copy_(torch.from_numpy(record[field]).view(setting.shape))
-                kernel.set_extra_state(torch.from_numpy(record["state"]))
-            self.covar_module.kernel = kernel
 
     def _describe(self) -> list[str]:
         names = [name for name in self._hyperparameters() if name.endswith("_scale")]
@@ -415,4 +339,5 @@ class HybridGP(EnsembleGP):
         if self.covar_module.covariates is not None:
             facts.append(f"covariates={self.covar_module.covariates.names}")
         facts.append(f"solver={'local' if self._local else 'exact'}")
-        return facts + ([self._localized.summary()] if self._localized else [])
+        learned = localized(self.covar_module)
+        return facts + ([learned.summary()] if learned else [])

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._progress import showing
 from .._tensors import outside_inference_mode, summed_to
-from ..ensemble import Ensemble, source_of, wrap
+from ..ensemble import Ensemble
 from ..gp.covariances.base import Covariance, LowRank
 from ..gp.diagnostics.misfit import warn_of_contradiction
 from ..gp.fitting.calibration import calibrated
@@ -18,9 +20,8 @@ from ..gp.inference.posterior import Conditioning, Posterior
 from ..gp.observations.noise import Noise, StatedNoise
 from ..gp.observations.readings import Readings
 from ..io.archive.container import decoding
-from .base import EnsembleGP
-from .parts import as_likelihood, ensemble_kernel
-from .readings import as_data
+from .exact import EnsembleGP
+from .parts import plain_parts
 
 _CALIBRATED = 3  # what files and states hold for "yes". Any number but zero is read as that.
 _NOT_LOW_RANK = (
@@ -90,18 +91,27 @@ class PhIKGP(EnsembleGP):
                 "PhIKGP takes no covariates, since its mean is a combination of the runs alone. "
                 "Use HybridGP, or stack a covariate that varies from run to run."
             )
-        source = source_of(ensemble)
-        data = as_data(source, train_x, train_y)
-        ensemble = wrap(source.anchored(data.read_x))
-        likelihood = as_likelihood(ensemble, data, noise, noise_covariance, batch_shape)
-        super().__init__(data, likelihood, ensemble_kernel(ensemble), censored, robust)
+        parts = plain_parts(
+            train_x,
+            train_y,
+            ensemble,
+            noise,
+            noise_covariance=noise_covariance,
+            censored=censored,
+            robust=robust,
+            batch_shape=batch_shape,
+        )
+        super().__init__(*parts)
         self._calibrated = False
 
-    def fit(self) -> "PhIKGP":
+    def fit(self, *, progress: bool = True) -> "PhIKGP":
         """Choose alpha, if it was left out, by leaving out one sensor at a time.
 
         It is at least what reconstructing each member from the others needs. With fewer than two
         readings, alpha stays as it is. A robust model first finds the faulty readings.
+
+        Args:
+            progress: Show a progress bar once the fit has run for two seconds.
 
         Returns:
             The model itself, in eval mode.
@@ -109,17 +119,15 @@ class PhIKGP(EnsembleGP):
         Raises:
             TypeError: If the kernel has been replaced by one that is not of low rank.
         """
-        self._discount()
-        likelihood, count = self.likelihood, (~self.train_targets.isnan()).sum(-1)
-        if likelihood.fixed_noise is not None or not (count >= 2).any():
-            return self.eval()
-        with torch.no_grad():
+        with showing(progress), torch.no_grad():
+            self._discount()
+            likelihood, count = self.likelihood, (~self.train_targets.isnan()).sum(-1)
+            if likelihood.fixed_noise is not None or not (count >= 2).any():
+                return self.eval()
             if likelihood.raw_relative_noise.requires_grad:
-                alpha = fitted_alpha(
-                    _low_rank(self._posterior()), likelihood.relative_noise.shape[:-1]
-                )
-                enough = summed_to((count >= 2).long(), alpha.shape).unsqueeze(-1) > 0
                 present = likelihood.relative_noise
+                alpha = fitted_alpha(_low_rank(self._posterior()), present.shape[:-1])
+                enough = summed_to((count >= 2).long(), alpha.shape).unsqueeze(-1) > 0
                 likelihood.relative_noise = alpha.unsqueeze(-1).to(present).where(enough, present)
             self._checked_posterior()
         return self.eval()
@@ -160,9 +168,9 @@ class PhIKGP(EnsembleGP):
     def _conditioning(self) -> Conditioning:
         return _calibrated if self._calibrated else condition
 
-    def _reading_noise(self) -> Noise:
+    def _reading_noise(self, times: np.ndarray | None) -> Noise:
         """A learned alpha also stands for what the runs lack, which calibration counts already."""
-        noise = super()._reading_noise()
+        noise = super()._reading_noise(times)
         if not self._calibrated or isinstance(noise, StatedNoise):
             return noise
         (relative,) = _low_rank(self._posterior()).per_pattern(
@@ -171,7 +179,8 @@ class PhIKGP(EnsembleGP):
         return noise.having(relative.unsqueeze(-1) * self._source.scales())
 
     def _warn_of_misfit(self, posterior: Posterior) -> bool:
-        return isinstance(posterior, LowRankPosterior) and warn_of_contradiction(posterior)
+        contradicted = isinstance(posterior, LowRankPosterior) and warn_of_contradiction(posterior)
+        return contradicted or super()._warn_of_misfit(posterior)
 
     def _saved(self) -> tuple[dict[str, Any], list[Tensor]]:
         learned = self.likelihood.fixed_noise is None

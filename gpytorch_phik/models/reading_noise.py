@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._lazy import pointwise
 from .._tensors import as_tensor, broadcast, to_work
 from ..gp.observations.noise import Noise, StatedNoise
 from ..io.reader.points import LabelledPositions
@@ -36,8 +37,15 @@ def with_noise(
             f"shape {tuple(mean.shape)}, got {tuple(variances.shape)}."
         ) from None
     if not torch.is_tensor(mean):  # lazy arrays
-        added = variances.cpu().numpy().astype(mean.dtype)
-        return np.broadcast_to(mean, tuple(shape)), np.sqrt(stddev**2 + added)
+        mean, added = (
+            np.broadcast_to(mean, tuple(shape)),
+            variances.cpu().numpy().astype(mean.dtype),
+        )
+        if (warp := layout.variables[0].warp) is not None and isinstance(noise, StatedNoise):
+            added = pointwise(
+                lambda z, v: warp.noise(warp.inverse(z), v), mean, np.zeros_like(mean) + added
+            )
+        return mean, np.sqrt(stddev**2 + added)
     if layout.warped and isinstance(noise, StatedNoise):
         variable = layout.node_variables(mean.device) if x is None else layout.variable(x)
         z, stated = to_work(mean), variances

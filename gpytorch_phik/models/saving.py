@@ -13,8 +13,7 @@ from ..io.archive import sources as saved_sources
 from ..kernels import EmpiricalEnsembleKernel, HybridKernel, LocalizedEnsembleKernel, MLMCKernel
 from ..labels import Labels
 from ..likelihoods import EnsembleLikelihood
-from .observation_model import ObservationModel
-from .readings import TrainingData
+from .observations import Observations
 
 
 def content_of(cls: type) -> str:
@@ -45,27 +44,45 @@ def check_classes(model: Module) -> None:
             )
 
 
-def encode(
-    data: TrainingData, likelihood: EnsembleLikelihood, observation_model: ObservationModel
-) -> dict[str, Any]:
+def encode(observations: Observations, likelihood: EnsembleLikelihood) -> dict[str, Any]:
     """The fields for the ensemble, the readings and a fixed noise."""
     return saved_sources.encode(source_of(likelihood.ensemble)) | {
-        "train_x": compact(data.x.detach(), 2),
-        "train_x_shape": list(data.x.shape),
-        "train_y": data.y,
-        "reading_labels": data.labels and data.labels.state(),
+        "train_x": compact(observations.x.detach(), 2),
+        "train_x_shape": list(observations.x.shape),
+        "train_y": observations.y,
+        "reading_labels": observations.labels and observations.labels.state(),
         "noise": likelihood.fixed_noise,
         "noise_by_variable": likelihood.by_variable,
         "noise_correlation": likelihood.correlation,
-        "censored": observation_model.sides,
-        "discounted": observation_model.discounted,
-        "screened": observation_model.screened,
+        "censored": observations.sides,
+        "discounted": observations.discounted,
+        "screened": observations.screened,
     }
 
 
+def decode(data: dict[str, Any]) -> tuple[Observations, Ensemble]:
+    """The way back, but for the noise."""
+    labels, covariates = data["reading_labels"], data.get("covariates") or {}
+    observations = Observations(
+        torch.from_numpy(data["train_x"]).expand(data["train_x_shape"]),
+        torch.from_numpy(data["train_y"]),
+        labels and Labels.from_state(labels),
+        _tensor(data["censored"]),
+        _tensor(data["discounted"]),
+        data.get("screened", False),
+        _tensor(covariates.get("at_sensors")),
+    )
+    return observations, wrap(saved_sources.decode(data))
+
+
+def _tensor(array: Any) -> Tensor | None:
+    return None if array is None else torch.from_numpy(array)
+
+
 def reading_options(data: dict[str, Any]) -> dict[str, Any]:
-    """The constructor's keywords for censored and faulty readings, and a hybrid's covariates."""
-    options = {"censored": data["censored"], "robust": data["discounted"] is not None}
+    """The constructor's keywords that give a model the parts into which the readings then go."""
+    stated, robust = data["noise"] is not None, data["discounted"] is not None
+    options: dict[str, Any] = {"noise": 0.0 if stated else None, "robust": robust}
     if (record := data.get("covariates")) is not None:
         names, fields = record["names"], record["fields"]
         options["covariates"] = dict(zip(names[: len(fields)], fields, strict=True)) or None
@@ -75,24 +92,12 @@ def reading_options(data: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def restore_readings(
-    data: dict[str, Any], likelihood: EnsembleLikelihood, observation_model: ObservationModel
-) -> None:
-    if data["noise_correlation"] is not None:
-        likelihood.correlation = torch.from_numpy(data["noise_correlation"])
-    if observation_model.robust:
-        observation_model.discounted = torch.from_numpy(data["discounted"])
-        observation_model.screened = data["screened"]
-
-
-def decode(data: dict[str, Any]) -> tuple[TrainingData, Ensemble, Any]:
-    """The readings, the ensemble, and the noise as a constructor takes it."""
-    source, noise, labels = saved_sources.decode(data), data["noise"], data["reading_labels"]
-    if data["noise_by_variable"]:
-        noise = dict(zip(source.layout.names, noise, strict=True))
-    x = torch.from_numpy(data["train_x"]).expand(data["train_x_shape"])
-    y = torch.from_numpy(data["train_y"])
-    return TrainingData(x, y, labels and Labels.from_state(labels)), wrap(source), noise
+def restore_noise(likelihood: EnsembleLikelihood, data: dict[str, Any]) -> None:
+    likelihood.fixed_noise, likelihood.by_variable = (
+        _tensor(data["noise"]),
+        data["noise_by_variable"],
+    )
+    likelihood.correlation = _tensor(data["noise_correlation"])
 
 
 def encode_hyperparameters(

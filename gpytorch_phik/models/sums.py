@@ -13,56 +13,25 @@ from ..gp.inference.posterior import Posterior
 from ..gp.sums.moments import posterior_sums
 from ..io.reader.quantities import Quantity
 from ..io.reader.values import on_nodes
-from ..labels import Labels
 from ..labels.dimensions import UNNAMED, Dimension, as_labels, dimensions_of
-from ..labels.readings import batch_of
 from ..sources import Layout
 from ..sources.derived.linear import as_sparse, is_sparse, on_valid_nodes
-from .conditioned import ConditionedGP
 from .prediction import Prediction
 from .sum_prediction import sum_prediction
+from .times import Times
 
 _HOST = torch.device("cpu")
 _NUMBERS = 2**21  # numerical: of dense weights that are converted at a time
 
 
-class SummingGP(ConditionedGP):
-    """Gives `weighted_sum`."""
-
-    def weighted_sum(self, weights: Any) -> Prediction:
-        """The posterior of sum(weights * field), over the nodes and in the field's own units.
-
-        The mean is exact. So is the standard deviation without a warp, for PhIKGP and for weights
-        on up to 16,384 nodes. Otherwise it is within 2%, and the same on every call. Under a warp,
-        the quantiles are those of samples. The result carries no gradient.
-
-        Args:
-            weights: One sum's, in a member's shape. Or those of K sums: (K, *shape), or a dense or
-                sparse matrix (K, P). A DataArray is matched by its labels. On masked nodes they
-                must be zero, or NaN if they are dense.
-
-        Returns:
-            A Prediction of shape (...) for one sum, and (..., K) for several.
-
-        Raises:
-            ValueError: If the weights have another shape, are not finite or lie on masked nodes,
-                if the ensemble has no nodes, or if a sum spans too many sensors.
-            NotImplementedError: If the ensemble is Dask-backed.
-        """
-        with torch.no_grad():
-            return weighted_sum(self._checked_posterior(), weights, batch_of(self._labels))
-
-
-def weighted_sum(
-    posterior: Posterior, weights: Any, batch_labels: Labels, *, single: bool = False
-) -> Prediction:
-    """`SummingGP.weighted_sum` for any posterior. If its batch is a `single` element, drop that."""
+def weighted_sum(posterior: Posterior, weights: Any, times: Times) -> Prediction:
+    """`Model.weighted_sum`, from the `posterior` of the distinct `times`."""
     source = posterior.source
     source.require_members("weighted_sum", "Sum samples at the nodes' positions")
     source.check_unchanged()
     matrix, region = _read_weights(weights, source.layout)
-    dimensions = dimensions_of(batch_labels)
-    if len(posterior.mean_shape) == 1 and not (dimensions or single):
+    dimensions = dimensions_of(times.labels)
+    if len(posterior.mean_shape) == 1 and not dimensions and times.index is None:
         dimensions = [Dimension("batch", {})]
     if region is not None and any(region.name == other.name for other in dimensions):
         raise ValueError(
@@ -70,12 +39,12 @@ def weighted_sum(
             "taken for all of the readings' batch. Rename it, or select along it."
         )
     mean, stddev, quantiles = posterior_sums(posterior, matrix)
-    if single:
-        mean, stddev, quantiles = mean[0], stddev[0], None if quantiles is None else quantiles[0]
+    mean, stddev = times.arranged(mean), times.arranged(stddev)
+    quantiles = None if quantiles is None else times.arranged(quantiles)
     if region is None:
         mean, stddev = mean[..., 0], stddev[..., 0]
         quantiles = None if quantiles is None else quantiles[..., 0, :]
-    scalars = {name: c for name, c in batch_labels.coords.items() if not c.dims}
+    scalars = {name: c for name, c in times.labels.coords.items() if not c.dims}
     labels = as_labels([*dimensions, *([] if region is None else [region])], scalars)
     return sum_prediction(mean, stddev, quantiles, labels, source.dtype)
 

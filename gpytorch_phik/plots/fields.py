@@ -5,15 +5,13 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .._tensors import listing
 from ..ensemble import Ensemble, source_of
 from ..io.reader.points import as_inputs
-from ..io.reader.times import time_indices
-from ..models import StationGP
-from ..models.base import EnsembleGP
+from ..models.base import Model
+from ..models.internals import check_model, time_index
 from ..models.prediction import Prediction
 from ._common import as_text, numbers, quantity, with_units
 from ._panels import draw_map, draw_sensors, finite_range, name_axes, new_panels
@@ -92,7 +90,7 @@ def plot_field(
 
 
 def plot_reconstruction(
-    model: EnsembleGP | StationGP,
+    model: Model,
     *,
     time: Any = None,
     truth: Any = None,
@@ -132,7 +130,7 @@ def plot_reconstruction(
         >>> model = PhIKGP(grid[5::10], truth[5::10], ensemble)
         >>> axes = plots.plot_reconstruction(model, truth=truth)
     """
-    _check_model(model, time)
+    _check_model(model)
     ensemble = model.ensemble
     part = _part(ensemble, variable)
     view = DomainSlice(source_of(part).layout.variables[0], at, resolution)
@@ -177,7 +175,7 @@ def plot_reconstruction(
 
 
 def plot_exceedance(
-    model: EnsembleGP | StationGP,
+    model: Model,
     threshold: Any,
     *,
     time: Any = None,
@@ -208,7 +206,7 @@ def plot_exceedance(
         >>> model = PhIKGP(grid[5::10], truth[5::10], ensemble)
         >>> ax = plots.plot_exceedance(model, 2.0)
     """
-    _check_model(model, time)
+    _check_model(model)
     part = _part(model.ensemble, variable)
     prediction, y = _one_field(model, time, variable, part)
     name, units = _quantity(part, variable)
@@ -221,28 +219,20 @@ def plot_exceedance(
     return plot_field(model.ensemble, probability, variable=variable, **style | options)
 
 
-def _check_model(model: Any, time: Any) -> None:
-    if not isinstance(model, EnsembleGP | StationGP):
-        raise TypeError(
-            f"model must be a PhIKGP or a HybridGP, or a StationGP, got {type(model).__name__}. "
-            "For any other field, use plot_field(ensemble, values)."
-        )
-    if time is not None and not isinstance(model, StationGP):
-        raise TypeError(f"time is for a StationGP, got a {type(model).__name__}.")
-    if time is None and isinstance(model, StationGP) and len(model.train_targets) > 1:
-        raise ValueError("A StationGP has a field for each time. Say which to draw, as time=-1.")
+def _check_model(model: Any) -> None:
+    check_model(model, "For any other field, use plot_field(ensemble, values).")
 
 
 def _one_field(
-    model: EnsembleGP | StationGP, time: Any, variable: str | None, part: Ensemble
+    model: Model, time: Any, variable: str | None, part: Ensemble
 ) -> tuple[Prediction, Tensor]:
     """The prediction to draw, and its readings with NaN for those that do not count."""
     y = model.train_targets.masked_fill(model.discounted, math.nan)
-    if isinstance(model, StationGP):
-        index = torch.as_tensor(time_indices(model.likelihood.labels, len(y), time))
-        prediction, y = model.predict(times=index), y[index.to(y.device)]
-    else:
-        prediction = model.predict()
+    if (index := time_index(model, time)) is not None:
+        if time is None and index.size > 1:
+            raise ValueError("The model has a field for each time. Say which to draw, as time=-1.")
+        y = y[index.tolist()]
+    prediction = model.predict(times=index)
     prediction = prediction if variable is None else prediction[variable]
     if math.prod(batch := prediction.mean.shape[: -len(part.shape)]) != 1:
         raise ValueError(

@@ -1,5 +1,6 @@
 """Keeping a posterior between predictions."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,8 @@ from ..gp.inference.conditioning import condition
 from ..gp.inference.posterior import Conditioning, Posterior
 from ..gp.observations.noise import Noise
 from ..gp.observations.readings import Readings
+
+Gathering = Callable[..., Readings]  # with the arguments of `Readings.of`
 
 
 class _CachedPosterior(NamedTuple):
@@ -43,12 +46,13 @@ class PosteriorCache:
         mean: Tensor | None = None,
         make: Conditioning = condition,
         covariates: Tensor | None = None,
+        gather: Gathering = Readings.of,
     ) -> Posterior:
-        """The posterior that `make` gives for the prior, and `Readings.of` the other arguments."""
+        """The posterior that `make` gives for the prior, and what `gather` makes of the rest."""
         asked = settings.detach_test_caches.off() or x.requires_grad or y.requires_grad
         needs_gradient = (asked and torch.is_grad_enabled()) or prior.source.learning()
         if needs_gradient or in_transform():
-            return make(prior, Readings.of(prior.source, x, y, noise, mean, covariates))
+            return make(prior, gather(prior.source, x, y, noise, mean, covariates))
         optional = mean, covariates
         data = [x, y, *noise.parts, *(part for part in optional if part is not None)]
         plain_values, prior_tensors = prior.ingredients()
@@ -63,7 +67,7 @@ class PosteriorCache:
             copies = (copy.expand(part.shape) for part, copy in zip(data, tensors, strict=False))
             x, y, noise = next(copies), next(copies), noise.map(lambda *_: next(copies))
             mean, covariates = (None if part is None else next(copies) for part in optional)
-            readings = Readings.of(prior.source, x, y, noise, mean, covariates)
+            readings = gather(prior.source, x, y, noise, mean, covariates)
             self._cached = cached = None  # frees the old posterior before the new one is made
             posterior = make(prior.detached(), readings)
         self._cached = _CachedPosterior(plain_values, tensors, posterior)

@@ -12,8 +12,8 @@ from torch import Tensor
 from .._progress import progress_bar, showing
 from .._tensors import as_tensor
 from ..ensemble import source_of
-from ..models import HybridGP
-from ..models.base import EnsembleGP, posterior_of
+from ..models.base import Model
+from ..models.internals import posterior_of
 from .request import SelectionOptions, refuse_batch
 from .select import check_anchored, check_count, choose
 
@@ -75,7 +75,7 @@ class ActiveLearner:
 
     def __init__(
         self,
-        model: EnsembleGP,
+        model: Model,
         measure: Callable[[Tensor], Any],
         *,
         criterion: str = "variance",
@@ -109,7 +109,7 @@ class ActiveLearner:
         self._pending: tuple[int, LearningStep] | None = None
 
     @property
-    def model(self) -> EnsembleGP:
+    def model(self) -> Model:
         """The model with every reading so far."""
         if self._pending is not None and self._count < self._pending[1].sensors:
             index, step = self._pending
@@ -127,7 +127,7 @@ class ActiveLearner:
 
     def run(
         self, budget: int | None = None, tolerance: float | None = None, *, progress: bool = True
-    ) -> EnsembleGP:
+    ) -> Model:
         """Take readings until either limit is met.
 
         Args:
@@ -153,7 +153,7 @@ class ActiveLearner:
                     (index,) = choose(self._model, self._options, 1)
                 position = self._options.places.x[index].clone()
                 reading = _as_reading(self.measure(position.clone()), position)
-                if not self._model.observation_model.robust:
+                if not self._model.observations.robust:
                     layout, value = self._options.source.layout, position.new_tensor([reading])
                     layout.check_bounds(
                         layout.variable(position[None]), value, "What measure gives"
@@ -175,7 +175,7 @@ class ActiveLearner:
         model = self.model
         if self.refit and not math.isnan(step.reading):
             trial = _copy(model)  # a fit that fails must not leave its last values behind
-            self._model = trial.fit(progress=False) if isinstance(trial, HybridGP) else trial.fit()
+            self._model = trial.fit(progress=False)
         largest, rms = self._stddevs()
         score = None if self.score is None else self.score(self._model)
         self.history[-1] = step._replace(max_stddev=largest, rms_stddev=rms, score=score)
@@ -211,14 +211,14 @@ class ActiveLearner:
             raise ValueError(f"tolerance must be a positive standard deviation, got {tolerance!r}.")
 
 
-def _copy(model: EnsembleGP) -> EnsembleGP:
+def _copy(model: Model) -> Model:
     """A deep copy. The training data are detached, since a tensor in a graph cannot be copied."""
     x, y = model.train_inputs[0], model.train_targets
     return copy.deepcopy(model, {id(x): x.detach().clone(), id(y): y.detach().clone()})
 
 
 def _check_arguments(model: Any, measure: Any, noise: Any, score: Any) -> None:
-    if not isinstance(model, EnsembleGP):
+    if not (isinstance(model, Model) and hasattr(model, "get_fantasy_model")):
         raise TypeError(
             f"model must be a PhIKGP or a HybridGP, got {type(model).__name__}. To start without "
             "readings, pass PhIKGP(None, None, ensemble)."

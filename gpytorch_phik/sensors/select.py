@@ -15,9 +15,8 @@ from ..gp.inference.posterior import Posterior
 from ..gp.observations.noise import LearnedNoise, StatedNoise
 from ..gp.observations.readings import Readings
 from ..likelihoods import EnsembleLikelihood
-from ..models.base import EnsembleGP, posterior_of
-from ..models.stations import StationGP
-from ..models.stations.conditioned import typical_time
+from ..models.base import Model
+from ..models.internals import for_selection
 from ..sources import Variable
 from .criterion import Criterion, first_best
 from .gaps import SensorDistances
@@ -27,7 +26,7 @@ from .variance import LargestVariance
 
 
 def select_sensors(
-    model_or_ensemble: EnsembleGP | StationGP | Ensemble,
+    model_or_ensemble: Model | Ensemble,
     n: int,
     criterion: str = "variance",
     *,
@@ -86,7 +85,7 @@ def select_sensors(
         >>> select_sensors(model, 3, "integrated_variance", min_spacing=0.05).shape
         torch.Size([3, 1])
     """
-    model = model_or_ensemble if isinstance(model_or_ensemble, EnsembleGP | StationGP) else None
+    model = model_or_ensemble if isinstance(model_or_ensemble, Model) else None
     ensemble = model_or_ensemble if model is None else model.ensemble
     if not isinstance(ensemble, Ensemble):
         raise TypeError(
@@ -116,7 +115,7 @@ def check_count(count: Any, name: str) -> None:
         raise ValueError(f"{name} must be a whole number of sensors, at least 0, got {count!r}.")
 
 
-def check_anchored(model: EnsembleGP | StationGP) -> None:
+def check_anchored(model: Model) -> None:
     if not source_of(model.ensemble).runs:
         raise ValueError(
             "The model has no readings and its function has no points, so nothing sets the scale "
@@ -124,16 +123,17 @@ def check_anchored(model: EnsembleGP | StationGP) -> None:
         )
 
 
-def choose(model: EnsembleGP | StationGP | None, options: SelectionOptions, n: int) -> list[int]:
+def choose(model: Model | None, options: SelectionOptions, n: int) -> list[int]:
     """The indices into `options.places` of the next `n` sensors, chosen one at a time."""
     places, source = options.places, options.source
     if model is None:
         sensors, empty = places.x[:0], places.scale[:0]
+        offsets: Tensor | float = 0.0
         posterior = condition(
             Empirical(source), Readings.of(source, sensors, empty, LearnedNoise(empty))
         )
     else:
-        posterior = typical_time(model) if isinstance(model, StationGP) else posterior_of(model)
+        posterior, offsets = for_selection(model, places.x)
         sensors = compact(model.train_inputs[0].detach(), 2)
     refuse_batch(posterior.batch_shape)
     sensors = to_work(sensors[sensors.isfinite().all(-1)]).to(places.x.device)
@@ -149,9 +149,7 @@ def choose(model: EnsembleGP | StationGP | None, options: SelectionOptions, n: i
     if not n:
         return []
 
-    noise = _in_warped_units(_new_noise(model, options), posterior, options)
-    if isinstance(model, StationGP):  # a new station has an offset of its own
-        noise = noise + model.lasting.likelihood.noise_at(places.x).variances
+    noise = _in_warped_units(_new_noise(model, options), posterior, options) + offsets
     limit = _scored_sensor_limit(options, posterior)
     criterion = _criterion(posterior, options, noise)
     multiplier = torch.where(options.eligible, 1 / options.cost, 0.0)
@@ -191,7 +189,7 @@ def _criterion(posterior: Posterior, options: SelectionOptions, noise: Tensor) -
     return DenseIntegral(posterior, options, noise)
 
 
-def _new_noise(model: EnsembleGP | StationGP | None, options: SelectionOptions) -> Tensor:
+def _new_noise(model: Model | None, options: SelectionOptions) -> Tensor:
     """(C,): the noise variance of a new sensor at each place.
 
     It is the user's `noise`, or else the model's. If the model has one noise for each sensor, it is

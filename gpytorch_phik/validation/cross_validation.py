@@ -1,28 +1,24 @@
-"""Leaving out a model's readings, and naming the one that fits worst."""
+"""Leaving out a model's readings."""
 
 import math
 from typing import Any
 
 import torch
-from scipy.special import stdtrit
-from torch import Tensor
 
-from ..ensemble import source_of
-from ..gp.inference.posterior import Posterior
 from ..io.reader.groups import as_groups
-from ..models.base import EnsembleGP, fault_search, posterior_of, readings_of
-from ..models.stations import StationGP
-from ..models.stations.conditioned import has_sorted_stations, record_posterior
-from ..models.stations.fit import record_faults
+from ..models.base import Model
+from ..models.internals import (
+    check_model,
+    fault_search,
+    posterior_of,
+    readings_of,
+    worst_reading_of,
+)
 from .report import ValidationReport, report_of
-
-# Tolerances of the two tests that a sensor must pass to be named as the suspect.
-_SIGNIFICANCE = 0.01  # the chance that any sound sensor would stand out as far as it does
-_ODDS = 20.0  # how much likelier a fault must be in it than in any sensor correlated with it
 
 
 @torch.no_grad()
-def cross_validate(model: EnsembleGP | StationGP, groups: Any = None) -> ValidationReport:
+def cross_validate(model: Model, groups: Any = None) -> ValidationReport:
     """Leave out each reading, or each group of readings, in turn, and predict it from the others.
 
     The hyperparameters are held fixed, so nothing is refitted. With Q the inverse of the readings'
@@ -65,61 +61,17 @@ def cross_validate(model: EnsembleGP | StationGP, groups: Any = None) -> Validat
         >>> report.errors.shape, report.suspect
         (torch.Size([9]), 4)
     """
-    if not isinstance(model, EnsembleGP | StationGP):
-        raise TypeError(
-            f"model must be a PhIKGP or a HybridGP, or a StationGP, got {type(model).__name__}."
-        )
+    check_model(model)
     if model.train_targets.isnan().all():
         raise ValueError("cross_validate needs at least one reading, and the model has none.")
-    y, labels, numbers = model.train_targets, model.likelihood.labels, None
+    observations, numbers = model.observations, None
+    x, y, labels = observations.x, observations.y, observations.labels
     if groups is not None:
-        is_long = isinstance(model, StationGP) and has_sorted_stations(model)
-        numbers = torch.as_tensor(as_groups(groups, labels, y.shape[-1], is_long), device=y.device)
-        numbers = None if int(numbers.max()) + 1 == len(numbers) else numbers  # each is alone
-    if isinstance(model, StationGP):
-        errors, variances = record_posterior(model).left_out(model._readings(), numbers)
-        return report_of(
-            source_of(model.ensemble),
-            model.train_inputs[0],
-            y,
-            errors,
-            variances,
-            labels,
-            search=record_faults(model),
-        )
+        found = as_groups(groups, labels, y.shape[-1], observations.from_long_table)
+        if found.max() + 1 < len(found):  # or else each is alone
+            numbers = torch.as_tensor(found, device=y.device)
     posterior = posterior_of(model)
     errors, variances = posterior.left_out(readings_of(model), numbers)
-    alone = errors if groups is None else posterior.leave_one_out()[0]
-    measured = posterior.readings.noise.measured(~errors.isnan())
-    worst = _worst_reading(posterior, alone.where(measured, math.nan))
-    errors, x = errors.where(measured, math.nan), model.train_inputs[0]
-    return report_of(
-        posterior.source, x, y, errors, variances, labels, worst=worst, search=fault_search(model)
-    )
-
-
-def _worst_reading(posterior: Posterior, errors: Tensor) -> Tensor:
-    """(...): the reading whose removal explains most of the misfit, or -1 if that is not clear.
-
-    Removing reading i lowers r' A^-1 r by z_i^2, and what remains estimates the scale of the error
-    bars. z_i over that scale is the externally studentised residual, which follows Student's t even
-    if all the error bars are too narrow. The largest is tested with a Bonferroni correction.
-    """
-    solver, residual = posterior.solver, posterior.readings.residual
-    variance = solver.leave_one_out(residual)[1].masked_fill(~solver.observed, math.nan)
-    squares = (errors.square() / variance).nan_to_num(0.0)
-    worst, index = squares.max(-1, keepdim=True)
-    count = (~errors.isnan()).sum(-1, keepdim=True)
-    others = (count - 1).clamp_min(1)
-    scale = ((solver.quadratic(residual).unsqueeze(-1) - worst) / others).clamp_min(1.0)
-    tail = _SIGNIFICANCE / 2 / count.clamp_min(1).cpu().numpy()
-    stands_out = worst > scale * errors.new_tensor(stdtrit(others.cpu().numpy(), tail)).square()
-
-    # A fault also shows in the errors that are correlated with its own. If one of those explains
-    # the misfit almost as well, the two sensors cannot be told apart.
-    chosen = torch.zeros_like(errors).scatter_(-1, index, 1.0)
-    worst_variance = variance.expand(errors.shape).gather(-1, index)
-    correlation = solver.solve(chosen) * (variance * worst_variance).sqrt()
-    close = worst - squares < 2 * math.log(_ODDS) * scale
-    rivals = (correlation.abs() > 0.5) & close & (chosen == 0)
-    return index.where(stands_out & ~rivals.any(-1, keepdim=True), -1)[..., 0]
+    worst = worst_reading_of(model, errors if groups is None else None)
+    errors = errors.where(posterior.readings.noise.measured(~errors.isnan()), math.nan)
+    return report_of(posterior.source, x, y, errors, variances, labels, worst, fault_search(model))

@@ -1,7 +1,6 @@
 """The scores of left-out readings, in the field's units."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -12,6 +11,7 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from .._tensors import brief, to_work
+from ..gp.diagnostics.faults import FaultSearch
 from ..io.estimate import Estimate
 from ..io.xarray.frame import to_dataframe
 from ..labels import Labels
@@ -31,7 +31,7 @@ class ValidationReport:
     crps: Tensor | dict[str, Tensor]  # as `rmse`: the mean continuous ranked probability score
     _readings: Estimate = field(kw_only=True)  # with their positions and labels
     _worst: Tensor = field(kw_only=True)  # see `report_of`
-    _search: Callable[..., Tensor] | None = field(default=None, kw_only=True)
+    _search: FaultSearch | None = field(default=None, kw_only=True)
 
     @cached_property
     def suspect(self) -> Any:
@@ -46,7 +46,7 @@ class ValidationReport:
     @cached_property
     def suspects(self) -> list:
         """The indices of all readings that look faulty together; nested lists for a batch."""
-        return _indices(self._search()) if self._search else []
+        return _indices(self._search(None)) if self._search else []
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "suspect": self.suspect, "suspects": self.suspects, "_search": None}
@@ -92,9 +92,8 @@ def report_of(
     errors: Tensor,
     variances: Tensor,
     labels: Labels | None,
-    *,
-    worst: Tensor | None = None,
-    search: Callable[..., Tensor] | None = None,
+    worst: Tensor | None,
+    search: FaultSearch,
 ) -> ValidationReport:
     """The report on readings that were left out in any way.
 
@@ -106,7 +105,7 @@ def report_of(
             is not to be scored. Under a warp they are errors of z, not of the field.
         variances: Those of the errors. They broadcast to them.
         labels: Those of the readings.
-        worst: The index (...) of the reading that clearly fits worst, or -1. By default none does.
+        worst: The index (...) of the reading that clearly fits worst, or -1. None if none does.
         search: Gives the readings (..., N) that look faulty; see `fault_search`.
     """
     layout, dtype, variable = source.layout, source.result_dtype(x), source.layout.variable(x)

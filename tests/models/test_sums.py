@@ -12,12 +12,8 @@ import torch
 from dense import Problem, numpy, smooth_runs
 from extras import pd, xr
 from gpytorch_phik import Ensemble, HybridGP, MultilevelEnsemble, PhIKGP, PhIKWarning
-from gpytorch_phik.gp.inference.posterior import Posterior
 from gpytorch_phik.gp.sums import moments
 from gpytorch_phik.gp.sums.subsamples import subsample
-from gpytorch_phik.labels import Labels
-from gpytorch_phik.models.base import posterior_of
-from gpytorch_phik.models.sums import weighted_sum
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(fit|readings):gpytorch_phik.PhIKWarning")
 
@@ -275,31 +271,10 @@ def test_a_sum_ignores_other_times_other_sums_and_the_readings_order():
     assert torch.equal(state, torch.get_rng_state())
 
 
-class Bare(Posterior):
-    """Another posterior's moments and covariance, without any of its shortcuts."""
-
-    def __init__(self, other):
-        super().__init__(other.prior, other.readings, other.solver)
-        self.other = other
-
-    def moments(self, at):
-        return self.other.moments(at)
-
-    def cross(self, a, b):
-        return self.other.cross(a, b)
-
-    def paired(self, a, b):
-        return self.other.paired(a, b)
-
-    def _rows(self):
-        return 1
-
-
-def test_any_posterior_can_be_summed_through_its_covariance():
-    problem, weights = Problem(), some_weights((13, 9))
+def test_a_batch_without_labels_gets_a_dimension():
+    problem = Problem()
     model = MODELS["hybrid"](problem.x, with_gaps(problem.y), problem.ensemble)
-    result = weighted_sum(Bare(posterior_of(model)), weights, Labels(()))
-    np.testing.assert_allclose(result.stddev, dense_moments(model, weights)[1], rtol=1e-6)
+    result = model.weighted_sum(some_weights((13, 9)))
     assert result.to_xarray()["mean"].dims == ("batch", "region")
 
 

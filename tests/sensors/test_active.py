@@ -25,10 +25,10 @@ def failing(fn, call, error):
     """`fn`, except that one call raises `error` or, if that is no exception, returns it."""
     calls = []
 
-    def wrapped(x):
+    def wrapped(x, **options):
         calls.append(x)
         if len(calls) != call:
-            return fn(x)
+            return fn(x, **options)
         if isinstance(error, BaseException):
             raise error
         return error

@@ -1,1 +1,1 @@
-"""`faults.py` finds faulty readings, and `misfit.py` warns of others that do not fit."""
+"""`faults.py` finds faulty readings, `worst.py` names one, and `misfit.py` warns of a misfit."""

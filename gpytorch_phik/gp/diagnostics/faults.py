@@ -6,6 +6,7 @@ itself, so the same search also judges each station's mean as one reading.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -29,6 +30,28 @@ _FALSE_ALARMS = 0.01  # the share of sound fields in which a fault may be found
 _LEAST_NEEDED = 1e-5  # a nugget up to this is free, whatever the members need
 # Numerical.
 _NUMBERS_PER_TIME = 2**17  # of a record with gaps: a group's matrix for each nugget
+
+
+# Gives the faulty readings (..., N). It may be told which elements (...) of the batch matter, and
+# can then skip the others.
+FaultSearch = Callable[[Tensor | None], Tensor]
+
+
+def deferred_search(
+    prior: Covariance, readings: Readings, condition: Conditioning, known: Tensor
+) -> FaultSearch:
+    """`find_faults` for later, together with the faults that are `known` already."""
+
+    def faults(elements: Tensor | None) -> Tensor:
+        batched = prior.batch_shape or readings.noise.batch_shape or readings.sensors.x.dim() > 2
+        if elements is None or batched or not elements.dim():
+            return known | find_faults(prior, readings, condition)
+        residual, faulty = readings.residual[elements], known.clone()
+        chosen = readings._replace(residual=residual, batch_shape=residual.shape[:-1])
+        faulty[elements] |= find_faults(prior, chosen.without(residual.isnan()), condition)
+        return faulty
+
+    return faults
 
 
 @torch.no_grad()

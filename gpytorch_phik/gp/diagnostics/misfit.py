@@ -48,6 +48,7 @@ def warn_of_distance(posterior: Posterior) -> bool:
     """Warn if the readings are nowhere near the runs. Say whether that is so."""
     readings = posterior.readings
     squares = readings.residual.square() / posterior.source.scale_at(readings.sensors.x)
+    squares = squares.where(readings.noise.measured(readings.observed), torch.nan)  # no limits
     distance = float(squares.nanmean(-1).nan_to_num().sqrt().max())  # NaN for an empty element
     if not distance > _FAR:
         return False

@@ -36,6 +36,9 @@ class StationColumns(NamedTuple):
 class StationPosterior(SolvedRecord):
     """The field at some times, given the readings of all times. Use `during` to predict."""
 
+    def given(self, readings: Readings) -> "StationPosterior":
+        return StationPosterior(self.prior, readings)
+
     def columns(self, at: EnsembleAtPoints) -> StationColumns:
         daily, lasting = (
             cross_matrix(term, self.readings.sensors, at) for term in self.prior.terms
@@ -101,9 +104,7 @@ class StationPosterior(SolvedRecord):
             if readings.noise.pseudo_variances is None and len(rows) == 1:
                 result = one_station_left_out(whole, inside).unsqueeze(-1)
             else:
-                mean, variance = StationPosterior(
-                    self.prior, readings.without(inside)
-                ).of_readings()
+                mean, variance = self.given(readings.without(inside)).of_readings()
                 result = torch.stack([readings.residual - mean, variance])
             both = result.where(inside, both)
         errors, variances = both.masked_fill(~readings.noise.measured(readings.observed), math.nan)

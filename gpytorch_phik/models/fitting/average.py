@@ -6,7 +6,7 @@ lies nearest. The average needs neither starting points nor tests of significanc
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,49 +15,11 @@ from torch.nn import Module
 from ..._tensors import summed_to, to_work
 from ...gp.fitting.importance import posterior_draws
 from .evidence import Values
-from .priors import UsersPriors
+from .hyperparameters import allowed, assign
+from .priors import FURTHER_VARIANCES, PRIORS, SinhNormal
+from .users_priors import UsersPriors
 
-
-class SinhNormal(NamedTuple):
-    """A prior: value = median exp(2 width sinh(z / 2)), for a standard normal z.
-
-    Near the median it is log-normal, with one width `below` and another `above`. Its tails are
-    heavy, so that clear evidence can move a value by many orders of magnitude.
-
-    The value is averaged to its `power`, where zero stands for its logarithm. A variance takes that
-    of a standard deviation, so that a doubt about it widens the error bars. If it has several
-    entries, their z have this `correlation`, and their medians may have these `ratios` to `median`.
-    """
-
-    median: float
-    below: float
-    above: float
-    power: float = 0.5
-    correlation: float = 0.0
-    ratios: tuple[float, ...] = ()
-
-
-# Variances beside the runs', relative to `HybridFit._unit`. No set of runs is complete, so the
-# correction is seldom far below its median. The readings may be exact. An offset is mostly absent,
-# since it would compete with the runs' own largest patterns. Its upper tail is long, since a bias
-# may be the whole error. It is either there or not, and half of one would only blur those patterns.
-FURTHER_VARIANCES = {
-    "correction_scale": SinhNormal(2e-3, 0.5, 3.0),
-    "offset_scale": SinhNormal(1e-4, 8.0, 3.0, power=0),
-    "rho_scale": SinhNormal(1e-2, 3.0, 2.0),
-    "covariate_scale": SinhNormal(3e-4, 6.0, 2.5),
-    "relative_noise": SinhNormal(1e-3, 10.0, 3.5),
-}
-# What the runs lack lies at a fraction of the domain, since they carry its largest scales.
-SHAPES = {
-    "length": SinhNormal(0.3, 0.7, 1.0, power=0),
-    "roughness": SinhNormal(0.3, 5.0, 2.0, power=0),
-    "rough_length": SinhNormal(0.6, 1.0, 0.5, power=0),
-}
-# Quiet readings may come from quiet places, so the runs are seldom taken to be too wild.
-PRIORS = {"physics_scale": SinhNormal(1.0, 0.3, 2.0), **FURTHER_VARIANCES, **SHAPES}
 _FIRST_CLAIM = 30.0  # prior: the covariates' constant has this many times a slope's variance
-_RANGE = 1e-15, 1e30  # numerical: of a hyperparameter
 
 
 class PosteriorAverage:
@@ -116,9 +78,13 @@ class PosteriorAverage:
         values, weights = values_of(draws), weights.unsqueeze(-1)
         for name in self.learned:
             if power := self._priors[name].power:
-                self.assign(name, (weights * values[name] ** power).sum(-2) ** (1 / power))
+                assign(
+                    self.holders[name],
+                    name,
+                    (weights * values[name] ** power).sum(-2) ** (1 / power),
+                )
             else:
-                self.assign(name, (weights * values[name].log()).sum(-2).exp())
+                assign(self.holders[name], name, (weights * values[name].log()).sum(-2).exp())
 
     def _prior_transform(self, sizes: list[int], unit: Tensor) -> Callable[[Tensor], Tensor]:
         """Takes standard normal draws (..., S, d) to the learned values, `sizes` of each."""
@@ -134,7 +100,11 @@ class PosteriorAverage:
                 torch.linalg.cholesky_ex(identity.lerp(unit.new_ones(()), prior.correlation)).L
             )
             widths += [(prior.below, prior.above)] * size
-            bounds.append(self._allowed(name, unit.new_tensor([[0.0] * size, [math.inf] * size])))
+            bounds.append(
+                allowed(
+                    self.holders[name], name, unit.new_tensor([[0.0] * size, [math.inf] * size])
+                )
+            )
         centre, (below, above) = torch.cat(medians, dim=-1), 2 * unit.new_tensor(widths).T
         (low, high), mixing = torch.cat(bounds, dim=-1), torch.block_diag(*roots).mT
 
@@ -143,16 +113,3 @@ class PosteriorAverage:
             return (centre * (torch.sinh(z / 2) * below.where(z < 0, above)).exp()).clamp(low, high)
 
         return from_normal
-
-    def _allowed(self, name: str, value: Tensor) -> Tensor:
-        """The nearest value inside any constraint that the user has set."""
-        value = value.clamp(*_RANGE)
-        constraint = getattr(self.holders[name], f"raw_{name}_constraint", None)
-        if constraint is None:
-            return value
-        low, high = constraint.lower_bound.to(value), constraint.upper_bound.to(value)
-        return value.clamp(low * (1 + 1e-5), high * (1 - 1e-5))
-
-    def assign(self, name: str, value: Tensor) -> None:
-        old = getattr(self.holders[name], name)
-        setattr(self.holders[name], name, self._allowed(name, value).reshape(old.shape).to(old))

@@ -16,11 +16,13 @@ from ...gp.inference.conditioning import condition
 from ...gp.inference.posterior import Posterior
 from ...gp.observations.groups import each_group, sample_groups
 from ...gp.observations.readings import Readings
-from ..base import EnsembleGP, posterior_of, readings_of
-from .average import SHAPES, PosteriorAverage
+from ..base import Model
+from .average import PosteriorAverage
 from .evidence import Evidence
-from .priors import frozen, log_prior
+from .hyperparameters import assign
+from .priors import SHAPES, prior_unit
 from .transfer import UnreadVariablesPrior
+from .users_priors import frozen, log_prior
 
 _HOLD = 3.0  # prior: the spread of a raw parameter of a user's kernel around its starting value
 
@@ -33,23 +35,23 @@ class HybridFit:
         holders: The module that holds each of our own hyperparameters, by name.
     """
 
-    def __init__(self, model: EnsembleGP, holders: dict[str, Module]) -> None:
+    def __init__(self, model: Model, holders: dict[str, Module]) -> None:
         self.model, self.kernel = model, model.covar_module
         self._average = PosteriorAverage(model, holders)
         self.holders, self.shape = self._average.holders, self._average.shape
         with torch.no_grad():
-            readings = readings_of(model)
+            readings = model._readings()
             if (
                 readings.noise.sides is not None
             ):  # the limits' Gaussian pseudo-readings are held meanwhile
-                readings = posterior_of(model).readings
+                readings = model._posterior().readings
             self._pseudo_variances = readings.noise.pseudo_variances
             readings = readings._replace(batch_shape=broadcast(readings.batch_shape, self.shape))
             self.groups = sample_groups(model._source, readings, self.shape)
 
     def _readings(self) -> list[Readings]:
         """Of each set of groups, with the present noise."""
-        noise = replace(self.model._readings()[2], sides=None).map(lambda part, _: to_work(part))
+        noise = replace(self.model._gaussian()[2], sides=None).map(lambda part, _: to_work(part))
         noise = (
             noise
             if self._pseudo_variances is None
@@ -87,14 +89,9 @@ class HybridFit:
         self._average(factors, self._unit())
 
     def _unit(self) -> Tensor:
-        """(1 + m) / 2, for the readings' mean squared departure m in the runs' variance.
-
-        With it, the priors also suit readings that lie a million spreads from the runs.
-        """
         scale_at, every = self.model._source.scale_at, [groups.readings for groups in self.groups]
         squares = [readings.residual.square() / scale_at(readings.sensors.x) for readings in every]
-        count = self._totals([~part.isnan() for part in squares]).clamp_min(1)
-        return ((1 + self._totals(squares) / count) / 2)[..., None, None]
+        return prior_unit(self._totals(squares), self._totals([~part.isnan() for part in squares]))
 
     def maximise(self, free: list[Tensor], initial: dict[Tensor, Tensor], max_iter: int) -> None:
         """Move the `free` parameters to the posterior's mode, for a correction of the user's own.
@@ -129,4 +126,4 @@ class HybridFit:
         factor = inflation(self._totals(squares), self._totals([~z.isnan() for z in squares]))
         for name in names:
             value = getattr(self.holders[name], name).reshape(*self.shape, -1)
-            self._average.assign(name, value * factor.unsqueeze(-1))
+            assign(self.holders[name], name, value * factor.unsqueeze(-1))

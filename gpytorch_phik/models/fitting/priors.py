@@ -1,7 +1,10 @@
-"""Priors on hyperparameters as GPyTorch knows them, for training by gradients."""
+"""The priors of a hybrid kernel's hyperparameters, and of a learned noise.
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+`HYBRID_PRIORS` are registered with GPyTorch, for training by gradients, and their medians are where
+a model starts. The other tables are those over whose posterior `fit` averages: `PRIORS` for a
+HybridGP, and `DAILY_PRIORS` and `LASTING_PRIORS` for the two kernels of a StationGP.
+"""
+
 from functools import partial
 from typing import NamedTuple
 
@@ -68,58 +71,69 @@ HYBRID_PRIORS = {
 }
 
 
-class UsersPriors:
-    """Any priors that a user has put on our hyperparameters.
+class SinhNormal(NamedTuple):
+    """A prior: value = median exp(2 width sinh(z / 2)), for a standard normal z.
 
-    Args:
-        model: A hybrid.
-        holders: The module that holds each hyperparameter, by name.
+    Near the median it is log-normal, with one width `below` and another `above`. Its tails are
+    heavy, so that clear evidence can move a value by many orders of magnitude.
+
+    The value is averaged to its `power`, where zero stands for its logarithm. A variance takes that
+    of a standard deviation, so that a doubt about it widens the error bars. If it has several
+    entries, their z have this `correlation`, and their medians may have these `ratios` to `median`.
     """
 
-    def __init__(self, model: gpytorch.Module, holders: dict[str, Module]) -> None:
-        self._holders = {name: holders[name] for name in HYBRID_PRIORS if name in holders}
-        self._priors = [
-            (module, prior, closure)
-            for _, module, prior, closure, _ in model.named_priors()
-            if not isinstance(getattr(getattr(closure, "func", None), "__self__", None), WeakPrior)
-        ]
-
-    def __call__(self, values: dict[str, Tensor]) -> Tensor:
-        """The log density (..., S) at draws (..., S, k) of each hyperparameter, by its name."""
-        total = torch.zeros_like(values["physics_scale"][..., 0])
-        if not self._priors:
-            return total
-        *batch, draws = total.shape
-        raws = {name: getattr(module, f"raw_{name}") for name, module in self._holders.items()}
-        before = {name: raw.data for name, raw in raws.items()}
-        try:
-            for name, raw in raws.items():  # the draws as a new first dimension
-                value = values[name].movedim(-2, 0).reshape(draws, *raw.shape).to(raw)
-                constraint = getattr(self._holders[name], f"raw_{name}_constraint")
-                raw.data = constraint.inverse_transform(value)
-            logs = [prior.log_prob(closure(module)) for module, prior, closure in self._priors]
-        finally:
-            for name, raw in raws.items():
-                raw.data = before[name]
-        drawn = [log for log in logs if log.shape[: 1 + len(batch)] == (draws, *batch)]
-        return sum((log.reshape(draws, *batch, -1).sum(-1).movedim(0, -1) for log in drawn), total)
+    median: float
+    below: float
+    above: float
+    power: float = 0.5
+    correlation: float = 0.0
+    ratios: tuple[float, ...] = ()
 
 
-def log_prior(model: gpytorch.Module) -> Tensor | float:
-    return sum(
-        prior.log_prob(closure(module)).sum()
-        for _, module, prior, closure, _ in model.named_priors()
-    )
+# Variances beside the runs', relative to `prior_unit`. No set of runs is complete, so the
+# correction is seldom far below its median. The readings may be exact. An offset is mostly absent,
+# since it would compete with the runs' own largest patterns. Its upper tail is long, since a bias
+# may be the whole error. It is either there or not, and half of one would only blur those patterns.
+FURTHER_VARIANCES = {
+    "correction_scale": SinhNormal(2e-3, 0.5, 3.0),
+    "offset_scale": SinhNormal(1e-4, 8.0, 3.0, power=0),
+    "rho_scale": SinhNormal(1e-2, 3.0, 2.0),
+    "covariate_scale": SinhNormal(3e-4, 6.0, 2.5),
+    "relative_noise": SinhNormal(1e-3, 10.0, 3.5),
+}
+# What the runs lack lies at a fraction of the domain, since they carry its largest scales.
+SHAPES = {
+    "length": SinhNormal(0.3, 0.7, 1.0, power=0),
+    "roughness": SinhNormal(0.3, 5.0, 2.0, power=0),
+    "rough_length": SinhNormal(0.6, 1.0, 0.5, power=0),
+}
+# Quiet readings may come from quiet places, so the runs are seldom taken to be too wild.
+PRIORS = {"physics_scale": SinhNormal(1.0, 0.3, 2.0), **FURTHER_VARIANCES, **SHAPES}
+
+# Real stations are never exact, and a background leaves the runs less to explain. A few
+# stations cannot tell the axes' lengths apart, so those are tied to one another.
+DAILY_PRIORS = {
+    "physics_scale": SinhNormal(1.0, 1.5, 1.5),
+    "correction_scale": SinhNormal(0.1, 2.0, 2.0),
+    "offset_scale": SinhNormal(0.03, 2.5, 2.5),
+    "rho_scale": SinhNormal(0.01, 2.5, 2.0),
+    "covariate_scale": SinhNormal(0.003, 2.5, 2.5),
+    "relative_noise": SinhNormal(0.01, 2.5, 2.5),
+    "length": SinhNormal(0.3, 0.7, 1.0, power=0, correlation=0.95),
+    "roughness": SinhNormal(1.0, 2.0, 2.0, power=0),
+    "rough_length": SinhNormal(1.0, 1.0, 1.0, power=0),
+}
+# Each station is a single reading of what lasts, so its variances stay in doubt. Their means, and
+# not those of their roots, give honest error bars at a new place.
+LASTING_PRIORS = DAILY_PRIORS | {
+    name: SinhNormal(0.03, 2.0, 2.0, power=1) for name in ("physics_scale", *FURTHER_VARIANCES)
+}
 
 
-@contextmanager
-def frozen(modules: list[torch.nn.Module]) -> Iterator[None]:
-    """No gradient is prepared for these modules' parameters meanwhile."""
-    parameters = [p for module in modules for p in module.parameters() if p.requires_grad]
-    try:
-        for parameter in parameters:
-            parameter.requires_grad_(False)
-        yield
-    finally:
-        for parameter in parameters:
-            parameter.requires_grad_(True)
+def prior_unit(squares: Tensor, count: Tensor) -> Tensor:
+    """(1 + m) / 2 as (..., 1, 1), for the readings' mean squared departure m in the runs' variance.
+
+    m comes from the sum of `count` `squares`, (...) each. With this unit, the priors also suit
+    readings that lie a million spreads from the runs.
+    """
+    return ((1 + squares / count.clamp_min(1)) / 2)[..., None, None]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._extras import require
 from ..._limits import check_size
-from ..._tensors import as_tensor, listing
+from ..._tensors import as_tensor, identical, listing
 from ...ensemble import wrap
 from ...gp.stations.background import Background
 from ...io.reader.arranging import Target
@@ -24,6 +24,14 @@ from ...labels.gaps import refuse_marks
 from ...sources import Source
 
 _NUMBERS = 2**23  # numerical: of the fields of the times that are read together
+
+
+class AtStations(NamedTuple):
+    """The background less the runs' mean, in the warp's units, and where it was read."""
+
+    values: Tensor  # g_t, (T, N)
+    x: Tensor
+    source: Source
 
 
 class Backgrounds:
@@ -98,6 +106,24 @@ class Backgrounds:
             _check(fields, source)
         has_runs = None if source.can_sweep else partial(wrap(source).contains, clamp=False)
         return Background(source, fields.to(source.device), has_runs)
+
+    def at_stations(
+        self, source: Source, x: Tensor, record: Record, known: AtStations | None = None
+    ) -> AtStations:
+        """At the `record`'s stations `x`. First times that are `known` there are not read again."""
+        if known is not None and not (known.source is source and identical([x], [known.x])):
+            known = None
+        parts = [] if known is None else [known.values]
+        times = np.arange(sum(map(len, parts)), len(record.y))
+        if known is not None and not len(times):
+            return known
+        at = source.at(x)
+        parts += [self.during(source, run)(at).expand(len(run), -1) for run in self.runs_of(times)]
+        values = torch.cat(parts)
+        if values.isnan().any():
+            stations = record.names(values.isnan().any(0))
+            raise ValueError(f"background has no value at the stations {stations}.")
+        return AtStations(values, x.clone(), source)
 
     def runs_of(self, times: np.ndarray) -> Iterator[np.ndarray]:
         """The `times` in runs whose fields are few enough to be read together."""

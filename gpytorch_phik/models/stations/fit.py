@@ -4,10 +4,10 @@ Each of the two sets of hyperparameters is averaged over its posterior given the
 lasting error integrated out. In between, each amplitude is set from its time's misfit.
 """
 
-import copy
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import TYPE_CHECKING, cast
 
 import torch
 from torch import Tensor
@@ -15,7 +15,6 @@ from torch import Tensor
 from ..._progress import progress_bar
 from ..._tensors import nanmedian
 from ...gp.diagnostics.faults import find_faults
-from ...gp.fitting.localization import why_not_learnable
 from ...gp.inference.conditioning import condition
 from ...gp.linalg.triangular import cholesky, cholesky_or_nan
 from ...gp.observations.groups import Groups, sample_groups
@@ -24,56 +23,40 @@ from ...gp.observations.noise import LearnedNoise, Noise
 from ...gp.observations.readings import Readings
 from ...gp.stations.posterior import StationPosterior
 from ...gp.stations.precision import RecordPrecision, network_solver, patterns_of
+from ...gp.stations.record import StationPrior
 from ...gp.stations.shared import SLOPE, SharedUnknowns, Totals
 from ...kernels import HybridKernel
 from ...sources.marks import impossible_readings
-from ..fitting.average import FURTHER_VARIANCES, PosteriorAverage, SinhNormal
+from ..fitting.average import PosteriorAverage
 from ..fitting.evidence import Evidence, Values
-from .conditioned import ConditionedStations
+from ..fitting.hyperparameters import learn_localization, restart
+from ..fitting.priors import DAILY_PRIORS, LASTING_PRIORS, prior_unit
 
-# Priors. Real stations are never exact, and a background leaves the runs less to explain. A few
-# stations cannot tell the axes' lengths apart, so those are tied to one another.
-DAILY_PRIORS = {
-    "physics_scale": SinhNormal(1.0, 1.5, 1.5),
-    "correction_scale": SinhNormal(0.1, 2.0, 2.0),
-    "offset_scale": SinhNormal(0.03, 2.5, 2.5),
-    "rho_scale": SinhNormal(0.01, 2.5, 2.0),
-    "covariate_scale": SinhNormal(0.003, 2.5, 2.5),
-    "relative_noise": SinhNormal(0.01, 2.5, 2.5),
-    "length": SinhNormal(0.3, 0.7, 1.0, power=0, correlation=0.95),
-    "roughness": SinhNormal(1.0, 2.0, 2.0, power=0),
-    "rough_length": SinhNormal(1.0, 1.0, 1.0, power=0),
-}
-# Each station is a single reading of what lasts, so its variances stay in doubt. Their means, and
-# not those of their roots, give honest error bars at a new place.
-LASTING_PRIORS = DAILY_PRIORS | {
-    name: SinhNormal(0.03, 2.0, 2.0, power=1) for name in ("physics_scale", *FURTHER_VARIANCES)
-}
-DEGREES = 4.0  # of the inverse gamma distribution of s_t^2
+if TYPE_CHECKING:
+    from .model import StationGP
+
+DEGREES = 4.0  # prior: of the inverse gamma distribution of s_t^2
 # Numerical.
 _AMPLITUDE_STEPS = 2
 _READINGS = 2**14  # of one group of stations, that the daily hyperparameters are fitted to
 
 
 @torch.no_grad()
-def fit_record(model: ConditionedStations) -> None:
+def fit_record(model: "StationGP") -> None:
     """Set the hyperparameters, the amplitudes and which readings are discounted."""
-    daily, source = model.daily, model._source
-    if daily._localized is not None and not why_not_learnable(source):
-        daily._localized.fit()
-    daily._restart()
+    source, kernel = model._source, model.covar_module
+    learn_localization(kernel)
+    restart(kernel, model._hyperparameters(), model.observations, slopes=0.1)
     model.amplitudes.fill_(1.0)
-    if daily.covar_module.covariates is not None:
-        daily.covar_module.covariate_scale.fill_(0.1)
-    model.lasting.restart(daily.covar_module, model.amplitudes.new_ones(()))
+    model.lasting.restart(model.observations, 1.0)
     screen(model, slice(None))
     unit = _unit(model)
-    model.lasting.restart(daily.covar_module, unit.squeeze())
+    model.lasting.restart(model.observations, float(unit))
     lengths = {
         "length": DAILY_PRIORS["length"]._replace(ratios=IsotropicCoordinates(source).lengths())
     }
     averages = (
-        PosteriorAverage(daily, daily._hyperparameters(), DAILY_PRIORS | lengths),
+        PosteriorAverage(model, model._hyperparameters(), DAILY_PRIORS | lengths),
         PosteriorAverage(model.lasting, model.lasting.holders(), LASTING_PRIORS | lengths),
     )
     with progress_bar("Fitting", " steps", 4) as bar:
@@ -90,16 +73,15 @@ def fit_record(model: ConditionedStations) -> None:
     find_amplitudes(model, slice(None))
 
 
-def _unit(model: ConditionedStations) -> Tensor:
-    """As `HybridFit._unit`."""
+def _unit(model: "StationGP") -> Tensor:
     readings = model._readings()
-    departures = readings.residual - SLOPE * model.background_at_stations
+    departures = readings.residual - SLOPE * model._background_at_stations()
     squares = departures.square() / model._source.scale_at(readings.sensors.x)
-    return ((1 + squares.nanmean().nan_to_num()) / 2).view(1, 1)
+    return prior_unit(squares.nansum(), (~squares.isnan()).sum())
 
 
 def find_amplitudes(
-    model: ConditionedStations,
+    model: "StationGP",
     times: slice,
     *,
     for_fit: bool = False,
@@ -124,28 +106,29 @@ def find_amplitudes(
         model.amplitudes[times] = squares.sqrt().to(model.amplitudes)
 
 
-def screen(model: ConditionedStations, times: slice) -> None:
+def screen(model: "StationGP", times: slice) -> None:
     """Discount the faulty readings at these `times`, if the model is robust.
 
     Each station's median departure is judged as a reading of the lasting error, and what is left at
     each time as a reading of that time's own anomaly.
     """
-    observations = model.daily.observation_model
-    if observations.discounted is not None:
-        observations.discounted[times], observations.screened = faults(model, times), True
-
-
-def record_faults(model: ConditionedStations) -> Callable[..., Tensor]:
-    """What gives the readings (T, N) that the model discounts now, or that look faulty to it."""
-    snapshot = copy.deepcopy(model)
-    return lambda *_: snapshot.discounted | faults(snapshot, slice(None))
+    if model.observations.robust:
+        discounted = model.discounted
+        discounted[times] = record_faults(model)(times)
+        model.observations = model.observations.with_faults(discounted)
 
 
 @torch.no_grad()
-def faults(model: ConditionedStations, times: slice) -> Tensor:
-    """(T, N) for these `times`; see `screen`."""
-    prior, readings = model._prior(), model._readings(every=True)
+def record_faults(model: "StationGP") -> Callable[[slice], Tensor]:
+    """What gives the faults (T, N) at some times, under the present hyperparameters."""
+    prior, readings = cast(StationPrior, model._prior().detached()), model._readings(every=True)
     impossible = impossible_readings(model._source, readings.sensors.x, model.train_targets)
+    return partial(_faults, prior, readings, impossible)
+
+
+@torch.no_grad()
+def _faults(prior: StationPrior, readings: Readings, impossible: Tensor, times: slice) -> Tensor:
+    """See `screen`."""
     departures = (readings.residual - SLOPE * prior.background).masked_fill(impossible, math.nan)
     typical = nanmedian(departures, 1)
     lasting = nanmedian(departures - typical, 0)[0] + typical.nanmedian()
@@ -168,7 +151,7 @@ def _as_readings(readings: Readings, residual: Tensor, noise: Noise) -> Readings
     return other.without(residual.isnan())
 
 
-def _groups(model: ConditionedStations, fitted: bool) -> list["_GroupEvidence"]:
+def _groups(model: "StationGP", fitted: bool) -> list["_GroupEvidence"]:
     """The stations in the groups of `sample_groups`, which count as independent."""
     posterior = model._posterior()
     readings, prior = posterior.readings, posterior.prior
@@ -187,7 +170,7 @@ class _GroupEvidence:
 
     def __init__(
         self,
-        model: ConditionedStations,
+        model: "StationGP",
         posterior: StationPosterior,
         slope: Tensor | float,
         group: Groups,

@@ -13,11 +13,9 @@ from torch import Tensor
 from ..._extras import require
 from ..._lazy import pointwise
 from ..._progress import showing
-from ...gp.observations.noise import Noise, StatedNoise
 from ...gp.stations.parts import PartPredictor
 from ...gp.stations.posterior import StationPosterior
-from ...sources import EnsembleAtPoints, Layout, Source
-from ..reading_noise import with_noise
+from ...sources import EnsembleAtPoints, Source
 from .backgrounds import Backgrounds
 
 # Numerical.
@@ -48,17 +46,6 @@ def lazy_maps(
         fields = pointwise(warp.forward, fields)
     doubt = float(shared.slope_variance) * (fields - of_background) ** 2
     return mean + float(shared.slope) * fields, np.sqrt(stddev**2 + doubt)
-
-
-def with_lazy_noise(mean: Any, stddev: Any, noise: Noise | None, layout: Layout) -> tuple[Any, Any]:
-    """`with_noise` for lazy maps, in which a stated noise too must pass through any warp."""
-    moments, warp = with_noise(mean, stddev, noise, layout, None), layout.variables[0].warp
-    if warp is None or not isinstance(noise, StatedNoise):
-        return moments
-    mean = moments[0]
-    stated = require("dask.array", "dask").zeros_like(mean) + noise.variances.cpu().numpy()
-    added = pointwise(lambda z, variances: warp.noise(warp.inverse(z), variances), mean, stated)
-    return mean, np.sqrt(stddev**2 + added)
 
 
 def _in_memory(posterior: StationPosterior, times: np.ndarray) -> np.ndarray:

@@ -1,36 +1,60 @@
 """A network of stations over time."""
 
 import copy
-import os
-from collections.abc import Mapping
-from typing import Any
+import math
+from dataclasses import replace
+from typing import Any, NoReturn, cast
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.nn import Module
 
-from ..._limits import SizeLimitError
 from ..._progress import showing
 from ..._tensors import brief, outside_inference_mode, to_work
+from ...compat.states import upgrade_model_state
 from ...ensemble import Ensemble, source_of
+from ...gp.diagnostics.faults import FaultSearch
 from ...gp.diagnostics.misfit import warn_of_distance
-from ...io.archive.container import decoding, read_archive, write_archive
-from ...io.reader.covariates import read_covariates
-from ...io.reader.quantities import Quantity
+from ...gp.inference.posterior import Conditioning, Posterior
+from ...gp.observations.noise import Noise, StatedNoise
+from ...gp.stations.conditioning import RecordConditioning
+from ...gp.stations.parts import LastingPredictor
+from ...gp.stations.posterior import StationPosterior
+from ...gp.stations.record import StationPrior
+from ...io.archive.container import decoding
+from ...io.estimate import Estimate
+from ...io.reader.points import LabelledPositions
 from ...io.reader.records import Record, joined, read_further, read_record
-from ...sources import Layout, Source
+from ...io.reader.times import time_indices
+from ...kernels import HybridKernel
+from ...labels.readings import batch_of, during, of_sensors
+from ...sources import Layout
 from .. import saving
-from ..hybrid import HybridGP
-from ..observation_model import refuse_booleans
-from ..point_covariates import names_in
+from ..base import Model
+from ..fitting.hyperparameters import holders_among, register_priors, standardise
+from ..flags import with_flags
+from ..parts import covariance_of, hybrid_parts
+from ..prediction import Prediction, as_prediction
 from ..readings import TrainingData
+from ..saved_kernel import encode_kernel, restore_kernel
+from ..slopes import Slope, in_own_units
+from ..times import Times
+from . import network
+from .arguments import (
+    check_station_count,
+    lacking_stations,
+    station_covariates,
+    station_flags,
+    station_noise,
+)
 from .backgrounds import Backgrounds
-from .fit import find_amplitudes, fit_record, screen
-from .predicting import PredictingStations
+from .fit import find_amplitudes, fit_record, record_faults, screen
+from .lasting import LastingError
+from .lazy import lazy_maps
 
-MOST_STATIONS = 4000  # numerical: the work for each time grows with their square, or faster
 
-
-class StationGP(PredictingStations):
+class StationGP(Model):
     """y_t = mu + beta (background_t - mu) + b + o + s_t (f_t + e_t), at stations that stay put.
 
     Use it for weeks or years of readings at the same stations, with gaps, and call `fit`. b is the
@@ -73,7 +97,11 @@ class StationGP(PredictingStations):
         True
     """
 
+    covar_module: HybridKernel  # the prior of f_t; `lasting` has those of b and o
+    amplitudes: Tensor  # s_t, (T,). They are one until `fit` finds them.
+    _lacking: Tensor  # see `lacking_stations`
     _content = "StationGP"
+    _gather = staticmethod(network.at_every_station)
 
     @outside_inference_mode()
     def __init__(
@@ -97,38 +125,56 @@ class StationGP(PredictingStations):
                 f"StationGP takes one set of runs, got a batch of {tuple(source.batch_shape)}. For "
                 "a simulated field at each time, use background."
             )
-        record = read_record(source, x, y, time, station, _check_count)
+        record = read_record(source, x, y, time, station, check_station_count)
         if record.y.isnan().all():
             raise ValueError("StationGP needs at least one reading, but y has none.")
-        covariates, at_stations = _covariates(covariates, sensor_covariates, record, source)
-        variances = _noise_of_stations(noise, record, source.layout)
-        lacking = torch.zeros_like(record.y[0], dtype=torch.bool)
-        for name, values in at_stations.items():
-            lacking |= ~values.isfinite()
-            if (needed := lacking & ~record.y.isnan().all(0)).any():
-                raise ValueError(
-                    f"sensor_covariates[{name!r}] must be finite, but is not at the stations "
-                    f"{record.names(needed)}. Fill it in, or leave those stations out."
-                )
-        if torch.is_tensor(variances) and variances.dim():
-            lacking |= variances.isnan()
-            variances = variances.masked_fill(variances.isnan() & record.y.isnan().all(0), 0.0)
+        covariates, at_stations = station_covariates(covariates, sensor_covariates, record, source)
+        noise = station_noise(noise, record, source.layout)
+        lacking = lacking_stations(record, at_stations, noise)
+        if torch.is_tensor(noise):
+            noise = noise.masked_fill(noise.isnan() & record.y.isnan().all(0), 0.0)
+        headers = record.headers | ({"censored": censored} if isinstance(censored, str) else {})
         with record.naming_stations():
-            daily = HybridGP(
+            observations, likelihood, kernel = hybrid_parts(
                 record.x.detach(),
                 record.y.detach(),
                 ensemble,
-                variances,
-                censored=_flags(censored, record, source.layout),
+                noise,
+                censored=station_flags(censored, record, source.layout),
                 robust=robust,
                 covariates=covariates,
                 sensor_covariates=at_stations,
-                solver="exact",
             )
-            daily._relabel(record.labels)
-            backgrounds = Backgrounds().followed_by(background, daily._source, record, record)
-            headers = record.headers | ({"censored": censored} if isinstance(censored, str) else {})
-            self._assemble(daily, headers, backgrounds, lacking)
+            observations = replace(observations, labels=record.labels, headers=headers)
+            super().__init__(observations, likelihood, kernel)
+            self._backgrounds = Backgrounds().followed_by(background, self._source, record, record)
+            self._at_stations = self._backgrounds.at_stations(
+                self._source, self._positions(), record
+            )
+        register_priors(self._hyperparameters(), torch.Size())
+        standardise(kernel, observations)
+        self.lasting, self._conditioner = LastingError(kernel, observations), RecordConditioning()
+        # Real readings vary at every scale, as the exponential kernel does.
+        kernel.correction.nu = self.lasting.covar_module.correction.nu = 0.5
+        self.register_buffer("_lacking", lacking, persistent=False)
+        self.register_buffer("amplitudes", to_work(observations.y).new_ones(len(observations.y)))
+        self.register_load_state_dict_post_hook(StationGP._after_loading)
+
+    def forward(self, *inputs: Any, **options: Any) -> NoReturn:
+        raise TypeError(
+            "A StationGP is no ExactGP, and cannot be called or trained as one. Use its fit(), "
+            "predict(x) and sample(n, x)."
+        )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "mean_module" or (
+            name in ("covar_module", "likelihood") and hasattr(self, name)
+        ):
+            raise AttributeError(
+                f"A StationGP's {name} cannot be replaced. Set its hyperparameters, and turn their "
+                "requires_grad off to keep them through fit()."
+            )
+        super().__setattr__(name, value)
 
     @outside_inference_mode()
     def fit(self, *, progress: bool = True) -> "StationGP":
@@ -145,7 +191,7 @@ class StationGP(PredictingStations):
         """
         with showing(progress):
             fit_record(self)
-            warn_of_distance(self._posterior())
+            self._checked_posterior()
         return self.eval()
 
     @outside_inference_mode()
@@ -181,79 +227,236 @@ class StationGP(PredictingStations):
                 f"y has readings at the stations {record.names(wrong)}, whose noise or "
                 "sensor_covariates were NaN. Leave them out, or build a new model."
             )
-        backgrounds = self._backgrounds.followed_by(background, source, further, record)
         if censored is None and further.table is not None:
-            censored = self._headers.get("censored")
-        flags = _flags(censored, further, source.layout)
-        earlier = self._posterior().shared
-        other = copy.deepcopy(self, {id(known.y): record.y, id(self.background_at_stations): None})
-        other._backgrounds, other._headers = backgrounds, record.headers
-        other.daily._relabel(record.labels)
-        other.daily.observation_model = self.daily.observation_model.followed_by(
-            source, TrainingData(further.x, further.y, None), flags
+            censored = known.headers.get("censored")
+        flags = station_flags(censored, further, source.layout)
+        later = with_flags(
+            source, TrainingData(further.x, further.y, None), flags, self.observations.robust
         )
-        fields = other._read_background(np.arange(len(record.y))[new])
-        other.background_at_stations = torch.cat(
-            [self.background_at_stations, fields.to(self.background_at_stations)]
-        )
+        earlier, other = self._posterior().shared, copy.deepcopy(self)
+        other.observations = other.observations.with_times(later, record.labels, record.headers)
         other.amplitudes = torch.cat([self.amplitudes, self.amplitudes.new_ones(len(further.y))])
+        other._backgrounds = self._backgrounds.followed_by(background, source, further, record)
         with torch.no_grad():
-            if self.daily.observation_model.screened:
+            if self.observations.screened:
                 screen(other, new)
             find_amplitudes(other, new, earlier=earlier)
-        warn_of_distance(other._posterior().during(new))
+        other._warned |= warn_of_distance(other._posterior().during(new))
         return other
 
-    def save(self, path: str | os.PathLike) -> None:
-        """Write the model with its ensemble, readings and background.
+    @torch.no_grad()
+    def fill(self) -> Prediction:
+        """The readings, with their gaps filled. It uses each station's own offset.
 
-        Raises:
-            TypeError, OSError: As for HybridGP.
-            NotImplementedError: If Dask backs the ensemble or the background.
+        Returns:
+            A Prediction (T, N). What was measured stays as read, with a standard deviation of zero.
+            Limits and discounted readings are estimated as gaps are. It is NaN at a station that
+            has no reading, and lies outside the domain or has a NaN as its noise or covariate.
         """
-        content = saving.content_of(type(self))
+        labels, layout = self._times(None).labels, self._source.layout
+        x, y = self.train_inputs[0], self.train_targets
+        posterior, dtype = self._checked_record().during(slice(None)), self._source.result_dtype(x)
+        (shift, variance), readings = posterior.of_readings(), posterior.readings
+        read = readings.noise.measured(readings.observed)
+        mean = (readings.sensors.mean + readings.residual.where(read, shift)).to(dtype)
+        stddev = variance.sqrt().masked_fill(read, 0.0).to(dtype)
+        unknown = ~network.placed(self.observations, self.ensemble) | self._lacking
+        mean, stddev = (part.masked_fill(unknown, math.nan) for part in (mean, stddev))
+        estimate = Estimate.of(
+            mean, stddev, layout, x, labels, of_sensors(self.observations.labels)
+        )
+        return as_prediction(
+            estimate._replace(
+                mean=y.to(dtype).where(read, estimate.mean),
+                stddev=estimate.stddev.masked_fill(read, 0.0),
+            )
+        )
+
+    @torch.no_grad()
+    def bias(self, x: Any = None, *, sensor_covariates: Any = None) -> Prediction:
+        """The lasting error b: what must be added to the simulator, at every time.
+
+        Args:
+            x, sensor_covariates: As for `predict`.
+
+        Returns:
+            A Prediction (n,), or in a member's shape. Under a warp it is in the warp's units.
+        """
+        points, covariates = self._points(x, sensor_covariates)
+        x, rows = (None, None) if points is None else (points.x.detach(), points.rows)
+        source, posterior = self._source, self._posterior().during(slice(0, 1))
+        layout = source.layout
+        plain = Layout(
+            [replace(variable, warp=None) for variable in layout.variables], layout.names
+        )
+        moments = source.predict(LastingPredictor(posterior), x, covariates)
+        return as_prediction(Estimate.of(*moments, plain, x, batch_of(None), rows))
+
+    @torch.no_grad()
+    def slopes(self) -> dict[str, Slope]:
+        """By name, the lasting error's change for one unit of each covariate, such as a lapse rate.
+
+        It is the posterior's, and so shrunk where the stations say little. Each time's own slope
+        varies around it. On a warped ensemble, the field is the warped one.
+
+        Returns:
+            For each name a `mean` and a `stddev`, which are scalars. Empty without covariates.
+        """
+        if (drift := self.lasting.covar_module.drift()) is None:
+            return {}
+        posterior = self._posterior()
+        columns = drift.factor(posterior.readings.sensors) * drift.scale.sqrt()
+        mean, variance = posterior.shared.moments(columns, drift.scale)
+        return in_own_units(drift, mean[:-1], variance[:-1])  # the last is the constant
+
+    @property
+    def background_slope(self) -> Slope | None:
+        """beta, as a `mean` and a `stddev`: how far the background is trusted. None without one."""
+        if not self._backgrounds.pieces:
+            return None
+        shared = self._posterior().shared
+        return Slope(shared.slope.clone(), shared.slope_variance.sqrt())
+
+    # From the data to the posterior
+
+    @property
+    def _record(self) -> Record:
+        observations = self.observations
+        return Record(observations.x, observations.y, observations.labels, observations.headers)
+
+    def _positions(self) -> Tensor:
+        return network.positions(self.observations, self.ensemble)
+
+    def _typical_noise(self) -> Tensor:
+        return to_work(network.typical_noise(self.observations, self.ensemble, self._noise()))
+
+    def _background_at_stations(self) -> Tensor:
+        """g_t, (T, N). Only the times that have not yet been read at these positions are read."""
+        self._at_stations = self._backgrounds.at_stations(
+            self._source, self._positions(), self._record, self._at_stations
+        )
+        return self._at_stations.values
+
+    def _prior(self) -> StationPrior:
+        self._source.check_unchanged()
+        x, lasting = self._positions(), self.lasting
+        kernels = covariance_of(self.covar_module, x), covariance_of(lasting.covar_module, x)
+        noises = self._typical_noise(), lasting.likelihood.noise_at(x).variances
+        return StationPrior(*kernels, *noises, self.amplitudes, self._background_at_stations())
+
+    def _gaussian(self, *, every: bool = False) -> tuple[Tensor, Tensor, Noise]:
+        _, y, noise = super()._gaussian(every=every)
+        sides = None if noise.sides is None else noise.sides.expand(y.shape)
+        return self._positions(), y.detach(), type(noise)(self._typical_noise(), sides=sides)
+
+    def _conditioning(self) -> Conditioning:
+        return self._conditioner
+
+    @torch.no_grad()
+    def _posterior(self) -> StationPosterior:
+        return cast(StationPosterior, super()._posterior())
+
+    def _checked_record(self) -> StationPosterior:
+        return cast(StationPosterior, self._checked_posterior())
+
+    def _warn_of_misfit(self, posterior: Posterior) -> bool:
+        return warn_of_distance(posterior)
+
+    # What its answers need
+
+    def _points(
+        self, x: Any, sensor_covariates: Any, any_time: bool = True
+    ) -> tuple[LabelledPositions | None, Tensor | None]:
+        points, covariates = super()._points(x, sensor_covariates, any_time)
+        if points and (points.x.dim() > 2 or (covariates is not None and covariates.dim() > 2)):
+            raise ValueError(
+                "x and its sensor_covariates are the same at all times, so they must have the "
+                "shapes (n, d) and (n,), without a batch."
+            )
+        return points, covariates
+
+    def _times(self, times: Any) -> Times:
+        labels = self.observations.labels
+        index = time_indices(labels, len(self.amplitudes), times)
+        return Times(during(batch_of(labels), index), index)
+
+    def _during(self, posterior: Posterior, times: np.ndarray) -> Posterior:
+        index = torch.as_tensor(times, device=self.amplitudes.device)
+        background = self._backgrounds.during(self._source, times)
+        return cast(StationPosterior, posterior).during(index, background)
+
+    def _moments(self, x: Tensor | None, covariates: Tensor | None, times: Any) -> tuple[Any, Any]:
+        source, backgrounds, posterior = self._source, self._backgrounds, self._checked_record()
+        if x is None and source.layout.has_nodes and (backgrounds.lazy or not source.can_sweep):
+            return lazy_maps(posterior, backgrounds, times)
+        runs = (self._during(posterior, run) for run in backgrounds.runs_of(times))
+        parts = [source.predict(run, x, covariates) for run in runs]
+        mean, stddev = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
+        return mean, stddev
+
+    def _reading_noise(self, times: np.ndarray | None) -> Noise:
+        """s_t^2 noise + the offsets' variance, in the prior's units: (T, 1), or by variable."""
+        noise, amplitudes = super()._reading_noise(times), self.amplitudes
+        if isinstance(noise, StatedNoise) and self._source.layout.warped:
+            noise = noise.having(network.by_variable(self._source.layout, self._readings(), noise))
+        squares = amplitudes[torch.as_tensor(times, device=amplitudes.device)].square()
+        return Noise(squares.unsqueeze(-1) * noise.variances + self.lasting.likelihood.noise)
+
+    def _hyperparameters(self) -> dict[str, Module]:
+        return holders_among(self.likelihood, self.covar_module, self.covar_module.correction)
+
+    def _fault_search(self) -> FaultSearch:
+        search = record_faults(self)
+        return lambda _: search(slice(None))
+
+    def _worst_reading(self, errors: Tensor | None) -> None:
+        """Whole stations are left out, so no single reading is named."""
+
+    def _for_selection(self, x: Tensor) -> tuple[Posterior, Tensor]:
+        offsets = self.lasting.likelihood.noise_at(x).variances  # a new site has one of its own
+        return network.typical_time(self._prior(), self._readings()), offsets
+
+    # Files and states
+
+    def _saved(self) -> tuple[dict[str, Any], list[Tensor]]:
         backgrounds, lasting = self._backgrounds, self.lasting
         if backgrounds.lazy:
             raise NotImplementedError(
                 "A file cannot hold a Dask-backed background. Save state_dict(), and load that "
                 "into a model of the same data."
             )
-        saving.check_classes(lasting)
         stations = saving.encode_hyperparameters(lasting, lasting.holders(), []) | {
             "covariate_scale": lasting.covar_module.covariate_scale,
             "amplitudes": self.amplitudes,
             "background": list(backgrounds.pieces),
-            "headers": self._headers,
+            "headers": self.observations.headers,
             "lacking": self._lacking,
         }
-        write_archive(path, content, self.daily._contents() | {"stations": stations})
+        fields = encode_kernel(self.covar_module, self.observations.covariates, "exact")
+        return fields | {"stations": stations}, list(lasting.parameters())
 
-    @classmethod
-    @outside_inference_mode()
-    def load(cls, path: str | os.PathLike) -> "StationGP":
-        """The model that `save` wrote, on the CPU. No code in the file is run.
+    @staticmethod
+    def _options(data: dict[str, Any]) -> dict[str, Any]:
+        return {}
 
-        Raises:
-            ValueError: If the file is damaged, foreign, too new or of another class.
-        """
-        data, model = read_archive(path, saving.content_of(cls)), cls.__new__(cls)
-        daily = HybridGP._from_contents(data, path, None)
-        with decoding(path):
+    def _restore(self, name: str, data: dict[str, Any]) -> None:
+        daily, lasting = self.covar_module, self.lasting.covar_module
+        with decoding(name):
             saved = data["stations"]
-            backgrounds = Backgrounds(tuple(saved["background"]))
-            model._assemble(
-                daily, saved["headers"], backgrounds, torch.from_numpy(saved["lacking"])
+            restore_kernel(daily, data)
+            lasting.kernel = daily.kernel
+            saving.decode_hyperparameters(self.lasting.holders(), saved)
+            if lasting.covariates is not None:
+                lasting.covariate_scale.copy_(torch.from_numpy(saved["covariate_scale"]))
+            if lasting.covariate_units is not None and daily.covariate_units is not None:
+                lasting.covariate_units.copy_(daily.covariate_units)
+            self.amplitudes.copy_(torch.from_numpy(saved["amplitudes"]))
+            self._lacking.copy_(torch.from_numpy(saved["lacking"]))
+            self.observations = replace(self.observations, headers=saved["headers"])
+            self._backgrounds = Backgrounds(tuple(saved["background"]))
+            self._at_stations = self._backgrounds.at_stations(
+                self._source, self._positions(), self._record
             )
-            saving.decode_hyperparameters(model.lasting.holders(), saved)
-            model.amplitudes.copy_(torch.from_numpy(saved["amplitudes"]))
-            if saved["covariate_scale"] is not None:
-                scale = torch.from_numpy(saved["covariate_scale"])
-                model.lasting.covar_module.covariate_scale.copy_(scale)
-        return model.eval()
-
-    def _assemble(self, *parts: Any) -> None:
-        super()._assemble(*parts)
-        self.register_load_state_dict_post_hook(StationGP._after_loading)
 
     def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -266,7 +469,8 @@ class StationGP(PredictingStations):
         self._foreign_state = saved.shape != present.shape or not torch.allclose(
             saved, present, 1e-6, 0
         )
-        judged = state_dict.get(f"{prefix}daily.observation_model.judged")
+        upgrade_model_state(state_dict, prefix)
+        judged = state_dict.get(f"{prefix}judged")
         self._state_was_screened = judged is not None and judged.numel() > 0
         if self._foreign_state:
             state_dict[f"{prefix}amplitudes"] = torch.ones_like(self.amplitudes)
@@ -275,13 +479,12 @@ class StationGP(PredictingStations):
     @torch.no_grad()
     def _after_loading(self, _: Any) -> None:
         """Other readings get amplitudes and faults of their own, as they do in `extend`."""
-        observations = self.daily.observation_model
-        if self._foreign_state or (self._state_was_screened and not observations.screened):
+        if self._foreign_state or (self._state_was_screened and not self.observations.screened):
             screen(self, slice(None))
             find_amplitudes(self, slice(None))
 
-    def _fingerprint(self) -> torch.Tensor:
-        return (to_work(self.train_targets).abs() + self.background_at_stations.abs()).nansum(-1)
+    def _fingerprint(self) -> Tensor:
+        return (to_work(self.train_targets).abs() + self._background_at_stations().abs()).nansum(-1)
 
     def __repr__(self) -> str:
         (times, count), y = self.train_targets.shape, self.train_targets
@@ -298,43 +501,5 @@ class StationGP(PredictingStations):
             facts.append(f"background_slope={float(slope.mean):.2f} +- {float(slope.stddev):.2f}")
         if self.covar_module.covariates is not None:
             facts.append(f"covariates={self.covar_module.covariates.names}")
-        facts += self.daily.observation_model.describe()
+        facts += self.observations.describe()
         return f"StationGP({', '.join(facts)}, {self.ensemble!r})"
-
-
-def _check_count(count: int) -> None:
-    if count > MOST_STATIONS:
-        raise SizeLimitError(
-            f"StationGP takes up to {MOST_STATIONS:,} stations, got {count:,}. Split the "
-            "network into regions, or use HybridGP, whose local solver takes any number."
-        )
-
-
-def _covariates(
-    fields: Any, given: Any, record: Record, source: Source
-) -> tuple[Any, dict[str, torch.Tensor]]:
-    """The arguments `covariates` and `sensor_covariates` as HybridGP takes them."""
-    names = {name: f"sensor_covariates[{name!r}]" for name in names_in(given)}
-    columns = {name: record.looked_up(given[name], what) for name, what in names.items()}
-    if fields is None and not columns:
-        return None, {}
-    covariates, values = read_covariates(source, fields, columns), {}
-    for name, what in names.items():
-        quantity = Quantity(source.layout, unit=covariates.stated_units[name])
-        values[name] = record.of_stations(columns[name], what, quantity)
-    return covariates, values
-
-
-def _flags(censored: Any, record: Record, layout: Layout) -> torch.Tensor | None:
-    if censored is None:
-        return None
-    refuse_booleans(censored := record.looked_up(censored, "censored"))
-    return record.of_readings(censored, "censored", Quantity(layout, unit=""))
-
-
-def _noise_of_stations(noise: Any, record: Record, layout: Layout) -> Any:
-    """The argument `noise` as HybridGP takes it, the same at all times."""
-    by_variable = isinstance(noise, Mapping) and layout.names
-    if noise is None or by_variable or not (isinstance(noise, str | Mapping) or np.ndim(noise)):
-        return noise
-    return record.of_stations(noise, "noise", Quantity(layout, variance=True))

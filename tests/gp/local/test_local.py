@@ -14,7 +14,7 @@ from dense import Problem
 from gpytorch_phik import Ensemble, HybridGP, PhIKWarning, _progress, cross_validate, select_sensors
 from gpytorch_phik.gp.local.tiles import NeighbourIndex, Tiles
 from gpytorch_phik.gp.observations.isotropic import IsotropicCoordinates
-from gpytorch_phik.models.base import posterior_of
+from gpytorch_phik.models.internals import posterior_of
 
 SIDE, NOISE = 48, 0.03**2
 AXIS = np.linspace(0, 1, SIDE)

@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from gpytorch_phik import Ensemble, HybridGP, cross_validate
 from gpytorch_phik.gp.inference import local
 from gpytorch_phik.gp.local import batch
-from gpytorch_phik.models.base import posterior_of
+from gpytorch_phik.models.internals import posterior_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:The readings contradict")
 

@@ -15,7 +15,7 @@ DENSE = DenseRecord(MODEL, POINTS, on_grid(BACKGROUND, np.r_[X, POINTS]))
 
 
 def test_the_covariance_within_each_time_is_the_dense_one():
-    posterior = MODEL._during(np.arange(6))
+    posterior = MODEL._checked_posterior(None, np.arange(6))
     a, b = (posterior.source.at(torch.tensor(x)) for x in (POINTS[:1], POINTS[1:]))
     expected = np.stack([DENSE.joint(Y, field)[1] for field in DENSE.field])
     assert_allclose(posterior.cross(a, b), expected[:, :1, 1:], atol=1e-6)
@@ -38,6 +38,6 @@ def test_a_times_misfit_is_the_expected_square_of_its_own_part():
     gain = own @ np.linalg.inv(DENSE.covariance[np.ix_(index, index)])
     mean = gain @ (Y[read] - DENSE.mean[index])
     terms = np.diag(np.linalg.solve(block_diag(*blocks), np.outer(mean, mean) + own - gain @ own))
-    misfit, count = MODEL._during(np.arange(6)).misfits()
+    misfit, count = MODEL._checked_posterior(None, np.arange(6)).misfits()
     assert_allclose(misfit, np.bincount(read.nonzero()[0], terms), atol=1e-4)
     assert_allclose(count, read.sum(1), atol=1e-6)

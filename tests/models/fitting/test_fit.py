@@ -16,11 +16,13 @@ from gpytorch_phik.gp.covariances.localized import LocalizationSettings, Localiz
 from gpytorch_phik.gp.covariances.terms import SameVariable
 from gpytorch_phik.gp.fitting import localization as learning
 from gpytorch_phik.gp.fitting.importance import posterior_draws
-from gpytorch_phik.gp.linalg.record_likelihood import RecordLikelihood
+from gpytorch_phik.gp.linalg.gaps import GappyInverseSolver
+from gpytorch_phik.gp.linalg.inverse import InverseSolver
+from gpytorch_phik.gp.linalg.patterns import Patterns
 from gpytorch_phik.gp.observations.groups import sample_groups
-from gpytorch_phik.models.base import readings_of
-from gpytorch_phik.models.fitting.average import PRIORS
 from gpytorch_phik.models.fitting.evidence import Evidence
+from gpytorch_phik.models.fitting.priors import PRIORS
+from gpytorch_phik.models.internals import readings_of
 
 AXES = [np.linspace(0, 1, 20)] * 2
 TRUTH, *RUNS = smooth_runs(26, AXES, np.random.default_rng(0))
@@ -105,7 +107,7 @@ def test_a_records_likelihood_is_the_sum_of_its_times(share):
     observed[3:9], observed[0], observed[1], observed[:, 5] = observed[2], True, False, False
     ever = observed.any(0)
     matrices = torch.where(ever & ever[:, None], matrices, torch.eye(12).double())
-    found = RecordLikelihood(y * observed, observed)(matrices, torch.linalg.cholesky(matrices))
+    solver = GappyInverseSolver(InverseSolver(matrices[:, None, None]), Patterns(observed, 12))
     expected = [
         sum(
             multivariate_normal(cov=matrix[kept][:, kept]).logpdf(values[kept])
@@ -114,7 +116,7 @@ def test_a_records_likelihood_is_the_sum_of_its_times(share):
         )
         for matrix in matrices
     ]
-    assert_allclose(found - int(observed.sum()) * np.log(2 * np.pi) / 2, expected)
+    assert_allclose(solver.log_prob(y).sum(-1), expected)
 
 
 @pytest.mark.slow

@@ -3,6 +3,7 @@
 import copy
 import pickle
 from contextlib import nullcontext
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -79,12 +80,12 @@ def test_a_fitted_and_extended_model_survives_files_states_and_copies(option, tm
 @pytest.mark.parametrize("option", ["plain", "background", "robust"])
 def test_extending_solves_only_the_new_times(option, monkeypatch):
     model, solved, solve = by_hand(build(option, slice(9))), [], RecordPrecision.__init__
-    model.daily.observation_model.screened = option == "robust"
+    model.observations = replace(model.observations, screened=option == "robust")
     model.predict()
 
-    def counting(self, covariance, buckets):
-        solved.append(sum(len(bucket.times) for bucket in buckets))
-        solve(self, covariance, buckets)
+    def counting(self, covariance, patterns):
+        solved.append(patterns.shape.numel())
+        solve(self, covariance, patterns)
 
     monkeypatch.setattr(RecordPrecision, "__init__", counting)
     for t in (9, 10, 11):
