@@ -31,6 +31,7 @@ def unlearned(priors, batches):
     return priors
 
 
+@pytest.mark.no_twins
 def test_an_own_gp_the_ready_made_model_and_plain_torch_agree(batches, device):
     priors = unlearned(batches.Priors(device, (16, 8), members=40), batches)
     for name in batches.KERNELS:

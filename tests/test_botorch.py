@@ -127,6 +127,7 @@ def close(found, expected, tolerance=1e-8):
 
 @both_priors
 @in_all_units
+@pytest.mark.twins(units=UNITS[3])
 def test_posterior_is_the_dense_one(case, hybrid, units):
     c = case(hybrid, units, noise=np.linspace(0.01, 0.03, 8))
     mean, covariance = c.dense(c.p.test)
@@ -158,6 +159,7 @@ def test_posterior_transform_scales_and_shifts(bo, case, hybrid):
 
 @both_priors
 @in_all_units
+@pytest.mark.twins(units=UNITS[3], hybrid=False)
 def test_log_expected_improvement_is_the_closed_form(bo, case, hybrid, units):
     c = case(hybrid, units)
     mean, covariance = c.dense(c.p.test)
@@ -171,6 +173,7 @@ def test_log_expected_improvement_is_the_closed_form(bo, case, hybrid, units):
 @both_priors
 @in_all_units
 @pytest.mark.parametrize("cache_root", [True, False])
+@pytest.mark.twins(units=UNITS[0], hybrid=True)
 def test_noisy_expected_improvement_matches_dense_sampling(bo, case, hybrid, units, cache_root):
     c = case(hybrid, units, noise=0.1, members=6)  # more baseline points than members
     pairs = c.p.test[np.argsort(-c.dense(c.p.test)[0])[:4]].reshape(2, 2, 2)
@@ -192,6 +195,7 @@ def test_noisy_expected_improvement_matches_dense_sampling(bo, case, hybrid, uni
 @both_priors
 @pytest.mark.parametrize("units", UNITS[:3], ids=str)
 @pytest.mark.parametrize("noise", [0.0, 1e-2])
+@pytest.mark.twins(units=UNITS[2], hybrid=False)
 def test_repeating_a_baseline_point_gains_nothing_and_needs_no_jitter(
     bo, case, hybrid, units, noise
 ):
@@ -209,6 +213,7 @@ def test_repeating_a_baseline_point_gains_nothing_and_needs_no_jitter(
 @both_priors
 @in_all_units
 @pytest.mark.parametrize("noise", [0.02, np.linspace(0.01, 0.03, 8)], ids=["scalar", "each"])
+@pytest.mark.twins(units=UNITS[4])
 def test_integrated_variance_is_the_dense_one(bo, case, hybrid, units, noise):
     c = case(hybrid, units, noise)
     acquisition = bo.acquisition.qNegIntegratedPosteriorVariance(
@@ -224,6 +229,7 @@ def test_integrated_variance_is_the_dense_one(bo, case, hybrid, units, noise):
 
 
 @both_priors
+@pytest.mark.twins(hybrid=False)
 def test_gradients_match_finite_differences(bo, case, hybrid):
     c, kinds = case(hybrid, noise=None), bo.acquisition
     for acquisition, q in [
@@ -259,6 +265,7 @@ def test_conditioning_and_fantasies_are_dense_and_share_the_ensemble(bo, case, h
 
 @both_priors
 @in_all_units
+@pytest.mark.no_twins
 def test_fit_raises_the_dense_likelihood_alike_in_any_units(case, hybrid, units):
     plain, c = case(hybrid, noise=None, sensors=25), case(hybrid, units, noise=None, sensors=25)
 
@@ -278,6 +285,7 @@ def test_fit_raises_the_dense_likelihood_alike_in_any_units(case, hybrid, units)
 
 
 @both_priors
+@pytest.mark.twins(hybrid=False)
 def test_a_failed_fit_is_retried_from_the_priors(bo, case, hybrid):
     c, direct, starts = case(hybrid, noise=None), case(hybrid, noise=None), []
 
@@ -307,6 +315,7 @@ def test_own_fit_and_saved_state_agree_with_the_hybrid_model(case):
 
 @pytest.mark.parametrize("units", [(1e-6, 0.0, 1.0), (1e5, 3e7, 1e3)], ids=str)
 @pytest.mark.parametrize("name", ["LogEI", "qLogNEI", "qNIPV"])
+@pytest.mark.no_twins
 def test_optimize_acqf_does_as_well_as_a_grid(bo, case, units, name):
     c, kinds = case(units=units), bo.acquisition
     kind, argument = {
@@ -329,6 +338,7 @@ def test_optimize_acqf_does_as_well_as_a_grid(bo, case, units, name):
     assert value > grid.max() - 0.02 * (grid.max() - grid.median())
 
 
+@pytest.mark.no_twins
 def test_tighter_tolerances_reach_the_same_optimum_on_a_wide_domain(bo, case):
     places = []
     for extent in (1.0, 1e5):
@@ -391,6 +401,7 @@ def test_land_is_searched_on_the_nodes_or_by_clamping(bo, case):
     assert bo.optim.optimize_acqf(clamped, c.bounds, 1, 4, 128)[1] > best - 0.05
 
 
+@pytest.mark.no_twins
 def test_batches_and_model_lists_match_single_models(bo, case):
     c = case(noise=None)
     Y = torch.stack([c.Y, c.Y + 0.5])
@@ -462,6 +473,7 @@ def test_a_state_of_format_2_predicts_the_same(bo, name, tmp_path):
 
 
 @both_priors
+@pytest.mark.twins(hybrid=False)
 def test_a_fold_does_not_see_its_held_out_reading(bo, case, hybrid):
     from botorch.cross_validation import batch_cross_validation, gen_loo_cv_folds
 

@@ -26,6 +26,7 @@ def refits(make, x, y, noise):
 @pytest.mark.parametrize("missing", [False, True])
 @pytest.mark.parametrize("sensors", [6, 10, 16])
 @pytest.mark.parametrize("kind", [PhIKGP, HybridGP])
+@pytest.mark.twins(sensors=16, missing=True)
 def test_closed_form_equals_refits(kind, sensors, missing, device):
     problem = Problem(members=10, sensors=sensors, device=device)
     x, y, noise = problem.x, problem.y, np.linspace(1e-3, 1e-2, sensors)
@@ -44,6 +45,7 @@ def test_closed_form_equals_refits(kind, sensors, missing, device):
 
 
 @pytest.mark.parametrize("sensors", [6, 9, 10, 11, 16])
+@pytest.mark.twins(sensors=10)
 def test_errors_equal_refits_at_zero_noise(sensors, device):
     problem = Problem(members=10, sensors=sensors, device=device)
 
@@ -72,6 +74,8 @@ def test_a_stack_has_one_rmse_for_each_variable_with_sensors(device):
 
 @pytest.mark.parametrize("gaps", [False, True])
 @pytest.mark.parametrize("kind", ["plain", "calibrated", "hybrid"])
+@pytest.mark.twins(kind="hybrid", gaps=False)
+@pytest.mark.twins(kind="calibrated", gaps=True)
 def test_a_batch_equals_its_elements(kind, gaps, device):
     problem = Problem(members=60, sensors=20, device=device)
     y = np.tile(problem.y, (2, 2, 1))
@@ -111,6 +115,7 @@ def draws(problem, count, noise):
 @pytest.mark.slow
 @pytest.mark.parametrize("too_narrow", [1, 30])
 @pytest.mark.parametrize("sensors", [5, 20, 100])
+@pytest.mark.no_twins
 def test_false_alarms_stay_rare_for_any_number_of_sensors_and_any_scale(
     sensors, too_narrow, device
 ):
@@ -126,6 +131,7 @@ def test_false_alarms_stay_rare_for_any_number_of_sensors_and_any_scale(
 
 @pytest.mark.slow
 @pytest.mark.parametrize("too_narrow", [1, 30])
+@pytest.mark.no_twins
 def test_the_faulty_sensor_is_named_and_not_its_neighbour(too_narrow, device):
     problem = Problem(members=100, sensors=25, device=device)
     problem.x[4] = 0.99 * problem.x[3]

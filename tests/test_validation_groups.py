@@ -45,6 +45,8 @@ def record(problem, gaps):
 @pytest.mark.parametrize("gaps", [0.0, 0.2, 0.75])
 @pytest.mark.parametrize("noise_by_time", [False, True])
 @pytest.mark.parametrize(("kind", "members"), [(PhIKGP, 6), (PhIKGP, 24), (HybridGP, 10)])
+@pytest.mark.twins(members=6, noise_by_time=True, gaps=0.75)
+@pytest.mark.twins(members=10, noise_by_time=False, gaps=0.2)
 def test_the_closed_form_equals_models_without_the_group(
     kind, members, noise_by_time, gaps, device
 ):
@@ -126,6 +128,8 @@ def test_single_readings_give_the_usual_report_and_one_group_gives_the_prior(kin
 @pytest.mark.parametrize("groups", [GROUPS, np.arange(16) // 13])
 @pytest.mark.parametrize("correlated", [0.0, 1.0])
 @pytest.mark.parametrize("gaps", [0.0, 0.2])
+@pytest.mark.twins(correlated=1.0, gaps=0.0)
+@pytest.mark.twins(correlated=0.0, gaps=0.2)
 def test_calibrated_error_bars_are_the_members_errors_without_the_group(
     groups, correlated, gaps, device
 ):

@@ -51,6 +51,7 @@ def rms(model, truths):
 
 
 @pytest.mark.parametrize("sensors", [10, 850])
+@pytest.mark.twins(sensors=10)
 def test_a_users_exact_gp_gives_the_dense_posterior_and_likelihood(device, sensors):
     problem = Problem(sensors=sensors, device=device)
     kernel = LocalizedEnsembleKernel(problem.ensemble)

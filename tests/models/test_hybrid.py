@@ -20,6 +20,7 @@ from gpytorch_phik import (
 )
 
 ENSEMBLE = Problem().ensemble  # shared, so that its localization is learned once
+OWN_CORRECTION = {"correction": MaternKernel()}
 
 
 def biased(**options):
@@ -36,6 +37,7 @@ def error(model, problem):
 
 
 @pytest.mark.parametrize("sensors", [10, 850])
+@pytest.mark.twins(sensors=10)
 def test_a_users_exact_gp_gives_the_dense_posterior_and_likelihood(device, sensors):
     problem = Problem(sensors=sensors, device=device)
     both, unit = np.vstack([problem.x, problem.test]), problem.values.var(0, ddof=1).mean()
@@ -78,6 +80,7 @@ def test_every_option_enters_the_covariance_as_documented():
 
 
 @pytest.mark.parametrize("correction", [None, lambda: ScaleKernel(MaternKernel(ard_num_dims=2))])
+@pytest.mark.no_twins
 def test_an_adam_loop_learns_the_same_in_any_units(device, correction):
     def train(field, length):
         problem = biased(sensors=30, device=device)
@@ -100,7 +103,8 @@ def test_an_adam_loop_learns_the_same_in_any_units(device, correction):
     assert_allclose(train(1e-6, 1e3), train(1.0, 1.0), atol=1e-6)
 
 
-@pytest.mark.parametrize("options", [{}, {"noise": 0.0}, {"correction": MaternKernel()}])
+@pytest.mark.parametrize("options", [{}, {"noise": 0.0}, OWN_CORRECTION])
+@pytest.mark.twins(options=OWN_CORRECTION)
 def test_fit_corrects_a_bias_that_phik_cannot(device, options):
     problem = biased(sensors=40, device=device)
     hybrid = HybridGP(problem.x, problem.y, ENSEMBLE.to(device), **options).fit()
@@ -190,6 +194,7 @@ def test_a_wrong_kernel_or_localization_is_refused():
 
 
 @pytest.mark.parametrize("batch", [(), (2, 3)])
+@pytest.mark.no_twins
 def test_the_ready_made_model_trains_in_an_adam_loop(device, batch):
     problem = biased(sensors=20, device=device)
     x, y = problem.tensor(problem.x), problem.tensor(problem.y).expand(*batch, -1)

@@ -38,6 +38,10 @@ def record(problem, times, share):
 @pytest.mark.parametrize("share", [0.1, 0.8])
 @pytest.mark.parametrize("noise", [None, 0.05, 0.0, "correlated"])
 @pytest.mark.parametrize(("name", "members"), [*((name, 12) for name in MODELS), ("phik", 40)])
+@pytest.mark.twins(name="calibrated", noise=None)
+@pytest.mark.twins(name="calibrated", noise="correlated", share=0.8)
+@pytest.mark.twins(name="hybrid", noise=0.05)
+@pytest.mark.twins(members=40, noise=0.05, share=0.8)
 def test_each_time_is_predicted_and_validated_as_if_alone(device, name, members, noise, share):
     problem = Problem(members=members, sensors=20, device=device)
     y = record(problem, 9, share)

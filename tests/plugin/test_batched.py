@@ -63,6 +63,9 @@ LAYOUTS = ["repeated", "gaps", "own sensors", "one sensor moved", "sensors by ro
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.twins(kernel="hybrid", layout="gaps")
+@pytest.mark.twins(kernel="empirical")
+@pytest.mark.twins(layout="sensors by row")
 def test_each_element_has_the_dense_posterior_of_its_own_readings(kernel, layout, device):
     p = Problem(device=device)
     x, y, noise = batch_of(p, layout)

@@ -66,6 +66,8 @@ def log_likelihood(model):
 @pytest.mark.parametrize(
     ("members", "sensors"), [(20, 8), (20, 20), (20, 60), (20, 850), (900, 850)]
 )
+@pytest.mark.twins(sensors=8)
+@pytest.mark.twins(sensors=60)
 def test_posterior_and_likelihood_are_the_dense_ones(device, likelihood, members, sensors):
     problem = Problem(members, sensors, device=device)
     model = build(problem, 1e-4, likelihood)
@@ -120,6 +122,7 @@ COMBINATIONS = {
 
 @pytest.mark.parametrize("sensors", [12, 820])
 @pytest.mark.parametrize("name", COMBINATIONS)
+@pytest.mark.twins(sensors=12)
 def test_sums_and_products_are_exact_with_our_likelihood(device, defaults, name, sensors):
     problem = Problem(sensors=sensors, device=device)
     combine, dense = COMBINATIONS[name]

@@ -61,6 +61,7 @@ def test_the_loop_is_the_papers_algorithm(problem):
 
 
 @pytest.mark.parametrize("kind", [PhIKGP, HybridGP])
+@pytest.mark.twins(kind=PhIKGP)
 def test_the_callers_model_is_unchanged(problem, kind):
     model = kind(problem.x, problem.y, problem.ensemble)
     before = model.predict()
@@ -91,6 +92,7 @@ def test_a_tolerance_stops_at_the_first_step_that_meets_it(problem):
 @pytest.mark.parametrize(
     "error", [OSError("offline"), KeyboardInterrupt(), None, "3", [1, 2], np.inf, 1j, True]
 )
+@pytest.mark.twins(error=np.inf)
 def test_a_failed_measurement_loses_nothing_and_the_loop_resumes(problem, error):
     whole = ActiveLearner(problem.model, problem.measure)
     whole.run(8)
@@ -104,6 +106,7 @@ def test_a_failed_measurement_loses_nothing_and_the_loop_resumes(problem, error)
 
 @pytest.mark.parametrize("error", [RuntimeError("failed"), KeyboardInterrupt()])
 @pytest.mark.parametrize("stage", ["fit", "score"])
+@pytest.mark.no_twins
 def test_a_reading_outlives_a_failure_after_it(problem, monkeypatch, error, stage):
     whole = ActiveLearner(problem.model, problem.measure, score=repr)
     whole.run(7)

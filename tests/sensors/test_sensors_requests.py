@@ -22,6 +22,7 @@ def rows(x):
 
 @pytest.mark.parametrize("criterion", ["variance", "integrated_variance"])
 @pytest.mark.parametrize("kind", [PhIKGP, HybridGP])
+@pytest.mark.twins(kind=PhIKGP, criterion="variance")
 def test_masked_nodes_are_never_chosen_even_as_candidates(device, criterion, kind):
     problem = Problem()
     problem.values[:, :5] = np.nan

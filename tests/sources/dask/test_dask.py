@@ -79,6 +79,7 @@ MODELS = {
 
 @pytest.mark.parametrize("chunks", [(8, 5, 7), (1, 16, 24), (3, 9, 24)])
 @pytest.mark.parametrize("make", MODELS.values(), ids=MODELS)
+@pytest.mark.twins(chunks=(3, 9, 24))
 def test_results_equal_those_in_memory(data, chunks, make, device):
     scheduler = "synchronous" if device.type == "simulated" else "threads"  # it is per thread
     lazy, eager = (
