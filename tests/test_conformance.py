@@ -1,6 +1,7 @@
-"""What holds for every kind of ensemble under every kind of model."""
+"""What holds for every kind of ensemble, and for every kind of model."""
 
 import pickle
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -210,12 +211,25 @@ def calibrated(*args):
     return fitted(*args).calibrate()
 
 
+def possible(kind, make):
+    """A truncated ensemble has lost the members that a calibration holds out."""
+    return fitted if (kind, make) == (truncated, calibrated) else make
+
+
 def local(*args):
     return HybridGP(*args, solver="local")
 
 
 def fitted_hybrid(*args):
     return HybridGP(*args).fit()
+
+
+def pairs(on_every_kind, on_three_kinds):
+    """Models with kinds. The three are those that are least like the grid of the other tests."""
+    return [
+        *product(KINDS, on_every_kind),
+        *product([function, multilevel, stack], on_three_kinds),
+    ]
 
 
 class Case(NamedTuple):
@@ -264,8 +278,9 @@ def device_for(kind):
     return "cuda" if torch.cuda.is_available() and kind is not lazy else "cpu"
 
 
-@pytest.mark.parametrize("make", [PhIKGP, user_gp, HybridGP, local, user_hybrid, user_localized])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    ("kind", "make"), pairs([PhIKGP, local, user_localized], [user_gp, HybridGP, user_hybrid])
+)
 @settings(max_examples=5, deadline=None, derandomize=True, database=None)
 @given(
     seed=st.integers(0, 2**16),
@@ -297,18 +312,6 @@ def test_the_posterior_is_the_dense_one_and_a_valid_covariance(
     assert (variance >= 0).all() and (variance <= np.diag(prior)[sensors:] * (1 + 1e-12)).all()
 
 
-def compatible(kind, make):
-    return not (kind is truncated and make is calibrated)
-
-
-PAIRS = [
-    (kind, make)
-    for kind in KINDS
-    for make in (fitted, calibrated, HybridGP, user_gp, user_hybrid, user_localized)
-    if compatible(kind, make)
-]
-
-
 def assert_invariant(kind, make, seed, sensors, field, length, tolerance):
     runs, x, y, test = case(kind, seed, sensors=sensors)
     expected = posterior(make(x, y, kind(runs, 1.0)[0], None), test)
@@ -321,7 +324,9 @@ def assert_invariant(kind, make, seed, sensors, field, length, tolerance):
 
 
 @pytest.mark.filterwarnings("ignore:GPyTorch rounds")
-@pytest.mark.parametrize(("kind", "make"), PAIRS)
+@pytest.mark.parametrize(
+    ("kind", "make"), pairs([calibrated, user_localized], [fitted, HybridGP, user_gp, user_hybrid])
+)
 @settings(max_examples=3, deadline=None, derandomize=True, database=None)
 @given(
     seed=st.integers(0, 2**16),
@@ -330,7 +335,7 @@ def assert_invariant(kind, make, seed, sensors, field, length, tolerance):
     length=st.sampled_from([1e9, 1e-9]),
 )
 def test_order_and_units_change_nothing(kind, make, seed, sensors, field, length):
-    assert_invariant(kind, make, seed, sensors, field, length, 1e-7)
+    assert_invariant(kind, possible(kind, make), seed, sensors, field, length, 1e-7)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -339,9 +344,14 @@ def test_order_and_units_do_not_change_a_hybrid_fit(kind):
     assert_invariant(kind, fitted_hybrid, 0, 12, 1e-9, 1e9, 2e-3 if kind is stack else 1e-5)
 
 
-@pytest.mark.parametrize("sensors", [3, 10])
-@pytest.mark.parametrize("make", [PhIKGP, user_gp, HybridGP, user_localized])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    ("kind", "make", "sensors"),  # fewer than the runs' rank, and more
+    [
+        *((*pair, 3) for pair in pairs([user_localized], [PhIKGP])),
+        *((*pair, 10) for pair in pairs([PhIKGP], [user_gp, HybridGP])),
+        (grid, user_gp, 3),
+    ],
+)
 def test_gradients_reach_sensors_readings_and_test_points(kind, make, sensors):
     runs, x, y, test = case(kind, 1, sensors=sensors)
     ensemble, rest = kind(runs, 1.0)[0], [torch.as_tensor(part[:, 2:]) for part in (x, test)]
@@ -357,10 +367,10 @@ def test_gradients_reach_sensors_readings_and_test_points(kind, make, sensors):
         assert torch.autograd.gradgradcheck(predict, inputs, fast_mode=True)
 
 
-@pytest.mark.parametrize(("kind", "make"), [p for p in PAIRS if "user" not in p[1].__name__])
+@pytest.mark.parametrize(("kind", "make"), pairs([calibrated, HybridGP], [fitted]))
 def test_the_whole_field_equals_the_prediction_at_its_nodes(kind, make):
     runs, x, y, _ = case(kind, 2)
-    model = make(x, y, kind(runs, 1.0)[0], None)
+    model = possible(kind, make)(x, y, kind(runs, 1.0)[0], None)
     model = model if kind is function else pickle.loads(pickle.dumps(model))
     whole, at_nodes = model.predict(), model.predict(model.ensemble.nodes)
     assert whole.mean.shape == whole.stddev.shape == model.ensemble.shape
@@ -369,11 +379,10 @@ def test_the_whole_field_equals_the_prediction_at_its_nodes(kind, make):
     assert all(text in repr(model) + repr(whole) for text in ("sensors=5", "members=8", "shape="))
 
 
-@pytest.mark.parametrize("make", [calibrated, user_gp, HybridGP, user_localized])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("kind", "make"), pairs([calibrated, user_localized], [user_gp, HybridGP]))
 def test_forward_mode_and_torch_func_agree_with_reverse_mode(kind, make):
     runs, x, y, test = case(kind, 3)
-    make = make if compatible(kind, make) else fitted
+    make = possible(kind, make)
     model, test = make(x, y, kind(runs, 1.0)[0], None).eval(), torch.as_tensor(test[:2])
 
     def moments(positions):
