@@ -13,23 +13,48 @@ from scipy.interpolate import RegularGridInterpolator
 from dense import numpy, smooth_runs
 from gpytorch_phik import Ensemble, HybridGP, PhIKGP, cross_validate
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The readings contradict")]
+pytestmark = pytest.mark.filterwarnings("ignore:The readings contradict")
 
 AXES = [np.linspace(0, 1, 6) ** 1.2, np.linspace(0, 1, 5)]
 RUNS = np.exp(smooth_runs(8, AXES, np.random.default_rng(0)) / 2)  # eight runs: a fold for each
 SENSORS = 14
-NOISES = {"exact", "unequal noise", "correlated"}
+NOISES = {"learned noise", "exact", "unequal noise", "correlated"}
 SHARED = [*sorted(NOISES), "limits", "robust", "warp", "stack"]
 OPTIONS = {
     PhIKGP: [*SHARED, "calibrated"],
     HybridGP: [*SHARED, "covariates", "at sensors", "local", "raw covariance", "own correction"],
 }
-REFUSED = [{"local", "correlated"}, {"covariates", "stack"}, {"at sensors", "stack"}]
+EXCLUSIVE = [NOISES, {"local", "correlated"}, {"covariates", "at sensors", "stack"}]
+COMBINATIONS = {
+    PhIKGP: [
+        {"learned noise"},
+        {"learned noise", "stack", "limits", "robust", "warp", "calibrated"},
+        {"exact", "stack", "limits", "robust", "warp"},
+        {"exact", "calibrated"},
+        {"unequal noise", "robust", "warp", "calibrated"},
+        {"unequal noise", "stack", "limits"},
+        {"correlated", "stack", "robust", "calibrated"},
+        {"correlated", "limits", "warp"},
+    ],
+    HybridGP: [
+        {"learned noise", "stack", "warp"},
+        {"learned noise", "covariates", "limits", "robust", "own correction"},
+        {"learned noise", "at sensors", "local", "raw covariance"},
+        {"exact", "stack", "limits", "robust", "local", "own correction"},
+        {"exact", "covariates", "local"},
+        {"exact", "at sensors", "warp", "raw covariance", "own correction"},
+        {"unequal noise", "stack", "limits", "own correction"},
+        {"unequal noise", "covariates", "raw covariance"},
+        {"unequal noise", "at sensors", "limits", "robust", "warp", "local", "raw covariance"},
+        {"correlated", "stack", "limits", "raw covariance", "own correction"},
+        {"correlated", "covariates", "warp"},
+        {"correlated", "at sensors", "robust", "warp"},
+    ],
+}
 CASES = [
-    pytest.param(model, set(pair), seed, id=f"{model.__name__}: {' and '.join(pair)}")
-    for model, options in OPTIONS.items()
-    for seed, pair in enumerate(itertools.combinations(options, 2))
-    if not set(pair) <= NOISES and set(pair) not in REFUSED
+    pytest.param(model, options, seed, id=f"{model.__name__}: {', '.join(sorted(options))}")
+    for model, combinations in COMBINATIONS.items()
+    for seed, options in enumerate(combinations)
 ]
 
 
@@ -115,6 +140,16 @@ def assert_same(found, expected, why, tolerance):
     assert_allclose(found[2], z, rtol=10 * tolerance, atol=10 * tolerance, err_msg=why)
 
 
+@pytest.mark.parametrize("model", OPTIONS)
+def test_every_option_is_tried_with_and_without_every_other(model):
+    assert set().union(*COMBINATIONS[model]) == set(OPTIONS[model])
+    for first, second in itertools.permutations(OPTIONS[model], 2):
+        found = {second in options for options in COMBINATIONS[model] if first in options}
+        exclusive = any({first, second} <= group for group in EXCLUSIVE)
+        assert found == {False, not exclusive}, f"{first}, with and without {second}"
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "options", "seed"), CASES)
 def test_a_result_depends_on_the_problem_alone(model, options, seed, tmp_path):
     task, rng = Task.draw(model, options, seed), np.random.default_rng(seed)
