@@ -10,6 +10,7 @@ import torch
 
 from gpytorch_phik import select_sensors
 from gpytorch_phik._limits import LIMIT_VARIABLE, per_block
+from scripts import run_script
 from simulated_device import counting_operations, counting_waits
 
 BENCHMARKS = Path(__file__).parents[1] / "benchmarks"
@@ -86,20 +87,16 @@ PathFinder.find_spec = classmethod(lambda _, name, *a: None if name in hidden el
 """
 
 
-def device_command(folder, *arguments, **environment):
-    (folder / "sitecustomize.py").write_text(HIDING_THE_EXTRAS)
-    environment = os.environ | environment | {"PYTHONPATH": str(folder)}
-    command = [sys.executable, str(BENCHMARKS / "device.py"), *arguments]
-    return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
-
-
 def test_the_device_command_says_when_there_is_no_gpu(tmp_path):
-    result = device_command(tmp_path, CUDA_VISIBLE_DEVICES="")
+    result = run_script(BENCHMARKS / "device.py", tmp_path, CUDA_VISIBLE_DEVICES="")
     assert result.returncode == 1 and result.stderr.startswith("No GPU, so nothing was run")
 
 
 def test_the_device_command_runs_tests_without_any_extra(tmp_path):
     one = "-k test_a_network_on_the_device_takes"
-    result = device_command(tmp_path, "cpu", "--only", "tests", PYTEST_ADDOPTS=one)
-    assert result.returncode == 0, result.stdout + result.stderr
+    (tmp_path / "sitecustomize.py").write_text(HIDING_THE_EXTRAS)
+    environment = os.environ | {"PYTEST_ADDOPTS": one, "PYTHONPATH": str(tmp_path)}
+    command = [sys.executable, str(BENCHMARKS / "device.py"), "cpu", "--only", "tests"]
+    result = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert result.returncode == 0 and not result.stderr, result.stdout + result.stderr
     assert "needs xarray" in result.stdout and "All passed" in result.stdout

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import gpytorch_phik
+from scripts import run_script
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -27,19 +28,22 @@ def run(*command, folder, **environment):
     return result.stdout
 
 
-def run_page(page, folder, extra="", **environment):
+def script_of(page, folder, last_line):
     script = folder / "page.py"
     guard = "import warnings, gpytorch_phik\n"
     guard += "warnings.simplefilter('error', gpytorch_phik.PhIKWarning)\n"
     guard += "warnings.filterwarnings('error', 'Negative variance')\n"
-    script.write_text(guard + code_of(page) + extra, "utf-8")
-    return run(sys.executable, str(script), folder=folder, **environment)
+    script.write_text(guard + code_of(page) + last_line, "utf-8")
+    return script
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(code_of, PAGES[1:])), ids=lambda page: page.name)
 def test_a_pages_code_runs_without_a_warning_of_ours(page, tmp_path):
-    assert run_page(page, tmp_path, "\nprint('reached the end')").endswith("reached the end\n")
+    """The README runs from the installed copies."""
+    result = run_script(script_of(page, tmp_path, "\nprint('reached the end')"), tmp_path)
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert result.stdout.endswith("reached the end\n")
 
 
 def test_the_readmes_links_lead_somewhere():
@@ -70,7 +74,9 @@ def test_an_installed_copy_runs_the_readme_outside_the_checkout(source, tmp_path
         shutil.copytree(ROOT, tmp_path / "source", ignore=ignored)
         run(*pip, "wheel", "--no-deps", "./source", folder=tmp_path)
         what = str(next(tmp_path.glob("*.whl")))
-    run(*pip, "install", "--no-deps", "--target", str(target), what, folder=tmp_path)
-    where = "\nprint(gpytorch_phik.__file__)"
-    assert str(target) in run_page(PAGES[0], tmp_path, where, PYTHONPATH=str(target))
+    run(
+        *pip, "install", "--no-deps", "--no-compile", "--target", str(target), what, folder=tmp_path
+    )
+    script = script_of(PAGES[0], tmp_path, "\nprint(gpytorch_phik.__file__)")
+    assert str(target) in run(sys.executable, script, folder=tmp_path, PYTHONPATH=str(target))
     assert (target / "gpytorch_phik" / "py.typed").exists()

@@ -1,12 +1,12 @@
 """The short examples run, and show what they set out to show."""
 
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 import torch
+
+from scripts import run_script
 
 pytestmark = pytest.mark.slow
 
@@ -14,8 +14,7 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 def run(script, folder, *arguments):
-    command = [sys.executable, str(EXAMPLES / script), *arguments]
-    result = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    result = run_script(EXAMPLES / script, folder, *arguments)
     assert result.returncode == 0, result.stderr
     return result.stdout
 

@@ -1,9 +1,7 @@
 """The paper's experiments, run as a user would, with --quick and an empty cache."""
 
 import json
-import os
 import re
-import subprocess
 import sys
 from pathlib import Path
 
@@ -12,17 +10,14 @@ import pytest
 
 import comparison
 from gpytorch_phik import Ensemble, PhIKGP
+from scripts import run_script
 from solvers.kriging import OrdinaryKriging
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 def run(script, folder, *options):
-    threads = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
-    command = [sys.executable, str(EXAMPLES / f"{script}.py"), "--quick", *options]
-    done = subprocess.run(
-        command, cwd=folder, env=os.environ | threads, capture_output=True, text=True, check=False
-    )
+    done = run_script(EXAMPLES / f"{script}.py", folder, "--quick", *options)
     assert done.returncode == 0, done.stderr
     assert "Warning" not in done.stderr
     return done.stdout
