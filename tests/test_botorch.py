@@ -4,8 +4,6 @@ import copy
 import functools
 import importlib
 import pickle
-import subprocess
-import sys
 import warnings
 
 import gpytorch
@@ -26,6 +24,7 @@ from gpytorch_phik import (
     PhIKWarning,
 )
 from released import CASES
+from scripts import run_script
 from test_released import SAVED, assert_as_in_format_2, assert_as_released
 
 pytestmark = pytest.mark.slow
@@ -443,11 +442,10 @@ def test_bad_arguments_are_named(case):
         c.model.posterior(c.test, output_indices=[1])
 
 
-def test_botorch_is_imported_on_request_only_and_its_absence_names_the_extra():
-    code = "import sys; sys.modules['botorch'] = None; import gpytorch_phik; print('core'); "
-    command = [sys.executable, "-c", code + "import gpytorch_phik.botorch"]
-    result = subprocess.run(command, capture_output=True, text=True, check=False)
-    assert result.stdout.strip() == "core"
+def test_the_absence_of_botorch_names_the_extra(tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text("import sys; sys.modules['botorch'] = None; import gpytorch_phik.botorch")
+    result = run_script(script, tmp_path)
     assert "'botorch' extra" in result.stderr
 
 

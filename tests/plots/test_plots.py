@@ -1,5 +1,3 @@
-import subprocess
-import sys
 from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
@@ -36,12 +34,6 @@ def painted(ax):
 
 def marked(ax):
     return np.asarray(ax.collections[1].get_offsets())
-
-
-@pytest.mark.slow
-def test_matplotlib_is_imported_on_first_use():
-    code = "import sys, gpytorch_phik.plots; sys.exit('matplotlib' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
 def test_a_reconstruction_shows_truth_mean_stddev_and_error_on_fitting_scales():

@@ -80,7 +80,7 @@ def test_posterior_and_likelihood_are_the_dense_ones(device, likelihood, members
 
 
 @pytest.mark.slow
-def test_exactness_owes_nothing_to_botorch_and_no_setting_is_changed():
+def test_exactness_owes_nothing_to_botorch_and_no_extra_is_imported_or_setting_changed():
     script = """
 import sys, gpytorch, linear_operator
 def state():
@@ -89,6 +89,7 @@ def state():
             if isinstance(k, type)]
 before = state()
 sys.path.append("..")
+import gpytorch_phik.plots
 from test_plugin import *
 problem = Problem(20, 900)
 output = build(problem, 1e-6, gaussian)(problem.tensor(problem.test))
