@@ -154,26 +154,23 @@ def test_every_option_is_tried_with_and_without_every_other(model):
 def test_a_result_depends_on_the_problem_alone(model, options, seed, tmp_path):
     task, rng = Task.draw(model, options, seed), np.random.default_rng(seed)
     fitted = task.fitted()
-    expected = mean, stddev, z = task.result(fitted)
+    expected = task.result(fitted)
     tolerance = 1e-5 if model is PhIKGP else 1e-2
 
     order = rng.permutation(SENSORS)
-    found = task.rows(order).result()
-    assert_same(found, (mean, stddev, z[order]), "the readings' order", tolerance)
-
-    index = np.r_[np.arange(SENSORS), rng.integers(SENSORS, size=20)]
+    index = np.r_[order, rng.integers(SENSORS, size=20)]
     longer = task.rows(index)
     longer.y[SENSORS:], longer.x[SENSORS:, :2] = np.nan, rng.uniform(size=(20, 2))
     longer.errors[np.diag_indices(len(index))] *= np.where(np.isnan(longer.y), 1e3, 1)
     *found, longer_z = longer.result()
-    assert_same((*found, longer_z[:SENSORS]), expected, "missing readings", tolerance)
+    found.append(longer_z[order.argsort()])
+    assert_same(found, expected, "the readings' order or missing ones", tolerance)
 
     other = np.where(np.arange(SENSORS) % 5 == 1, np.nan, 1.5 * np.roll(task.y, 6))
     batch = replace(task, y=np.stack([other, task.y]), flags=np.stack([0 * task.flags, task.flags]))
-    assert_same([part[1] for part in batch.result()], expected, "its batch", tolerance)
-
-    scaled = replace(task, unit=1e-7, lengths=(3e4, 1e-3), members=(5, 2, 7, 0, 6, 3, 1, 4))
-    assert_same(scaled.result(), expected, "the units or the members' order", tolerance)
+    scaled = replace(batch, unit=1e-7, lengths=(3e4, 1e-3), members=(5, 2, 7, 0, 6, 3, 1, 4))
+    found = [part[1] for part in scaled.result()]
+    assert_same(found, expected, "its batch, the units or the members' order", tolerance)
 
     fitted.save(tmp_path / "model")
     extra = {"correction": MaternKernel()} if "own correction" in options else {}
