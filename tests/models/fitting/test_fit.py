@@ -1,5 +1,8 @@
 """The hybrid's fit: its draws, its likelihood, and what it finds."""
 
+from functools import cache
+from itertools import product
+
 import numpy as np
 import pytest
 import torch
@@ -138,11 +141,22 @@ def test_one_free_hyperparameter_is_its_posterior_mean_by_quadrature():
     assert_allclose(found, (weights @ scales.sqrt()) ** 2, rtol=0.02)
 
 
+@cache
+def fitted(count, **options):
+    """A model of so many noisy readings, which no test may change."""
+    return HybridGP(X[:count], NOISY[:count], ENSEMBLE, **options).fit()
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("count", [100, 1100])
-@pytest.mark.parametrize("options", [{}, {"localization": None}, {"correction": MaternKernel()}])
+@pytest.mark.parametrize(
+    ("count", "options"),  # 300 readings are fitted in groups, and of 1100 only some groups
+    [
+        *product([100, 1100], [{}]),
+        *product([100, 300], [{"localization": None}, {"correction": MaternKernel()}]),
+    ],
+)
 def test_an_unstated_noise_is_found_and_the_field_is_covered_at_the_sensors(count, options):
-    model = HybridGP(X[:count], NOISY[:count], ENSEMBLE, solver="exact", **options).fit()
+    model = fitted(count, **options)
     found = model.predict(X[:count])
     assert_allclose(model.likelihood.noise.item() ** 0.5, 0.3 * SPREAD, rtol=0.25)
     assert np.mean(abs(numpy(found.mean) - EXACT[:count]) < 1.96 * numpy(found.stddev)) > 0.8
@@ -160,9 +174,9 @@ def hyperparameters(model):
 @pytest.mark.slow
 @pytest.mark.parametrize("count", [150, 1100])
 def test_the_order_of_many_readings_changes_nothing(count):
-    orders = np.arange(count), np.random.default_rng(0).permutation(count)
-    first, second = (HybridGP(X[rows], NOISY[rows], ENSEMBLE).fit() for rows in orders)
-    assert_allclose(hyperparameters(first), hyperparameters(second), atol=1e-6)
+    rows = np.random.default_rng(0).permutation(count)
+    shuffled = HybridGP(X[rows], NOISY[rows], ENSEMBLE).fit()
+    assert_allclose(hyperparameters(fitted(count)), hyperparameters(shuffled), atol=1e-6)
 
 
 @pytest.mark.slow
