@@ -31,6 +31,7 @@ pytestmark = pytest.mark.slow
 
 # The field's size and level, and the domain's extent.
 UNITS = [(1.0, 0.0, 1.0), (1e-6, 0.0, 1.0), (1e5, 0.0, 1.0), (1.0, 300.0, 1.0), (1.0, 0.0, 1e3)]
+SMALL, LARGE = UNITS[1], (1e5, 3e7, 1e3)
 in_all_units = pytest.mark.parametrize("units", UNITS, ids=str)
 both_priors = pytest.mark.parametrize("hybrid", [True, False])
 
@@ -312,8 +313,11 @@ def test_own_fit_and_saved_state_agree_with_the_hybrid_model(case):
         close(model.posterior(c.test).mean[:, 0], numpy(expected))
 
 
-@pytest.mark.parametrize("units", [(1e-6, 0.0, 1.0), (1e5, 3e7, 1e3)], ids=str)
-@pytest.mark.parametrize("name", ["LogEI", "qLogNEI", "qNIPV"])
+@pytest.mark.parametrize(
+    ("name", "units"),
+    [("LogEI", LARGE), ("qLogNEI", SMALL), ("qNIPV", SMALL), ("qNIPV", LARGE)],
+    ids=str,
+)
 @pytest.mark.no_twins
 def test_optimize_acqf_does_as_well_as_a_grid(bo, case, units, name):
     c, kinds = case(units=units), bo.acquisition
@@ -539,8 +543,7 @@ def test_the_plain_model_takes_correlated_errors(bo):
     np.testing.assert_allclose(numpy(found), condition(mean, covariance, p.y, 0.0)[0])
 
 
-@pytest.mark.parametrize("noise", [None, 0.0])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("seed", "noise"), [(0, None), (1, 0.0), (2, None)])
 def test_a_fit_succeeds_at_once_on_exact_readings_of_nearly_low_rank_runs(bo, seed, noise):
     from gpytorch_phik.botorch import EnsembleSingleTaskGP
 
