@@ -142,11 +142,11 @@ def test_a_sensor_in_a_hole_and_a_degenerate_cell():
 
 @pytest.mark.slow
 def test_oversized_requests_are_refused_with_the_memory_they_need():
-    many = torch.rand(10**6, 2, dtype=torch.float64)
-    with pytest.raises(MemoryError, match=r"7,450\.6 GiB"):
+    many = torch.rand(4 * 10**5, 2, dtype=torch.float64)
+    with pytest.raises(MemoryError, match=r"1,192\.1 GiB"):
         EmpiricalEnsembleKernel(P.ensemble)(many).to_dense()
     with pytest.raises(MemoryError, match="GiB"):
-        _ = PhIKGP(P.x, P.y, P.ensemble).eval()(many).covariance_matrix
+        _ = PhIKGP(P.x, P.y, P.ensemble).eval()(many[: 10**5]).covariance_matrix
     hybrid = HybridGP(many[: 10**5], torch.ones(10**5), P.ensemble, solver="exact")
     for request in (hybrid.fit, hybrid.predict):
         with pytest.raises(MemoryError, match=r"100,000 readings would need .* GiB.*PhIKGP"):
