@@ -116,7 +116,7 @@ def test_fit_corrects_a_bias_that_phik_cannot(device, options):
 @pytest.mark.slow
 def test_fit_is_reproducible_and_leaves_frozen_parameters_and_the_random_state():
     problem = biased(sensors=20)
-    model, state = HybridGP(problem.x, problem.y, problem.ensemble), torch.get_rng_state()
+    model, state = HybridGP(problem.x, problem.y, ENSEMBLE), torch.get_rng_state()
     model.covar_module.physics_scale = 2.0
     model.covar_module.raw_physics_scale.requires_grad_(False)
     with torch.no_grad():

@@ -13,6 +13,7 @@ from gpytorch_phik import (
     EnsembleLikelihood,
     HybridGP,
     HybridKernel,
+    LocalizedEnsembleKernel,
     PhIKGP,
     cross_validate,
 )
@@ -22,6 +23,7 @@ MODELS = {
     "calibrated": lambda *args, **options: PhIKGP(*args, **options).calibrate(),
     "hybrid": HybridGP,
 }
+LARGE = Problem(members=20, sensors=100)  # shared, so that its localization is learned once
 
 
 def record(problem, times, share):
@@ -102,8 +104,8 @@ class LargestTensor(TorchDispatchMode):
 @pytest.mark.parametrize("share", [0.05, 0.9])
 @pytest.mark.parametrize("name", MODELS)
 def test_no_tensor_holds_a_matrix_of_the_sensors_for_each_time(name, share):
-    problem = Problem(members=20, sensors=100)
-    y = record(problem, 800, share)
+    problem, y = LARGE, record(LARGE, 800, share)
+    LocalizedEnsembleKernel(problem.ensemble).fit()  # learning a localization reads no record
     with LargestTensor() as largest:
         model = MODELS[name](problem.x, y, problem.ensemble).fit()
         model.predict(), model.sample(1), cross_validate(model)

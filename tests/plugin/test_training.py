@@ -231,7 +231,9 @@ def test_keywords_of_a_call_reach_the_kernels_inside():
     [
         HybridGP,
         lambda *data: HybridGP(*data, correction=MaternKernel(), localization=None),
-        lambda *data: HybridGP(*data, robust=True, covariates={"h": PROBLEM.truth**2}),
+        lambda *data: HybridGP(
+            *data, robust=True, covariates={"h": PROBLEM.truth**2}, localization=None
+        ),
         lambda *data: PhIKGP(*data).calibrate(),
     ],
 )
