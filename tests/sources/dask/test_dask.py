@@ -185,5 +185,6 @@ def test_stores_give_the_same_field_on_a_cluster(data, tmp_path):
             prediction = PhIKGP(X, Y, Ensemble.from_xarray(source)).predict()
             assert_same(prediction, PhIKGP(X, Y, eager).predict())
         assert client.run(lambda: "torch" in sys.modules) == before
+        client.retire_workers(list(before)[1:])  # a hybrid has each worker import torch
         lazy = HybridGP(X, Y, Ensemble.from_xarray(store.t)).predict()
         assert_same(lazy, HybridGP(X, Y, eager).predict())
