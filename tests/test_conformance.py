@@ -338,8 +338,9 @@ def test_order_and_units_change_nothing(kind, make, seed, sensors, field, length
     assert_invariant(kind, possible(kind, make), seed, sensors, field, length, 1e-7)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in (labelled, points)])
 def test_order_and_units_do_not_change_a_hybrid_fit(kind):
+    """The two kinds that are left out have the runs and nodes of `grid` and `mesh`."""
     # The stack's variables are exact copies at unrelated places, so what it learns is ill-defined.
     assert_invariant(kind, fitted_hybrid, 0, 12, 1e-9, 1e9, 2e-3 if kind is stack else 1e-5)
 
