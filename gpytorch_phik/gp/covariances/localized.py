@@ -5,9 +5,9 @@ two points, and v their variance averaged over the field.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -28,6 +28,8 @@ from .random_features import (
     waves,
 )
 from .terms import SameVariable
+
+_Term = TypeVar("_Term")
 
 # Prior: the terms' starting weights. The first three multiply S, the next s s', the rest v.
 WEIGHTS = {
@@ -52,6 +54,10 @@ class LocalizationSettings(NamedTuple):
     flat_ratio: Tensor  # (...): the same for the term in v
     sharpness: Tensor  # (...), 1 / tau
     separation: Tensor  # (...): the tapers between variables are 1 / (1 + separation) of their own
+
+    @property
+    def ratios_and_sharpness(self) -> tuple[Tensor, ...]:
+        return self.sharpened_ratio, self.rough_ratio, self.flat_ratio, self.sharpness
 
     @classmethod
     def initial(cls, source: Source) -> "LocalizationSettings":
@@ -117,15 +123,18 @@ class PairTerms(NamedTuple):
     def combined(self, settings: LocalizationSettings) -> Tensor:
         """k / v, in few passes over the pairs."""
         weight, between = self._weights(settings)
-        sharp, rough, flat, sharpness = (part[..., None, None] for part in settings[3:7])
+        sharp, rough, flat, sharpness = (
+            part[..., None, None] for part in settings.ratios_and_sharpness
+        )
         far, near = map(self._distance, (settings.taper_length, settings.smooth_length))
         one, add = torch.ones_like(sharp), torch.addcmul
-        taper = far.add_matern52(weight[0], weight[1] * between, one)
+        taper = far.add_matern52(weight["raw"], weight["tapered"] * between, one)
         damping = add(far.exponent(sharp), self.unexplained, sharpness * -LOG2E)
-        taper = add(taper, far.polynomial(weight[2] * between, sharp), decay(damping))
-        shaped = near.add_matern52(weight[5] * self.same_place, weight[3], one)
-        shaped = near.add_matern32(shaped, weight[4], rough)
-        level = near.add_matern52(add(weight[7], weight[8], self.same_place), weight[6], flat)
+        taper = add(taper, far.polynomial(weight["sharpened"] * between, sharp), decay(damping))
+        shaped = near.add_matern52(weight["shaped nugget"] * self.same_place, weight["shaped"], one)
+        shaped = near.add_matern32(shaped, weight["rough"], rough)
+        level = add(weight["offset"], weight["nugget"], self.same_place)
+        level = near.add_matern52(level, weight["stationary"], flat)
         local = add(self.spreads * shaped, self.varies, level)
         return add(self.covariance * taper, self.same_region, local)
 
@@ -137,15 +146,15 @@ class PairTerms(NamedTuple):
         total = total.clamp_min(1e-30)
         return _Distance(total * total.rsqrt())
 
-    def _weights(self, settings: LocalizationSettings) -> tuple[tuple[Tensor, ...], Tensor | float]:
+    def _weights(self, settings: LocalizationSettings) -> tuple[dict[str, Tensor], Tensor | float]:
         """Each term's weight, and the tapers' further factor between two variables."""
         if settings.weights.shape[-2] == 1:
-            return settings.weights.unsqueeze(-2).unbind(-1), 1.0
+            return _by_name(settings.weights.unsqueeze(-2).unbind(-1)), 1.0
         roots = settings.weights.sqrt().unsqueeze(-3)
         first, second = ((one_hot @ roots).unbind(-1) for one_hot in (self.first, self.second))
         differ = 1 - (self.first * self.second).sum(-1)
         between = 1 / (1 + settings.separation[..., None, None] * differ)
-        return tuple(a * b for a, b in zip(first, second, strict=True)), between
+        return _by_name(map(torch.mul, first, second)), between
 
 
 class Localized(Covariance):
@@ -191,8 +200,10 @@ class Localized(Covariance):
         if self.regions.constant() is None:
             return super().add_cross(total, a, b, scale)
         (first, unit), (second, _) = self.points(a), self.points(b)
-        (weight,), far, near = (part.tolist() for part in self.settings[:3])
-        sharp, rough, flat, sharpness = map(float, self.settings[3:7])
+        settings = self.settings
+        weight = _by_name(settings.weights[0].tolist())
+        far, near = settings.taper_length.tolist(), settings.smooth_length.tolist()
+        sharp, rough, flat, sharpness = map(float, settings.ratios_and_sharpness)
         spreads = [(p.spread * unit).to(b.dtype) for p in (first, second)]
         varies = [(_fade(p.spread) * unit).to(b.dtype) for p in (first, second)]
         inverses = [(1 / (p.spread * unit)).where(p.spread > 1e-30, 0.0) for p in (first, second)]
@@ -202,20 +213,20 @@ class Localized(Covariance):
         for rows in pairs:
             shaped, level = pairs.spare
             pairs.measure(far)
-            pairs.add_matern52(shaped.fill_(weight[0]), weight[1], 1.0)
-            pairs.add_matern52(shaped, weight[2], sharp, (correlations[rows], sharpness))
+            pairs.add_matern52(shaped.fill_(weight["raw"]), weight["tapered"], 1.0)
+            pairs.add_matern52(shaped, weight["sharpened"], sharp, (correlations[rows], sharpness))
             pairs.measure(near)
-            pairs.add_matern52(shaped.mul_(correlations[rows]), weight[3], 1.0)
-            pairs.add_matern32(shaped, weight[4], rough)
-            pairs.add_matern52(level.fill_(weight[7]), weight[6], flat)
+            pairs.add_matern52(shaped.mul_(correlations[rows]), weight["shaped"], 1.0)
+            pairs.add_matern32(shaped, weight["rough"], rough)
+            pairs.add_matern52(level.fill_(weight["offset"]), weight["stationary"], flat)
             total[rows].addcmul_(shaped.mul_(spreads[1].T), spreads[0][rows], value=scale)
             total[rows].addcmul_(level.mul_(varies[1].T), varies[0][rows], value=scale)
         # The nuggets reach only the sensors that lie next to the box around these points.
         low, high = places[1].aminmax(dim=0)
         outside = (places[0] - places[0].clamp(low, high)).norm(dim=-1)
         if len(close := (outside < 10 * _NUGGET_LENGTH).nonzero()[:, 0]):
-            nuggets = weight[5] * spreads[0][close] * spreads[1].T
-            nuggets.addcmul_(varies[0][close], varies[1].T, value=weight[8])
+            nuggets = weight["shaped nugget"] * spreads[0][close] * spreads[1].T
+            nuggets.addcmul_(varies[0][close], varies[1].T, value=weight["nugget"])
             same = _same_place(squared_distance(places[0][close, None], places[1]))
             total.index_add_(0, close, nuggets.mul_(same), alpha=scale)
 
@@ -263,8 +274,8 @@ class Localized(Covariance):
         settings, (points, unit) = self.settings, self.points(at)
         runs, unit = of_factor(at.features, stream), unit[..., 0]
         spread, flat = points.spread[..., 0] * unit, _fade(points.spread)[..., 0] * unit
-        size = [self._weight(term, at).sqrt() for term in range(len(WEIGHTS))]
-        used = (settings.weights > NEGLIGIBLE).reshape(-1, len(WEIGHTS)).any(0).tolist()
+        size = _by_name(self._weight(term, at).sqrt() for term in range(len(WEIGHTS)))
+        used = _by_name((settings.weights > NEGLIGIBLE).flatten(0, -2).any(0).tolist())
         axes = list(self.source.layout.embed_axes)
 
         def wave(length: Tensor, ratio: Tensor | None, smoothness: float) -> RandomFeatures:
@@ -278,25 +289,29 @@ class Localized(Covariance):
         def within(features: RandomFeatures) -> RandomFeatures:
             return features.times(groups(points.region[..., 0], self.regions.count, stream), stream)
 
-        yield runs.scaled(size[0])
-        if used[1]:
-            yield tapered(runs.mixed(stream), None).scaled(size[1])
-        if used[2]:
+        yield runs.scaled(size["raw"])
+        if used["tapered"]:
+            yield tapered(runs.mixed(stream), None).scaled(size["tapered"])
+        if used["sharpened"]:
             sharp = sharpened(cast(Tensor, runs.columns), settings.sharpness, stream)
-            yield tapered(sharp, settings.sharpened_ratio).scaled(spread * size[2])
+            yield tapered(sharp, settings.sharpened_ratio).scaled(spread * size["sharpened"])
         for term, amplitude, ratio, smoothness in (
-            (3, spread, None, 2.5),
-            (4, spread, settings.rough_ratio, 1.5),
-            (6, flat, settings.flat_ratio, 2.5),
+            ("shaped", spread, None, 2.5),
+            ("rough", spread, settings.rough_ratio, 1.5),
+            ("stationary", flat, settings.flat_ratio, 2.5),
         ):
             if used[term]:
                 yield within(wave(settings.smooth_length, ratio, smoothness)).scaled(
                     amplitude * size[term]
                 )
-        if used[7]:
-            yield within(RandomFeatures(flat * size[7]))
-        if used[5] or used[8]:  # too short in range for their two amplitudes to differ
-            both = spread_of((spread * size[5]).square() + (flat * size[8]).square())
+        if used["offset"]:
+            yield within(RandomFeatures(flat * size["offset"]))
+        if (
+            used["shaped nugget"] or used["nugget"]
+        ):  # too short in range for their two amplitudes to differ
+            both = spread_of(
+                (spread * size["shaped nugget"]).square() + (flat * size["nugget"]).square()
+            )
             yield within(waves(points.place / _NUGGET_LENGTH, math.inf, stream)).scaled(both)
 
     def _between(self, at: EnsembleAtPoints, stream: RandomStream) -> RandomFeatures:
@@ -322,6 +337,11 @@ class Localized(Covariance):
             (layout.variable(at.x).unsqueeze(-1) == numbers).to(unit.dtype),
             self.regions.describe(at),
         ), unit
+
+
+def _by_name(terms: Iterable[_Term]) -> dict[str, _Term]:
+    """Something for each term, in the order of `WEIGHTS`, by the term's name."""
+    return dict(zip(WEIGHTS, terms, strict=True))
 
 
 def _same_place(squared: Tensor) -> Tensor:

@@ -1,4 +1,9 @@
-"""From a prior and readings to a posterior, by the solver that suits the prior."""
+"""From a prior and readings to a posterior, by the solver that suits the prior.
+
+A prior of low rank, such as the runs' own covariance, leads to `low_rank.py`, and any other to
+`dense.py`. A batch that differs only in its missing readings shares one factorisation (`gappy.py`).
+Readings that are only limits first become Gaussian ones (`censoring.py`).
+"""
 
 from typing import NamedTuple, overload
 

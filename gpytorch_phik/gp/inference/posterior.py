@@ -27,8 +27,14 @@ from .updates import DenseUpdates, Updates
 class Posterior(Covariance):
     """A prior conditioned on readings. It is a covariance itself, and never changes.
 
-    Each point has a short vector t(x), and the mean moves by c . t(x). Only the `coefficients` c
-    depend on the readings' values, so a batch of them shares all the rest.
+    For the prior k, the sensors X, the readings less the prior mean r, and A = k(X, X) + noise:
+
+        mean        mu(x) + k(x, X) A^-1 r
+        covariance  k(x, x') - k(x, X) A^-1 k(X, x')
+
+    The `solver` factorises A. A subclass writes the mean's move as c . t(x), for a short vector
+    t(x) of each point. Only the `coefficients` c depend on r, so a batch of readings shares all the
+    rest. `conditioning` is the function that made this posterior.
     """
 
     def __init__(
@@ -45,9 +51,27 @@ class Posterior(Covariance):
         """The same kind of posterior of the same prior, for other readings."""
         return self.conditioning(self.prior, readings)
 
+    @property
+    def batch_shape(self) -> torch.Size:
+        """That of the covariance."""
+        return self.solver.batch_shape
+
+    @property
+    def mean_shape(self) -> torch.Size:
+        """The mean's batch dimensions, which include the readings'."""
+        return self.coefficients.shape[:-1]
+
+    # The mean and the variance
+
     @abstractmethod
     def moments(self, at: EnsembleAtPoints) -> tuple[Tensor, Tensor]:
         """How far the mean moves from the prior's, and the variance: (..., n) each."""
+
+    @torch.no_grad()
+    def predict(self, at: EnsembleAtPoints) -> tuple[Tensor, Tensor]:
+        """The mean and the standard deviation, without a gradient."""
+        shift, variance = self.moments(at)
+        return shift.add_(at.mean), variance.sqrt()
 
     def misses(self) -> Tensor:
         """Each reading minus the mean at its sensor, (..., N)."""
@@ -71,23 +95,40 @@ class Posterior(Covariance):
         solved = self.solver.solve(seen.movedim(-2, 0)).movedim(0, -1)
         return sums_of(self.prior, at, weights) - product(seen, solved)
 
-    def paths(self, normal: StandardNormals) -> Paths:
-        """Draws as a function of points, which gives (..., samples, n)."""
-        return self._by_matherons_rule(PriorPaths, normal)
+    def updates(self) -> Updates:
+        """The covariance, ready to take further sensors one at a time."""
+        return DenseUpdates(self)
 
-    def _by_matherons_rule(self, sampler: PriorSampler, normal: StandardNormals) -> Paths:
-        """A draw of the prior, plus the `response` to what it gets wrong at the sensors."""
-        prior = sampler(self.prior, normal)
-        update = self.response(self._less_draws(prior(self.readings.sensors), normal))
-        return lambda at: at.mean.unsqueeze(-2) + prior(at) + update(at).movedim(0, -2)
+    # How well the readings fit
 
-    def _less_draws(self, draws: Tensor, normal: StandardNormals) -> Tensor:
-        """(samples, ..., N): the residual less prior `draws` (..., samples, N) and drawn noise."""
-        noise, errors = self.readings.noise, normal(self.readings.size)
-        if noise.correlation is not None:
-            errors = errors @ cholesky(noise.having(errors.new_ones(1)).matrix(errors.shape[-1])).mT
-        read = draws + errors * noise.variances.sqrt().unsqueeze(-2)
-        return (self.readings.residual.unsqueeze(-2) - read).movedim(-2, 0)
+    def log_prob(self) -> Tensor:
+        """The readings' log marginal likelihood, (...)."""
+        return self.solver.log_prob(self.readings.residual)
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """Each reading minus its prediction from the others, and that error's variance.
+
+        Both are (..., N), and NaN for a missing reading.
+        """
+        error, variance = self.solver.leave_one_out(self.readings.residual)
+        missing = ~self.solver.observed
+        return error.masked_fill(missing, math.nan), variance.masked_fill(missing, math.nan)
+
+    def leave_groups_out(self, groups: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
+        """The same when each reading goes with its group, at least for the `wanted` (..., N)."""
+        solver, readings = self.solver, self.readings
+        known = in_closed_form(solver, solver.solve(readings.residual), groups)
+        both = by_conditioning(self.given, readings, groups, known[1].isnan() & wanted, known)
+        return both[0].where(solver.observed, math.nan), both[1].where(solver.observed, math.nan)
+
+    def left_out(self, given: Readings, groups: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """`leave_one_out`, or by `groups`, with any limits settled anew; see `left_out.py`.
+
+        `given` are this posterior's readings before their limits became pseudo-readings.
+        """
+        return with_limits_settled(self, given, groups, self.given)
+
+    # Samples
 
     def draw(
         self, x: Tensor | None, normal: StandardNormals, covariates: Tensor | None = None
@@ -116,14 +157,32 @@ class Posterior(Covariance):
         fields[..., valid] = samples.to(source.dtype)
         return source.layout.unflatten(fields)
 
-    @property
-    def _factor_batch(self) -> torch.Size:
-        """The batch of the matrices that `_joint_draw` factorises."""
-        return self.batch_shape
+    def paths(self, normal: StandardNormals) -> Paths:
+        """Draws as a function of points, which gives (..., samples, n)."""
+        return self._by_matherons_rule(PriorPaths, normal)
+
+    def _by_matherons_rule(self, sampler: PriorSampler, normal: StandardNormals) -> Paths:
+        """A draw of the prior, plus the `response` to what it gets wrong at the sensors."""
+        prior = sampler(self.prior, normal)
+        update = self.response(self._less_draws(prior(self.readings.sensors), normal))
+        return lambda at: at.mean.unsqueeze(-2) + prior(at) + update(at).movedim(0, -2)
+
+    def _less_draws(self, draws: Tensor, normal: StandardNormals) -> Tensor:
+        """(samples, ..., N): the residual less prior `draws` (..., samples, N) and drawn noise."""
+        noise, errors = self.readings.noise, normal(self.readings.size)
+        if noise.correlation is not None:
+            errors = errors @ cholesky(noise.having(errors.new_ones(1)).matrix(errors.shape[-1])).mT
+        read = draws + errors * noise.variances.sqrt().unsqueeze(-2)
+        return (self.readings.residual.unsqueeze(-2) - read).movedim(-2, 0)
 
     def _joint_draw(self, at: EnsembleAtPoints, normal: StandardNormals) -> Tensor:
         mean, root = self.predict(at)[0], cholesky(self.cross(at, at))
         return mean.unsqueeze(-2) + normal(at.x.shape[-2]) @ root.mT
+
+    @property
+    def _factor_batch(self) -> torch.Size:
+        """The batch of the matrices that `_joint_draw` factorises."""
+        return self.batch_shape
 
     def _prefers_paths(self, count: int) -> bool:
         """Whether to sample so many points by `paths`, and not by their covariance's factor."""
@@ -142,25 +201,7 @@ class Posterior(Covariance):
             return lambda at: [paths(at.rounded())]
         return lambda at: [paths(at)]
 
-    def updates(self) -> Updates:
-        """The covariance, ready to take further sensors one at a time."""
-        return DenseUpdates(self)
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        """That of the covariance."""
-        return self.solver.batch_shape
-
-    @property
-    def mean_shape(self) -> torch.Size:
-        """The mean's batch dimensions, which include the readings'."""
-        return self.coefficients.shape[:-1]
-
-    @torch.no_grad()
-    def predict(self, at: EnsembleAtPoints) -> tuple[Tensor, Tensor]:
-        """The mean and the standard deviation, without a gradient."""
-        shift, variance = self.moments(at)
-        return shift.add_(at.mean), variance.sqrt()
+    # What a pass over the field and the cache need
 
     def node_pass(self) -> Pass:
         """`predict` for the whole field, in the runs' dtype where that is safe."""
@@ -172,30 +213,6 @@ class Posterior(Covariance):
     def in_numpy(self) -> Callable[..., np.ndarray] | None:
         """`predict` as a closure that needs no torch, if there is one; see `Predictor`."""
         return None
-
-    def log_prob(self) -> Tensor:
-        """The readings' log marginal likelihood, (...)."""
-        return self.solver.log_prob(self.readings.residual)
-
-    def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        """Each reading minus its prediction from the others, and that error's variance.
-
-        Both are (..., N), and NaN for a missing reading.
-        """
-        error, variance = self.solver.leave_one_out(self.readings.residual)
-        missing = ~self.solver.observed
-        return error.masked_fill(missing, math.nan), variance.masked_fill(missing, math.nan)
-
-    def leave_groups_out(self, groups: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
-        """The same when each reading goes with its group, at least for the `wanted` (..., N)."""
-        solver, readings = self.solver, self.readings
-        known = in_closed_form(solver, solver.solve(readings.residual), groups)
-        both = by_conditioning(self.given, readings, groups, known[1].isnan() & wanted, known)
-        return both[0].where(solver.observed, math.nan), both[1].where(solver.observed, math.nan)
-
-    def left_out(self, given: Readings, groups: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Either of those two, with any limits among the `given` readings settled anew."""
-        return with_limits_settled(self, given, groups, self.given)
 
     def scratch(self, x: Tensor | None) -> int:
         """The prior's, or that of the means. A subclass adds what it holds for the variance."""

@@ -1,7 +1,13 @@
 """The posterior of a record's field, in the symbols of `record.py`.
 
-Given u and beta, each time is kriged with the weights l_t = Q_t k(X, x). The uncertainty of those
-two reaches the field through b(x) - l_t' u and g_t(x) - l_t' g_t.
+Given u and beta, each time is kriged with the weights l_t = Q_t k, for k = k(X, x). The uncertainty
+of those two reaches the field through b(x) - l_t' u and g_t(x) - l_t' g_t. With D, p and q as in
+`shared.py`, the variance at x is the sum of
+
+    s_t^2 (var f(x) - k' l_t)          the time's own anomaly
+    var b(x) - p' p                    the part of b that u does not determine
+    |q - D l_t|^2                      the doubt about u
+    var beta (g_t(x) - g^_t(x))^2      that about beta, where g^_t is g_t kriged as readings are
 """
 
 import math
@@ -26,11 +32,11 @@ from .record import SolvedRecord
 
 
 class StationColumns(NamedTuple):
-    """How n points, or sums of them, covary with the stations."""
+    """How n points, or sums of them, covary with the stations: (N, n) each."""
 
-    daily: Tensor  # k(X, x), (N, n)
-    prior: Tensor  # p and q of `SharedUnknowns.whitened`
-    posterior: Tensor
+    k: Tensor  # k(X, x), under the prior of f_t
+    p: Tensor  # that under the prior of b, as `SharedUnknowns.whitened` gives it
+    q: Tensor
 
 
 class StationPosterior(SolvedRecord):
@@ -46,18 +52,18 @@ class StationPosterior(SolvedRecord):
         return StationColumns(daily, *self.shared.whitened(lasting))
 
     @cached_property
-    def _forms(self) -> Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]:
+    def _kriging_sums(self) -> Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]:
         return self.precision.kriging_sums(self.shared.spread)
 
     def _kriged(self, columns: StationColumns) -> Tensor:
         """(2, T, n): the estimates that r - beta g gives, and that g would give as readings."""
-        lasting = self.shared.coefficients @ columns.posterior
-        return self.solved @ columns.daily + lasting.unsqueeze(1)
+        lasting = self.shared.coefficients @ columns.q
+        return self.solved @ columns.k + lasting.unsqueeze(1)
 
     def _variance(self, columns: StationColumns, daily: Tensor, lasting: Tensor) -> Tensor:
-        """Given beta, (T, n), from the two prior variances (n,)."""
-        explained, doubt = self._forms(columns.daily, columns.posterior)
-        unseen = (lasting - columns.prior.square().sum(0)).clamp_min(0.0)
+        """The first three terms (T, n), from the prior variances (n,) of f and b."""
+        explained, doubt = self._kriging_sums(columns.k, columns.q)
+        unseen = (lasting - columns.p.square().sum(0)).clamp_min(0.0)
         return self.squares * (daily - explained).clamp_min(0.0) + unseen + doubt.clamp_min(0.0)
 
     def given_slope(self, at: EnsembleAtPoints) -> tuple[Tensor, Tensor]:
@@ -115,18 +121,19 @@ class StationPosterior(SolvedRecord):
     def _between(
         self, sides: list[tuple[StationColumns, Tensor]], daily: Tensor, lasting: Tensor
     ) -> Tensor:
-        """(T, n, n'), from the first and the last of `sides`, each with its g, and the priors."""
+        """The four terms between two sets of points, (T, n, n'), from the priors between them.
+
+        `sides` has the columns and g_t of each set, or one entry if the sets are the same.
+        """
         doubts, spread = [], self.shared.spread
         for columns, g in sides:
-            every = columns.daily.mT.unsqueeze(1).expand(-1, len(self.squares), -1)
+            every = columns.k.mT.unsqueeze(1).expand(-1, len(self.squares), -1)
             weights = self.precision.solve(every).transpose(0, 1)  # (T, n, N)
             slope = self.shared.slope_variance.sqrt() * (g - self._kriged(columns)[1])
-            doubts.append(
-                torch.cat([columns.posterior.mT - weights @ spread.mT, slope[..., None]], -1)
-            )
+            doubts.append(torch.cat([columns.q.mT - weights @ spread.mT, slope[..., None]], -1))
         first, last = sides[0][0], sides[-1][0]
-        of_each_time = self.squares.unsqueeze(-1) * (daily - (weights @ first.daily).mT)
-        return of_each_time + (lasting - first.prior.mT @ last.prior) + doubts[0] @ doubts[-1].mT
+        of_each_time = self.squares.unsqueeze(-1) * (daily - (weights @ first.k).mT)
+        return of_each_time + (lasting - first.p.mT @ last.p) + doubts[0] @ doubts[-1].mT
 
     def cross(self, a: EnsembleAtPoints, b: EnsembleAtPoints) -> Tensor:
         if len(a.shape) > 1 or len(b.shape) > 1:  # each time has points of its own
@@ -173,9 +180,9 @@ class StationPosterior(SolvedRecord):
 
         def field(at: EnsembleAtPoints) -> Tensor:
             columns = self.columns(at)
-            lasting = b(at) + coefficients @ columns.posterior - drawn @ columns.prior
+            lasting = b(at) + coefficients @ columns.q - drawn @ columns.p
             background = (shared.slope + step) * self.background(at).unsqueeze(-2)
-            return at.mean + background + lasting + s * f(at) + solved @ columns.daily
+            return at.mean + background + lasting + s * f(at) + solved @ columns.k
 
         return field
 

@@ -84,33 +84,36 @@ class RecordPrecision(GappyInverseSolver):
         return self.patterns.join_shared([traces(*pair) for pair in self._buckets()])
 
     def kriging_sums(self, d: Tensor) -> Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]:
-        """What gives k' l_t and |p - D l_t|^2, (T, n) each, for the kriging weights l_t = Q_t k.
+        """What gives k' l_t and |q - D l_t|^2, (T, n) each, for the kriging weights l_t = Q_t k.
 
-        `d` is D (N, N). The function takes k and p (N, n), with a column for each of n points.
+        `d` is D (N, N). The function takes k and q (N, n), with a column for each of n points.
 
         Both forms of Q_t give l_t = l + M E c_t, with c_t = W E' v:
 
             few are missing:   l = Q k    M = Q    v = -l
             most are:          l = 0      M = I    v = k
 
-        So with e = p - D l and H = D M E, the weights themselves are never needed:
+        So with e = q - D l and H = D M E, the weights themselves are never needed:
 
             k' l_t         = k' l -/+ (E' v)' c_t       with the minus where few are missing
-            |p - D l_t|^2  = |e|^2 - 2 c_t' H' e + c_t' H' H c_t
+            |q - D l_t|^2  = |e|^2 - 2 c_t' H' e + c_t' H' H c_t
         """
-        q, kinds = self.complete.inverse, {bucket.few_missing for bucket in self.patterns.buckets}
-        dm = {few_missing: d @ q if few_missing else d for few_missing in kinds}
+        inverse, kinds = (
+            self.complete.inverse,
+            {bucket.few_missing for bucket in self.patterns.buckets},
+        )
+        dm = {few_missing: d @ inverse if few_missing else d for few_missing in kinds}
         gram = {few_missing: part.mT @ part for few_missing, part in dm.items()}
         hh = [submatrices(gram[b.few_missing], b.subset.rows) for b in self.patterns.buckets]
 
-        def shared(few_missing: bool, k: Tensor, p: Tensor) -> tuple[Tensor, ...]:
+        def shared(few_missing: bool, k: Tensor, q: Tensor) -> tuple[Tensor, ...]:
             """k' l, |e|^2, v and (D M)' e, which are the same for all times of one form."""
-            weights = q @ k if few_missing else torch.zeros_like(k)
-            e, v = (p - d @ weights, -weights) if few_missing else (p, k)
+            weights = inverse @ k if few_missing else torch.zeros_like(k)
+            e, v = (q - d @ weights, -weights) if few_missing else (q, k)
             return (k * weights).sum(0), e.square().sum(0), v, dm[few_missing].mT @ e
 
-        def sums(k: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
-            of_form = {few_missing: shared(few_missing, k, p) for few_missing in kinds}
+        def sums(k: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
+            of_form = {few_missing: shared(few_missing, k, q) for few_missing in kinds}
             explained, missed = [], []
             for (bucket, w), h_h in zip(self._buckets(), hh, strict=True):
                 k_l, e_e, *columns = of_form[bucket.few_missing]

@@ -126,7 +126,7 @@ class SolvedRecord(Posterior):
 
     def __getstate__(self) -> dict:
         """A copy leaves out the `start`, and all that is cached for these times."""
-        cached = ("precision", "solved", "_forms")
+        cached = ("precision", "solved", "_kriging_sums")
         return {name: part for name, part in vars(self).items() if name not in cached} | {
             "start": None
         }

@@ -24,8 +24,8 @@ _ROUNDING = 1e-9  # numerical: the share of a sum of squares that u is never tak
 class Totals(NamedTuple):
     """The three sums, for k vectors at each time."""
 
-    precision: Tensor  # (..., N, N)
-    solved: Tensor  # (..., k, N)
+    precision: Tensor  # L, (..., N, N)
+    solved: Tensor  # h, (..., k, N)
     products: Tensor  # (..., k, k)
 
     @classmethod
@@ -58,7 +58,7 @@ class SharedUnknowns:
 
     def __init__(self, covariance: Tensor, totals: Totals) -> None:
         self.covariance, self.totals = covariance, totals
-        self._root = cholesky(covariance)
+        self._root = cholesky(covariance)  # R, and then C
         self._lower = cholesky(_plus_identity(self._root.mT @ totals.precision @ self._root))
         self.spread = solve_lower(self._lower, self._root.mT)  # D
         white = totals.solved @ self.spread.mT
@@ -81,18 +81,18 @@ class SharedUnknowns:
 
         b there has the mean `coefficients` . q, and given beta its variance falls by p.p - q.q.
         """
-        prior = solve_lower(self._root, columns)
-        return prior, solve_lower(self._lower, prior)
+        p = solve_lower(self._root, columns)
+        return p, solve_lower(self._lower, p)
 
     def moments(self, columns: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior mean and variance (n,) of quantities that last, such as b at n points.
 
         `columns` (N, n) are their prior covariances with u, and `variance` is their prior's.
         """
-        prior, posterior = self.whitened(columns)
-        mean, of_background = self.coefficients @ posterior
-        unseen = (variance - prior.square().sum(0)).clamp_min(0.0)
-        doubt = posterior.square().sum(0) + self.slope_variance * of_background.square()
+        p, q = self.whitened(columns)
+        mean, of_background = self.coefficients @ q
+        unseen = (variance - p.square().sum(0)).clamp_min(0.0)
+        doubt = q.square().sum(0) + self.slope_variance * of_background.square()
         return mean, unseen + doubt
 
     def __deepcopy__(self, memo: dict) -> "SharedUnknowns":
