@@ -5,9 +5,17 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
+from scipy.stats import multivariate_normal
 
 from dense import UserGP, condition, default_correction, numpy
-from gpytorch_phik import EnsembleLikelihood, HybridKernel, PhIKGP, select_sensors
+from gpytorch_phik import (
+    EnsembleLikelihood,
+    HybridKernel,
+    PhIKGP,
+    cross_validate,
+    plots,
+    select_sensors,
+)
 from test_docs import ROOT, code_of
 
 NODES = np.arange(50)[:, None] / 49
@@ -57,3 +65,21 @@ def test_the_kernel_takes_a_batch_of_lengths(page):
     kernel.length = torch.tensor(lengths, dtype=torch.float64)
     expected = [runs * np.maximum(1 - cdist(BOTH, BOTH) / length, 0) for length in lengths]
     assert_allclose(numpy(kernel(torch.tensor(BOTH)).to_dense()), expected, atol=1e-12)
+
+
+def test_a_new_model_gets_every_answer_from_the_base(page):
+    names, mean, runs = page
+    model = names["TaperedGP"](X, Y, names["ensemble"], 0.01).fit()
+    priors = [runs * np.maximum(1 - cdist(BOTH, BOTH) / length, 0) for length in (0.1, 0.3, 1.0)]
+    normals = [multivariate_normal(mean[:3], k[:3, :3] + 0.01 * np.eye(3)) for k in priors]
+    prior = priors[np.argmax([normal.logpdf(Y) for normal in normals])]
+    expected, covariance = condition(mean, prior, Y, 0.01)
+    assert_allclose(model.predict().mean, expected)
+    assert_allclose(model.weighted_sum(np.ones(50)).variance, covariance.sum())
+    assert_allclose(
+        model.sample(4000, seed=0).mean(0), expected, atol=0.1 * covariance.max() ** 0.5
+    )
+    precision = np.linalg.inv(prior[:3, :3] + 0.01 * np.eye(3))
+    assert_allclose(cross_validate(model).errors, precision @ (Y - mean[:3]) / np.diag(precision))
+    assert_allclose(select_sensors(model, 1)[0], NODES[np.diag(covariance).argmax()])
+    assert_allclose(plots.plot_reconstruction(model)[0].lines[0].get_ydata(), expected)

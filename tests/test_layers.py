@@ -1,6 +1,7 @@
 """No layer uses another's underscore names. import-linter checks the direction of imports."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -12,10 +13,9 @@ TORCHS = {
     "_load_from_state_dict",
     "_replace",
 }  # or NamedTuple's: they are not ours
+LOADERS = "state_dict|read_archive|restore|record|code|saved_powers|rewarped"  # and their savers
 # These subclass another layer's classes, and so use their protected names.
-SUBCLASSES_OF = dict.fromkeys(["kernels", "means.py", "likelihoods.py"], "plugin") | {
-    "compat": "gp"
-}
+SUBCLASSES_OF = dict.fromkeys(["kernels", "means.py", "likelihoods.py"], "plugin")
 
 
 def is_private(name):
@@ -64,3 +64,20 @@ def test_no_layer_uses_anothers_underscore_names():
 @pytest.mark.parametrize("use", ["thing._cache", "self._cache", "from ..low.file import _cache"])
 def test_that_check_notices_one(use):
     assert trespasses({"low": "self._cache = 1", "high": use}) == {("high", "_cache")}
+
+
+def test_only_loaders_use_what_opens_earlier_files_and_states():
+    for file in PACKAGE.rglob("*.py"):
+        nodes = list(ast.walk(ast.parse(file.read_text("utf-8"))))
+        imports = [n for n in nodes if isinstance(n, ast.ImportFrom) and "compat" in str(n.module)]
+        names = {alias.name for node in imports for alias in node.names}
+        for function in (node for node in nodes if isinstance(node, ast.FunctionDef)):
+            if names & {node.id for node in ast.walk(function) if isinstance(node, ast.Name)}:
+                assert re.search(LOADERS, function.name), f"{file.name}: {function.name}"
+
+
+@pytest.mark.parametrize("layer", ["sensors", "validation", "plots"])
+def test_what_one_does_with_a_model_names_no_kind_of_it(layer):
+    for file in (PACKAGE / layer).glob("*.py"):
+        names = {getattr(node, "id", "") for node in ast.walk(ast.parse(file.read_text("utf-8")))}
+        assert not {name for name in names if name.endswith("GP")}, file.name

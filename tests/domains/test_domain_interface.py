@@ -101,6 +101,7 @@ def test_linear_fields_and_their_gradients_are_exact_also_at_nodes(kind, device)
 
 
 @every
+@pytest.mark.no_twins
 def test_first_and_second_derivatives_match_finite_differences(kind, device):
     domain = build(kind).to(device)
     values, x = noise(domain), inner(domain, 3).requires_grad_()

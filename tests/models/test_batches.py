@@ -54,6 +54,8 @@ class UserModel:
     ],
     ids=str,
 )
+@pytest.mark.twins(sensors=5, make=PhIKGP)
+@pytest.mark.twins(sensors=14, make=HybridGP)
 def test_a_batch_equals_a_loop(device, make, sensors, batches):
     rng, axes = np.random.default_rng(0), [np.linspace(0, 1, 5)] * 2
     shapes = {"x": (sensors, 2), "y": (sensors,), "test": (4, 2), "values": (10, 5, 5)}
@@ -120,6 +122,7 @@ def near_300(dtype):
 @pytest.mark.slow
 @pytest.mark.parametrize("make", [PhIKGP, calibrated, HybridGP])
 @pytest.mark.parametrize("sensors", [10, 60])
+@pytest.mark.twins(sensors=10)
 def test_float32_gives_the_float64_answer_on_a_field_near_300(device, make, sensors):
     problem = Problem(sensors=sensors)
     double, single = (

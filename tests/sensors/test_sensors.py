@@ -97,6 +97,7 @@ def test_candidates_off_the_nodes_are_judged_over_the_nodes(problem, criterion):
 
 @criteria
 @pytest.mark.parametrize("kind", ["hybrid", "localized", "calibrated"])
+@pytest.mark.twins(criterion="integrated_variance")
 def test_a_model_is_selected_for_by_the_covariance_it_predicts(problem, criterion, kind):
     data = problem.x, problem.y, problem.ensemble, 1e-3
     if kind == "calibrated":
