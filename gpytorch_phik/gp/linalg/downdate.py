@@ -39,7 +39,8 @@ class DowndatedSolver(Solver):
     def __init__(self, complete: Solver, bucket: Bucket) -> None:
         self.complete, self.gaps = complete, bucket.subset
         self.observed = complete.observed & bucket.observed
-        block, self._size = complete.precision_block(self.gaps.rows)
+        block, size = complete.precision_block(self.gaps.rows)
+        self._size = size.clone()  # a view would keep the whole block in memory
         real = bucket.real & complete.observed[self.gaps.rows]
         self.solver = InverseSolver(bucket.with_extra(block), real)
         self._logdet = complete.logdet() + self.solver.logdet()
@@ -64,16 +65,16 @@ class DowndatedSolver(Solver):
         residual = residual.where(self.observed, 0.0)
         solved = self.complete.solve(residual)
         explained = self.solver.quadratic(self.gaps.of(solved))
-        return torch.linalg.vecdot(solved, residual) - explained
+        return solved.mul_(residual).sum(-1) - explained
 
     def columns(self) -> Tensor:
         """C = V Q[m, :] (G, g, N), such that the readings present have the precision Q - C'C."""
         rows_of_root = self.gaps.spread(self.solver.root.movedim(-2, 0))
         return self.complete.solve(rows_of_root).movedim(0, -2)
 
-    def added_variance(self, kriging_weights: Tensor, places: Tensor) -> Tensor:
-        """u' B^-1 u (G, n), from `kriging_weights` (U, n) whose row `places[i]` is sensor i's."""
-        u = rows_of(kriging_weights, places[self.gaps.rows])
+    def added_variance(self, kriging_weights: Tensor, rows: Tensor) -> Tensor:
+        """u' B^-1 u (G, n), from `kriging_weights` (U, n) whose row `rows[i]` is sensor i's."""
+        u = rows_of(kriging_weights, rows[self.gaps.rows])
         return torch.bmm(self.solver.root.to(u.dtype), u).square_().sum(-2)
 
 

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from ..._tensors import cached_with_gradients, product, submatrices
+from ..._tensors import cached_with_gradients, submatrices
 from .solvers import Solver, apply
 from .triangular import cholesky_and_logdet, solve_lower
 
-# Numerical: a subtraction may leave this share of its terms, and keep nine digits.
+# Numerical: a difference that is this share of its two terms still has nine good digits.
 LEAST_LEFT = 1e-7
 
 
@@ -20,12 +20,13 @@ class InverseSolver(Solver):
 
     def __init__(self, matrix: Tensor, observed: Tensor | None = None) -> None:
         if observed is None:
+            self.matrix = matrix  # kept only then, since the others come by the thousand
             observed = torch.ones(matrix.shape[-1], dtype=torch.bool, device=matrix.device)
         else:  # The other rows and columns become those of the identity, and change no result.
             ones = observed.to(matrix)
             matrix = matrix * (ones.unsqueeze(-1) * ones.unsqueeze(-2))
             matrix.diagonal(dim1=-2, dim2=-1).add_(1 - ones)
-        self.matrix, self.observed = matrix, observed
+        self.observed = observed
         self._lower, self._logdet = cholesky_and_logdet(matrix)
 
     def logdet(self) -> Tensor:
@@ -34,15 +35,19 @@ class InverseSolver(Solver):
     @cached_with_gradients
     def root(self) -> Tensor:
         """V = L^-1 (..., n, n), for which V'V = A^-1. It is zero at the rows not observed."""
+        return self._root()
+
+    def _root(self) -> Tensor:
         return solve_lower(self._lower, self.observed.to(self._lower).diag_embed())
 
     @cached_with_gradients
     def inverse(self) -> Tensor:
         """A^-1, (..., n, n)."""
-        return self.root.mT @ self.root
+        root = self._root()  # not kept
+        return root.mT @ root
 
     def keeps_digits(self, size: Tensor) -> Tensor:
-        """(...): whether A^-1 is accurate, if A's diagonal is what is left of terms of `size`."""
+        """(...): whether A^-1 is accurate. `size` is A's diagonal before any subtraction."""
         amplified = self.root.square().sum(-2) * size
         return (amplified < 1 / LEAST_LEFT).all(-1) & ~self._logdet.isnan()
 
@@ -51,8 +56,9 @@ class InverseSolver(Solver):
 
     def solve(self, residual: Tensor) -> Tensor:
         """The `residual` must be finite, even where it is not observed."""
-        if self.inverse.shape[-3:-2] == (1,):  # as the rows of one product, they come out in order
-            return product(residual, self.inverse[..., 0, :, :])
+        if self.batch_shape[1:] == (1, 1):  # one product for all times and patterns, with no copy
+            solved = residual.flatten(1, 2) @ self.inverse[:, 0, 0]
+            return solved.unflatten(1, residual.shape[1:3])
         return apply(self.inverse, residual)
 
     def precision_block(self, rows: Tensor) -> tuple[Tensor, Tensor]:

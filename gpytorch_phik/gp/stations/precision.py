@@ -36,7 +36,7 @@ def patterns_of(extra: Tensor) -> Patterns:
     patterns = Patterns(extra.isfinite(), len(every), extra, every)
     entries = sum(bucket.real.numel() * bucket.real.shape[-1] for bucket in patterns.buckets)
     remedy = "Use fewer stations, or fewer times at once."
-    check_size((4, entries), f"The gaps of {len(extra):,} times", remedy)
+    check_size((3, entries), f"The gaps of {len(extra):,} times", remedy)
     return patterns
 
 
@@ -86,7 +86,8 @@ class RecordPrecision(GappyInverseSolver):
     def kriging_sums(self, d: Tensor) -> Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]:
         """What gives k' l_t and |q - D l_t|^2, (T, n) each, for the kriging weights l_t = Q_t k.
 
-        `d` is D (N, N). The function takes k and q (N, n), with a column for each of n points.
+        `d` is D (N, N) of `shared.py`. The function takes k = k(X, x) and that file's q, (N, n)
+        each, with a column for each of n points.
 
         Both forms of Q_t give l_t = l + M E c_t, with c_t = W E' v:
 

@@ -92,7 +92,7 @@ class Evidence:
         """`fn` (..., S) of the values, a block of them at a time."""
         batch = values["physics_scale"].shape[:-2]
         entries = broadcast(batch, self._batch).numel() * self._square.numel()
-        step = per_block(8 * entries, self._square.device)
+        step = per_block(4 * entries, self._square.device)
         if values["physics_scale"].shape[-2] <= step:
             return fn(values)
         parts = zip(*(value.split(step, dim=-2) for value in values.values()), strict=True)
