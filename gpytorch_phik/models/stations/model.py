@@ -389,8 +389,8 @@ class StationGP(Model):
         source, backgrounds, posterior = self._source, self._backgrounds, self._checked_record()
         if x is None and source.layout.has_nodes and (backgrounds.lazy or not source.can_sweep):
             return lazy_maps(posterior, backgrounds, times)
-        runs = (self._during(posterior, run) for run in backgrounds.runs_of(times))
-        parts = [source.predict(run, x, covariates) for run in runs]
+        posteriors = (self._during(posterior, some) for some in backgrounds.stretches(times))
+        parts = [source.predict(part, x, covariates) for part in posteriors]
         mean, stddev = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
         return mean, stddev
 
@@ -466,6 +466,7 @@ class StationGP(Model):
         """The amplitudes are taken over only from a state of the same readings and background."""
         present = self._fingerprint()
         saved = state_dict.pop(f"{prefix}readings_fingerprint", present).to(present)
+        present = present[0] if saved.dim() == 1 else present  # 0.3.0 saved the first row alone
         self._foreign_state = saved.shape != present.shape or not torch.allclose(
             saved, present, 1e-6, 0
         )
@@ -484,7 +485,11 @@ class StationGP(Model):
             find_amplitudes(self, slice(None))
 
     def _fingerprint(self) -> Tensor:
-        return (to_work(self.train_targets).abs() + self._background_at_stations().abs()).nansum(-1)
+        """(2, T): each time's size, and a sum that depends on signs and the stations' order."""
+        y, g = to_work(self.train_targets), self._background_at_stations()
+        ranks = torch.arange(y.shape[-1], device=y.device) + 1
+        sizes = y.abs() + g.abs()
+        return torch.stack([sizes, ranks * (2 * sizes + y + g / 2)]).nansum(-1)
 
     def __repr__(self) -> str:
         (times, count), y = self.train_targets.shape, self.train_targets

@@ -182,6 +182,12 @@ def test_a_state_does_not_bring_its_amplitudes_to_another_background():
     assert model.amplitudes[5] > 2 * fitted().amplitudes[5]
 
 
+def test_a_state_does_not_bring_its_amplitudes_to_readings_in_swapped_columns():
+    model = StationGP(X, Y[:, ::-1], ENSEMBLE, background=BACKGROUND)
+    model.load_state_dict(fitted().state_dict())
+    assert (model.amplitudes > 1.5 * fitted().amplitudes).any()
+
+
 @pytest.mark.slow
 def test_a_robust_state_finds_the_faults_again_among_reordered_stations():
     y = Y.copy()
