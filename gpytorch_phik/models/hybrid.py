@@ -52,7 +52,10 @@ class Decomposition(NamedTuple):
 
 
 class HybridGP(EnsembleGP):
-    """f = mu + offset + physics + correction, with the covariance of `HybridKernel`.
+    """f = physics + correction, with the covariance of `HybridKernel`.
+
+    The physics has the runs' mean and covariance. The correction is a stationary term, an offset
+    and any covariates' slopes.
 
     Use it with tens of runs, or a simulator that may be wrong in ways that no run shows, and call
     `fit`. The offset is part of the Gaussian process, so its uncertainty reaches the error bars.

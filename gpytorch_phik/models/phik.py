@@ -33,6 +33,7 @@ _NOT_LOW_RANK = (
 class PhIKGP(EnsembleGP):
     """mean = mu + c'(C + alpha I)^-1 (y - mu(X)), variance = k - c'(C + alpha I)^-1 c.
 
+    Here c = k(X, x) and C = k(X, X), for the runs' covariance k.
     Use it when the truth is much like the runs, or when their linear constraints must be kept.
 
     Args:
@@ -166,7 +167,7 @@ class PhIKGP(EnsembleGP):
         self._calibrated = bool(state)
 
     def _conditioning(self) -> Conditioning:
-        return _calibrated if self._calibrated else condition
+        return _condition_and_calibrate if self._calibrated else condition
 
     def _reading_noise(self, times: np.ndarray | None) -> Noise:
         """A learned alpha also stands for what the runs lack, which calibration counts already."""
@@ -197,7 +198,7 @@ class PhIKGP(EnsembleGP):
         return ["calibrated"] * self._calibrated
 
 
-def _calibrated(prior: Covariance, readings: Readings) -> Posterior:
+def _condition_and_calibrate(prior: Covariance, readings: Readings) -> Posterior:
     if not isinstance(prior, LowRank):
         raise TypeError(_NOT_LOW_RANK)
     return calibrated(prior, readings)

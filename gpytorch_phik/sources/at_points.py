@@ -17,10 +17,10 @@ Ingredients = tuple[list[object], list[Tensor]]  # all that a result depends on,
 class EnsembleAtPoints:
     """mu and phi at n points, each computed on demand and in working precision.
 
-    Working precision is float64 wherever the device has it. Conditioning reads the runs through
-    this class alone. A subclass implements `mean`, `features` and `block`, and overrides other
-    methods if it can answer them without forming the features. The positions may be given as a
-    function, which is called only if they are needed.
+    Working precision is float64 wherever the device has it. Conditioning reads the runs' values
+    through this class alone. A subclass implements `mean`, `features` and `block`, and overrides
+    other methods if it can answer them without forming the features. The positions may be given as
+    a function, which is called only if they are needed.
     """
 
     covariates: Tensor | None = None  # (..., n, K); see `knowing`
@@ -67,11 +67,11 @@ class EnsembleAtPoints:
         return work_dtype(self.x.device)
 
     def kept(self, compute: Callable[[], Tensor], ingredients: Callable[[], Ingredients]) -> Tensor:
-        """A matrix among these points, which must not be written to; see `kept.py`."""
+        """`compute()`, unless a subclass has cached it (`kept.py`). Do not write to the result."""
         return compute()
 
     def rounded(self) -> "EnsembleAtPoints":
-        """The same points with float32 as their `dtype`, if that makes computing faster."""
+        """The same points with float32 as their `dtype`, for a faster pass; see `rounding.py`."""
         return HeldAtPoints(self._x, self.mean, self._held_features, self.variance, torch.float32)
 
     def flat(self) -> "EnsembleAtPoints":
@@ -110,7 +110,7 @@ class EnsembleAtPoints:
         return _WithCovariates(at, covariates)
 
     def standing_in_for(self, others: "EnsembleAtPoints") -> "EnsembleAtPoints":
-        """These points with the mean covariates of the `others` (n, d), for a solver's trials."""
+        """These points with the mean covariates of the `others` (n, d), to try a solver on."""
         if others.covariates is None:
             return self
         return self.knowing(others.covariates.nanmean(0).expand(self.x.shape[-2], -1))

@@ -59,7 +59,7 @@ def condition(prior: Covariance, readings: Readings) -> Posterior:
         kind = GappyKrigingPosterior if isinstance(solver, GappySolver) else KrigingPosterior
         return kind(prior, readings._replace(noise=noise), solver, condition)
     noise, present = readings.noise, None
-    if _apart_is_cheaper(prior, readings):
+    if _apart_is_cheaper(prior, readings):  # keep only the sensors that each element has read
         present = ReadingSubset.present(observed)
         sensors = present.points(sensors)
         noise = noise.map(present.of)
@@ -74,7 +74,7 @@ def condition(prior: Covariance, readings: Readings) -> Posterior:
 
 
 def _apart_is_cheaper(prior: Covariance, readings: Readings) -> bool:
-    """Whether to evaluate the covariance among each time's readings, and not among all sensors."""
+    """Whether to evaluate the covariance among each element's readings, not among all sensors."""
     most, count = most_present(readings.residual), readings.size
     if 2 * most >= count:
         return False
@@ -85,7 +85,11 @@ def _apart_is_cheaper(prior: Covariance, readings: Readings) -> bool:
 
 
 def _floored(prior: LowRank, readings: Readings) -> Tensor:
-    """Zero noise as one tiny value for each variable, which gives the least-squares limit."""
+    """The noise, with zero replaced by a tiny value that all sensors of a variable share.
+
+    The solver's own floor differs from sensor to sensor. With equal ones, exact readings that the
+    runs cannot all fit are fitted by plain least squares.
+    """
     x, noise = readings.sensors.x, readings.noise.variances
     variance = prior.diagonal(readings.sensors).detach()
     if not variance.numel() or (noise > 1e-8 * variance).all():

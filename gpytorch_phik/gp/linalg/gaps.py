@@ -2,8 +2,11 @@
 
 `patterns.py` sorts the times into buckets, and each bucket gets a solver. Where few readings are
 missing, that is downdated from a solver of them all (`downdate.py`). Where most are, or where that
-would lose digits, it is a direct one for those present (`present.py`). Either way a time keeps a
-matrix of the smaller of the two numbers.
+would lose digits, it is a direct one for those present (`present.py`). So a pattern mostly holds a
+matrix of the size of its gaps or of its readings, whichever are fewer.
+
+A bucket's solver has a batch of its G patterns. It takes residuals (E, D, G, N): D times for each
+pattern, and E for all other batch dimensions together.
 """
 
 from collections.abc import Callable
@@ -72,9 +75,9 @@ class GappySolver(Solver):
 class GappyInverseSolver(GappySolver):
     """For a fit and for a record of stations, which need speed and have noise.
 
-    `complete` is for one covariance of all sensors, or for S of them as a batch (S, 1, 1). Results
-    then have S in front of the times, which must lie along one dimension. Residuals must be finite
-    in their gaps too.
+    `complete` is for one covariance of all sensors. Or it is for the S that a fit tries, as a batch
+    (S, 1, 1) that broadcasts with (E, D, G). Results then have S in front of the times, which must
+    lie along one dimension. Residuals must be finite in their gaps too.
     """
 
     def __init__(self, complete: InverseSolver, patterns: Patterns) -> None:
@@ -89,7 +92,10 @@ class GappyInverseSolver(GappySolver):
 
 
 class GuardedGaps(GappySolver, Generic[_Complete]):
-    """For any noise, zero included. It takes the arguments of the solver that it stands for."""
+    """For any noise, zero included. It takes the arguments of the solver that it stands for.
+
+    So `prior` is a covariance (N, N), or features (N, M).
+    """
 
     _kind: type[_Complete]
     _downdated: type[GuardedSolver]
@@ -102,7 +108,8 @@ class GuardedGaps(GappySolver, Generic[_Complete]):
         if correlation is not None:
             self._correlation = correlation.reshape(correlation.shape[-2:])
         self._ever = observed.flatten(0, -2).any(0)
-        super().__init__(Patterns(observed, 2 * prior.shape[-1]))
+        # With over 2 M gaps, an SVD of the features that are present is cheaper than a downdate.
+        super().__init__(Patterns(observed, most_missing=2 * prior.shape[-1]))
 
     @cached_property
     def complete(self) -> _Complete:
@@ -125,7 +132,7 @@ class GuardedGaps(GappySolver, Generic[_Complete]):
 
     @cached_with_gradients
     def ever_missing(self) -> tuple[Tensor, Tensor]:
-        """The U sensors that some downdated part leaves out, and each sensor's place among them."""
+        """The U sensors that some downdated part leaves out, and each sensor's row among them."""
         rows: list[Tensor] = [
             p.gaps.rows.flatten() for p in self.parts if isinstance(p, DowndatedSolver)
         ]
@@ -143,11 +150,11 @@ class GuardedGaps(GappySolver, Generic[_Complete]):
                 the sensors that are `ever_missing`.
             direct: Gives the variance (G, n) under a part that solves for the readings present.
         """
-        sensors, places = self.ever_missing
+        sensors, rows = self.ever_missing
         if len(sensors):
             variance, weights = complete()
         parts = [
-            variance + part.added_variance(weights, places)
+            variance + part.added_variance(weights, rows)
             if isinstance(part, DowndatedSolver)
             else direct(part)
             for part in self.parts

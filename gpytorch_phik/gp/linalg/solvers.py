@@ -46,9 +46,10 @@ def apply(matrix: Tensor, vectors: Tensor) -> Tensor:
 
 
 class Solver:
-    """Solves with A. A reading that is not `observed` has no weight, whatever its value.
+    """Solves with A. A reading that is not `observed` does not count, whatever its value.
 
-    Each reading is first multiplied by its `weight`, which makes the problem free of units.
+    Each reading is first multiplied by its `weight`, one over a standard deviation, which makes the
+    problem free of units. It is then called weighted, and whitened once it is decorrelated too.
     """
 
     observed: Tensor
@@ -59,7 +60,10 @@ class Solver:
         return torch.where(self.observed, residual, 0.0) * self.weight
 
     def coefficients(self, residual: Tensor) -> Tensor:
-        """c (..., k), such that the mean moves by c . t(x); see `Posterior`."""
+        """c (..., k), such that the mean moves by c . t(x).
+
+        For A = L L' they are c = L^-1 r and t(x) = L^-1 k(X, x). `LowRankSolver` has shorter ones.
+        """
         raise NotImplementedError
 
     def quadratic(self, residual: Tensor) -> Tensor:
@@ -75,9 +79,10 @@ class Solver:
         raise NotImplementedError
 
     def precision_block(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """A^-1 at `rows` (..., G, g) and the same columns, and the size of its rounded terms.
+        """A^-1 at `rows` (..., G, g) and the same columns, and its diagonal before any subtraction.
 
-        They are (..., G, g, g) and (..., G, g). The entries of a missing reading mean nothing.
+        They are (..., G, g, g) and (..., G, g). The second shows how many digits have cancelled.
+        The entries of a missing reading mean nothing.
         """
         raise NotImplementedError
 
@@ -157,7 +162,7 @@ class LowRankSolver(WeightSolver):
         self.weight = torch.where(self.observed, noise, 1.0).rsqrt() * self.observed
         self.subtractive = count < rank
         white, self._mixing = features * self.weight.unsqueeze(-1), None
-        if correlation is not None:
+        if correlation is not None:  # `_mixing` decorrelates weighted readings
             both = self.observed.unsqueeze(-1) & self.observed.unsqueeze(-2)
             identity = torch.eye(count, dtype=white.dtype, device=white.device)
             root = cholesky(correlation * both + (1 + _LEAST_INDEPENDENT) * identity)
@@ -165,9 +170,10 @@ class LowRankSolver(WeightSolver):
             white, self._unmixing = self._mixing @ white, root
         plain, scaled, self._logdet = _factorised(white.detach())
         if tracked(white):
-            # The SVD's own derivative breaks down at repeated or zero singular values, and ours
-            # always has one. As a constant change of basis it leaves a matrix equal to I, whose
-            # Cholesky factor carries the exact derivatives of every order.
+            # The SVD's own derivative breaks down at repeated or zero singular values, and centred
+            # features always have a zero one. So the SVD serves as a constant change of basis, and
+            # `change`, whose value is zero, carries the derivatives. plain plain' + scaled scaled'
+            # then equals I, and its Cholesky factor has the exact derivatives of every order.
             change = white - white.detach()
             scaled = scaled + plain @ (change if self.subtractive else change.mT)
             plain, scaled, self._logdet = _orthonormal(plain, scaled, self._logdet)

@@ -61,10 +61,11 @@ class StationPrior(Sum):
 class SolvedRecord(Posterior):
     """Some times of a record, given the `readings` (T, N) of all its times.
 
-    Of their `Noise`, only the limits' pseudo-readings count. If the `earlier` posterior or its
-    `start` proves to be of this record's first times, those are not solved again, and it is this
-    one's `start`. So neither adding times nor then changing their amplitudes costs more than they
-    do.
+    Of their `Noise`, only the limits' pseudo-readings count.
+
+    `earlier` is a solution that may save work. If it is of this record's first times, its totals
+    are reused, and only the later times are solved. It is then kept as `start`, which is tried in
+    turn when those later times come again with other amplitudes.
     """
 
     prior: StationPrior
@@ -114,7 +115,7 @@ class SolvedRecord(Posterior):
 
     def during(self: _Self, times: Tensor | slice, background: Background | None = None) -> _Self:
         """At some of its `times`. A prediction needs the `background` of those, if there is one."""
-        other, readings = copy.copy(self), self.readings
+        other, readings = copy.copy(self), self.readings  # without caches; see `__getstate__`
         residual = readings.residual[times]
         noise = readings.noise.map(lambda part, _: part[times] if part.dim() == 2 else part)
         other.readings = Readings(

@@ -118,15 +118,17 @@ class Backgrounds:
         if known is not None and not len(times):
             return known
         at = source.at(x)
-        parts += [self.during(source, run)(at).expand(len(run), -1) for run in self.runs_of(times)]
+        parts += [
+            self.during(source, some)(at).expand(len(some), -1) for some in self.stretches(times)
+        ]
         values = torch.cat(parts)
         if values.isnan().any():
             stations = record.names(values.isnan().any(0))
             raise ValueError(f"background has no value at the stations {stations}.")
         return AtStations(values, x.clone(), source)
 
-    def runs_of(self, times: np.ndarray) -> Iterator[np.ndarray]:
-        """The `times` in runs whose fields are few enough to be read together."""
+    def stretches(self, times: np.ndarray) -> Iterator[np.ndarray]:
+        """The `times` in stretches whose fields are few enough to be read together."""
         step = max(_NUMBERS // math.prod(self.pieces[0].shape[1:]), 1) if self.lazy else len(times)
         return (times[start : start + step] for start in range(0, len(times), step))
 
