@@ -122,8 +122,6 @@ class Domain(ABC):
         if isinstance(index, slice):
             chosen = range(self.size)[index]
             index = chosen.start + chosen.step * torch.arange(len(chosen), device=self.device)
-        elif index.dtype == torch.bool:
-            index = index.flatten().nonzero()[:, 0]
         return self._nodes(index.to(self.device))
 
     def attached(self) -> Tensor:
@@ -180,17 +178,10 @@ class Domain(ABC):
             return self._nearest(x, among)
 
     def _nearest(self, x: Tensor, among: Tensor) -> Tensor:
-        if among.dtype != torch.bool or among.numel() != self.size:
-            raise ValueError(
-                f"among must hold {self.size} booleans, one a node, "
-                f"got {among.dtype} of shape {tuple(among.shape)}."
-            )
         if not x.numel():
             return torch.zeros(x.shape[:-1], dtype=torch.long, device=x.device)
         self._check_finite(x.reshape(-1, self.dim), x.shape[:-1])
         allowed = among.flatten().nonzero()[:, 0].to(self.device)
-        if not len(allowed):
-            raise ValueError("among must allow at least one node, but it is false everywhere.")
         tree = cKDTree(host(self.embed(self._nodes(allowed))), balanced_tree=False)
         return allowed[self._tensor(np.asarray(tree.query(host(self.embed(to_work(x))))[1]))]
 

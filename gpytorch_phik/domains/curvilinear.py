@@ -33,14 +33,7 @@ class Curvilinear(ScatteredDomain):
         self, coordinates: Any, *, longitude: int | None = None, latitude: int | None = None
     ) -> None:
         read = [read_coordinates(array, "coordinates") for array in coordinates]
-        arrays = [array for array, _, _ in read]
-        shapes = [array.shape for array in arrays]
-        if len(shapes) != 2 or shapes[0] != shapes[1] or len(shapes[0]) != 2 or min(shapes[0]) < 2:
-            raise ValueError(
-                "coordinates must be two arrays of one shape (n1, n2), at least 2 by 2, got "
-                f"{len(shapes)} of shapes {shapes[:3]}. For coordinate vectors, use a grid."
-            )
-        given = np.stack(arrays, -1)
+        given = np.stack([array for array, _, _ in read], -1)
         missing = np.isnan(given).any(-1)
         self._known = ~missing.ravel()
         self._quads = _charts.quads(np.arange(missing.size).reshape(missing.shape))
@@ -49,13 +42,13 @@ class Curvilinear(ScatteredDomain):
         positions = given.reshape(-1, 2)
         check_finite(positions, "coordinates (by flat index)")
         longitude, latitude = check_geographic(list(positions.T), longitude, latitude)
-        if (longitude is None) != (latitude is None):
-            raise ValueError("Give both longitude and latitude, or neither.")
         bounds = np.stack([positions.min(0), positions.max(0)])
         periods = {} if longitude is None else {longitude: 360.0}
         geometry = Geometry(bounds, periods, longitude, latitude)
         if longitude is not None:
-            embedded = geometry.embed(torch.from_numpy(positions)).numpy().reshape(*shapes[0], 3)
+            embedded = (
+                geometry.embed(torch.from_numpy(positions)).numpy().reshape(*missing.shape, 3)
+            )
             embedded[missing] = np.nan
             self._quads = np.concatenate([self._quads, _charts.closing_cells(embedded)])
         if missing.any():
@@ -65,12 +58,7 @@ class Curvilinear(ScatteredDomain):
             for pole in _charts.enclosed_poles(positions, self._quads, longitude):
                 bounds[int(pole > 0), latitude] = 90 * pole
         eps, device = np.array([eps for _, eps, _ in read]), read[0][2]
-        super().__init__(positions, shapes[0], geometry, eps, device)
-
-    @property
-    def coordinates(self) -> tuple[Tensor, ...]:
-        """The two arrays (n1, n2), as given."""
-        return tuple(self._tensor(array) for array in self._given())
+        super().__init__(positions, missing.shape, geometry, eps, device)
 
     @property
     def seams(self) -> tuple[int, ...]:
@@ -83,19 +71,13 @@ class Curvilinear(ScatteredDomain):
         return self._tensor(self._known.copy())
 
     def state(self) -> dict[str, Any]:
+        given = np.where(self._known, self._positions.T, np.nan).reshape(2, *self.shape)
         return {
             "kind": "curvilinear",
             "longitude": self._geometry.longitude,
             "latitude": self._geometry.latitude,
-            **{
-                f"coordinate_{j}": in_given_dtype(array, self._eps[j])
-                for j, array in enumerate(self._given())
-            },
+            **{f"coordinate_{j}": in_given_dtype(given[j], self._eps[j]) for j in (0, 1)},
         }
-
-    def _given(self) -> list[np.ndarray]:
-        """The two coordinate arrays, with NaN put back at the nodes that had no position."""
-        return [np.where(self._known, x, np.nan).reshape(self.shape) for x in self._positions.T]
 
     def _matchable_nodes(self) -> np.ndarray:
         return np.flatnonzero(self._known)

@@ -15,10 +15,8 @@ class Indices(Domain):
     """n unrelated numbers, such as values of linear functionals. Number i is at position i."""
 
     def __init__(self, n: int) -> None:
-        if isinstance(n, bool) or not isinstance(n, int | np.integer) or n < 1:
-            raise ValueError(f"n must be a positive integer, got {n!r}.")
         geometry = Geometry(np.array([[0.0], [n - 1.0]]))
-        super().__init__((int(n),), geometry, np.zeros(1), torch.device("cpu"))
+        super().__init__((n,), geometry, np.zeros(1), torch.device("cpu"))
 
     def state(self) -> dict[str, Any]:
         return {"kind": "indices", "n": self.size}

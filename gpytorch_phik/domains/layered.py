@@ -28,11 +28,6 @@ class Layered(Domain):
     def __init__(self, surface: Domain, levels: Grid, places: int | Sequence[int]) -> None:
         self.parts: tuple[Domain, Domain] = (surface.to("cpu"), levels.to("cpu"))
         dims, count = np.ravel(places).tolist(), len(surface.shape) + levels.dim
-        if len(dims) != len(surface.shape) or len(set(dims) & set(range(count))) != len(dims):
-            raise ValueError(
-                f"places must say which {len(surface.shape)} of a member's {count} dimensions are "
-                f"the surface's, got {places!r}."
-            )
         surface_columns = dims if len(dims) > 1 else list(range(dims[0], dims[0] + surface.dim))
         self.dims = (dims, [j for j in range(count) if j not in dims])
         level_columns = [j for j in range(surface.dim + levels.dim) if j not in surface_columns]

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._tensors import listing
 from ._arrays import check_node_numbers, in_given_dtype, read_coordinates
 from ._cells import CellSet
-from ._geometry import Geometry, check_column
+from ._geometry import Geometry
 from ._polygons import by_corner_count, read_faces, triangulate, without_padding
 from ._quality import usable_cells
 from ._scattered import ScatteredDomain, read_positions
@@ -51,10 +51,7 @@ class Mesh(ScatteredDomain):
                 "Transpose it if the nodes are its columns."
             )
         self._points, self._cell_data = points, bool(cell_data)
-        self.plane = {
-            check_column(j, "A key of plane", 3): float(value)
-            for j, value in sorted((plane or {}).items())
-        }
+        self.plane = dict(sorted((plane or {}).items()))
         centres = self._read_cells(cells)
         self._used = np.zeros(len(points), bool)
         for block in self._blocks:

@@ -85,15 +85,6 @@ class PointCloud(ScatteredDomain):
     def has_nodes_of(self, other: "PointCloud") -> bool:
         return np.array_equal(self._positions, other._positions)
 
-    @property
-    def points(self) -> Tensor:
-        """(P, d): the nodes."""
-        return self.nodes()
-
-    @property
-    def method(self) -> str:
-        return self._method
-
     def state(self) -> dict[str, Any]:
         points = in_given_dtype(self._positions, self._eps[0])
         stretch = {} if self.stretch is None else {"stretch": self.stretch.copy()}

@@ -15,13 +15,7 @@ from .spherical import SphericalMesh
 
 def domain_from_state(state: Mapping[str, Any]) -> Domain:
     """The domain, on the CPU, whose `state()` this is."""
-    try:
-        return _restore(state)
-    except KeyError as error:
-        raise ValueError(f"The state of the domain is incomplete: it lacks {error}.") from error
 
-
-def _restore(state: Mapping[str, Any]) -> Domain:
     def numbered(prefix: str) -> list[Any]:
         count = sum(key.startswith(prefix) for key in state)
         return [state[f"{prefix}{j}"] for j in range(max(count, 1))]
@@ -54,7 +48,7 @@ def _restore(state: Mapping[str, Any]) -> Domain:
             numbered("coordinate_"), longitude=state["longitude"], latitude=state["latitude"]
         )
     if kind == "layered":
-        parts: list[Any] = [_restore(part) for part in Layered.split(state)]
+        parts: list[Any] = [domain_from_state(part) for part in Layered.split(state)]
         return Layered(parts[0], parts[1], state["places"])
     if kind == "indices":
         return Indices(state["n"])

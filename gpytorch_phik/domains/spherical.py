@@ -57,10 +57,6 @@ class SphericalMesh(ScatteredDomain):
         positions, eps, device = _read_degrees(latitude, longitude, "latitude and longitude")
         self._points, self._given_eps = positions, (eps, eps)
         if corners is not None:
-            if faces is None or len(corners) != 2:
-                raise ValueError(
-                    "corners must be a pair (latitudes, longitudes), and needs faces that index it."
-                )
             self._points, corner_eps, _ = _read_degrees(corners[0], corners[1], "corners")
             self._given_eps = eps, corner_eps
         self._cell_data, eps = corners is not None, np.maximum(*self._given_eps)
@@ -81,12 +77,6 @@ class SphericalMesh(ScatteredDomain):
             if not self._cell_data:
                 in_faces = without_padding(self._faces).ravel()
                 self._used = np.bincount(in_faces, minlength=len(positions)) > 0
-            elif len(self._faces) != len(positions):
-                raise ValueError(
-                    f"With corners, latitude and longitude must hold the centre of each of the "
-                    f"{len(self._faces)} faces, got {len(positions)}. For node data, leave "
-                    "corners out."
-                )
         geometry = Geometry(self._bounds(points), {1: 360.0}, 1, 0)
         super().__init__(positions, (len(positions),), geometry, eps, device)
 
@@ -207,10 +197,6 @@ def _read_degrees(
     """Finite positions (P, 2), the precision of each column, and their device."""
     north, north_eps, device = read_coordinates(latitude, name)
     east, east_eps, _ = read_coordinates(longitude, name)
-    if north.ndim != 1 or north.shape != east.shape or not len(north):
-        raise ValueError(
-            f"{name} must be two vectors of one length, got shapes {north.shape} and {east.shape}."
-        )
     positions = np.stack([north, east], 1)
     check_finite(positions, name)
     check_geographic([north, east], 1, 0)

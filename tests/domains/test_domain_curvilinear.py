@@ -95,18 +95,15 @@ def test_published_tripolar_grids_cover_the_globe(name, variable):
 
 
 @pytest.mark.parametrize(
-    "coordinates, options, text",
+    "coordinates, text",
     [
-        ([[0, 1], [0, 1]], {}, "use a grid"),
-        ([np.eye(2), np.eye(3)], {}, "one shape"),
-        ([np.eye(2), np.full((2, 2), np.nan)], {}, "finite"),
-        (np.meshgrid([0, 1], [0, 1]), {"longitude": 0}, "both"),
-        ([np.eye(2), np.eye(2)], {}, "degenerate"),
+        ([np.eye(2), np.full((2, 2), np.nan)], "finite"),
+        ([np.eye(2), np.eye(2)], "degenerate"),
     ],
 )
-def test_bad_coordinates_are_explained(coordinates, options, text):
+def test_bad_coordinates_are_explained(coordinates, text):
     with pytest.raises(ValueError, match=text):
-        Curvilinear(coordinates, **options).locate(torch.tensor([[0.5, 0.5]]))
+        Curvilinear(coordinates).locate(torch.tensor([[0.5, 0.5]]))
 
 
 def test_nodes_without_coordinates_leave_a_hole_and_the_seam_closed():

@@ -238,11 +238,8 @@ def test_indices_hold_whole_numbers_only():
     assert domain_from_state(domain.state()).same_as(domain) and not domain.same_as(Indices(5))
     with pytest.raises(OutOfDomainError, match="whole numbers"):
         domain.locate(torch.tensor([[1.5]]))
-    with pytest.raises(ValueError, match="positive integer"):
-        Indices(0)
 
 
-@pytest.mark.parametrize("state, text", [({"kind": "x"}, "Unknown"), ({"kind": "mesh"}, "lacks")])
-def test_a_foreign_state_is_refused(state, text):
-    with pytest.raises(ValueError, match=text):
-        domain_from_state(state)
+def test_a_foreign_state_is_refused():
+    with pytest.raises(ValueError, match="Unknown"):
+        domain_from_state({"kind": "x"})

@@ -142,7 +142,7 @@ def test_inverse_distance_and_nearest_match_their_formulas(device):
 )
 def test_flat_clouds_fall_back_to_inverse_distance(points):
     cloud = PointCloud(points)
-    assert cloud.method == "idw"
+    assert cloud.state()["method"] == "idw"
     np.testing.assert_allclose(interpolate(cloud, np.ones(9), [np.mean(points[:2], 0)]), 1)
     with pytest.raises(ValueError, match="line or plane"):
         PointCloud(points, method="linear")

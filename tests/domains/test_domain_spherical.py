@@ -189,7 +189,6 @@ def test_a_surface_of_one_dimension_has_its_columns_in_that_place(surface, place
 @pytest.mark.parametrize(
     "build, text",
     [
-        (lambda: SphericalMesh([0, 1], [0, 1, 2]), "two vectors of one length"),
         (lambda: SphericalMesh([0, 100, 5], [0, 1, 2]), "swapped"),
         (lambda: SphericalMesh([0, 1, 5], [0, 1, -9999]), "fill value"),
         (lambda: SphericalMesh([0, 1, np.nan], [0, 1, 2]), "finite"),
@@ -199,14 +198,10 @@ def test_a_surface_of_one_dimension_has_its_columns_in_that_place(surface, place
         (lambda: SphericalMesh([0, 0, 1], [0, 1, 0], [[1, 2, 3]]), "one-based"),
         (lambda: SphericalMesh([0, 0, 1], [0, 1, 0], [[0, 1, -1]]), "three or more"),
         (lambda: SphericalMesh([0, 0, 1], [0, 1, 0], [[0], [1], [2]]), "Transpose"),
-        (lambda: SphericalMesh([0], [0], corners=NODES.T), "needs faces"),
-        (lambda: SphericalMesh([0], [0], FACES, corners=NODES.T), "each of the 3 faces"),
         (lambda: SphericalMesh(*NODES.T, [[5, 7, 0, 4]]), "tangled"),
         (lambda: SphericalMesh(*NODES.T, [[6, 1, 4, 0, 3]]), "tangled"),
         (lambda: Mesh.from_polygons(NODES, [[5, 7, 0, 3, 4]]), "tangled"),
         (lambda: Mesh.from_polygons(NODES, [[5, 6, 6, -1]]), "degenerate"),
-        (lambda: Mesh(NODES, [[0, 1, 2]], plane={3: 1.0}), "plane"),
-        (lambda: Layered(PointCloud(NODES), Grid([0, 1]), [0, 1]), "places"),
     ],
 )
 def test_bad_input_is_named(build, text):
