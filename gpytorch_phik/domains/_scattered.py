@@ -27,19 +27,24 @@ class ScatteredDomain(Domain):
     """A domain whose node `positions` (P, d) are stored one by one.
 
     A point that is a node, up to rounding, is recognised with a k-d tree and gets exactly that
-    node's value. A subclass gives `_interpolate` for all other points.
+    node's value. A subclass gives `_interpolate` for all other points. `attached` (P,) is false for
+    the nodes that are no part of the domain, which are never recognised.
     """
 
     def __init__(
         self,
         positions: np.ndarray,
+        attached: np.ndarray,
         shape: tuple[int, ...],
         geometry: Geometry,
         eps: np.ndarray,
         device: torch.device,
     ) -> None:
         super().__init__(shape, geometry, eps, device)
-        self._positions = positions
+        self._positions, self._attached = positions, attached
+
+    def attached(self) -> Tensor:
+        return self._tensor(self._attached.copy())
 
     @abstractmethod
     def _interpolate(
@@ -71,17 +76,13 @@ class ScatteredDomain(Domain):
             index, weight = _pin_to_nodes(index, weight, self._tensor(node), self._tensor(inside))
         return index, weight, self._tensor(inside | on_node)
 
-    def _matchable_nodes(self) -> np.ndarray:
-        """The indices of the nodes that a position can be recognised as."""
-        return np.arange(self.size)
-
     def _match(self, positions: np.ndarray, x: np.ndarray, eps: np.ndarray) -> np.ndarray:
         """(n,): the node that each row of x is, up to rounding, or -1."""
         if not len(x) or np.array_equal(x, positions):
             return np.arange(len(x))
         unit = 2.0 ** np.round(np.log2(self._geometry.extent()))  # dividing by it is exact
         if "matcher" not in self._cache:
-            nodes = self._matchable_nodes()
+            nodes = np.flatnonzero(self._attached)
             self._cache["matcher"] = nodes, cKDTree(positions[nodes] / unit, balanced_tree=False)
         nodes, tree = self._cache["matcher"]
         slack = self._slack(eps)

@@ -35,9 +35,9 @@ class Curvilinear(ScatteredDomain):
         read = [read_coordinates(array, "coordinates") for array in coordinates]
         given = np.stack([array for array, _, _ in read], -1)
         missing = np.isnan(given).any(-1)
-        self._known = ~missing.ravel()
+        known = ~missing.ravel()
         self._quads = _charts.quads(np.arange(missing.size).reshape(missing.shape))
-        if missing.any() and len(_charts.between_known_nodes(self._quads, self._known)):
+        if missing.any() and len(_charts.between_known_nodes(self._quads, known)):
             given = given[tuple(distance_transform_edt(missing, return_indices=True)[1])]
         positions = given.reshape(-1, 2)
         check_finite(positions, "coordinates (by flat index)")
@@ -52,13 +52,13 @@ class Curvilinear(ScatteredDomain):
             embedded[missing] = np.nan
             self._quads = np.concatenate([self._quads, _charts.closing_cells(embedded)])
         if missing.any():
-            self._quads = _charts.between_known_nodes(self._quads, self._known)
+            self._quads = _charts.between_known_nodes(self._quads, known)
         if longitude is not None:
             bounds[:, longitude] = _charts.longitude_range(positions[:, longitude], self._quads)
             for pole in _charts.enclosed_poles(positions, self._quads, longitude):
                 bounds[int(pole > 0), latitude] = 90 * pole
         eps, device = np.array([eps for _, eps, _ in read]), read[0][2]
-        super().__init__(positions, missing.shape, geometry, eps, device)
+        super().__init__(positions, known, missing.shape, geometry, eps, device)
 
     @property
     def seams(self) -> tuple[int, ...]:
@@ -67,20 +67,14 @@ class Curvilinear(ScatteredDomain):
         spans = rows[columns == 1], columns[rows == 1]
         return tuple(j for j in (0, 1) if 1 < spans[j].max(initial=0) == self.shape[j] - 1)
 
-    def attached(self) -> Tensor:
-        return self._tensor(self._known.copy())
-
     def state(self) -> dict[str, Any]:
-        given = np.where(self._known, self._positions.T, np.nan).reshape(2, *self.shape)
+        given = np.where(self._attached, self._positions.T, np.nan).reshape(2, *self.shape)
         return {
             "kind": "curvilinear",
             "longitude": self._geometry.longitude,
             "latitude": self._geometry.latitude,
             **{f"coordinate_{j}": in_given_dtype(given[j], self._eps[j]) for j in (0, 1)},
         }
-
-    def _matchable_nodes(self) -> np.ndarray:
-        return np.flatnonzero(self._known)
 
     def _spacing(self) -> np.ndarray:
         corners = self._positions[self._quads]
@@ -108,7 +102,7 @@ class Curvilinear(ScatteredDomain):
     def _not_land(self) -> np.ndarray:
         """(P,): false for a node that shares NEMO's mark for land with a neighbour."""
         first, second = self._positions.T
-        marked = self._known & (first == second) & np.isin(first, (0, -1))
+        marked = self._attached & (first == second) & np.isin(first, (0, -1))
         cells = self._quads[marked[self._quads].any(1)]
         a, b = cells.ravel(), np.roll(cells, 1, 1).ravel()
         twins = marked[a] & marked[b] & (first[a] == first[b]) & (a != b)

@@ -53,14 +53,17 @@ class Mesh(ScatteredDomain):
         self._points, self._cell_data = points, bool(cell_data)
         self.plane = dict(sorted((plane or {}).items()))
         centres = self._read_cells(cells)
-        self._used = np.zeros(len(points), bool)
+        in_cell = np.zeros(len(points), bool)
         for block in self._blocks:
-            self._used[block] = True
+            in_cell[block] = True
         positions = points if centres is None else centres
-        used = points[self._used]
-        geometry = Geometry(np.stack([used.min(0), used.max(0)]))
         super().__init__(
-            positions, (len(positions),), geometry, np.full(points.shape[1], eps), device
+            positions,
+            in_cell if centres is None else np.ones(len(centres), bool),
+            (len(positions),),
+            Geometry(np.stack([points[in_cell].min(0), points[in_cell].max(0)])),
+            np.full(points.shape[1], eps),
+            device,
         )
 
     @staticmethod
@@ -119,14 +122,6 @@ class Mesh(ScatteredDomain):
 
     def _spacing(self) -> np.ndarray:
         return np.max([np.ptp(self._points[b], axis=1).max(0, initial=0) for b in self._blocks], 0)
-
-    def attached(self) -> Tensor:
-        return super().attached() if self._cell_data else self._tensor(self._used.copy())
-
-    def _matchable_nodes(self) -> np.ndarray:
-        if self._cell_data or self._used.all():
-            return super()._matchable_nodes()
-        return np.flatnonzero(self._used)
 
     def _interpolate(
         self, query: np.ndarray, x: Tensor, slack: np.ndarray, clamp: np.ndarray

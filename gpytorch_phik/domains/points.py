@@ -42,8 +42,9 @@ class PointCloud(ScatteredDomain):
             raise ValueError(f"method must be None or one of {_METHODS}, got {method!r}.")
         _check_distinct(positions)
         geometry = Geometry(np.stack([positions.min(0), positions.max(0)]))
+        count, dim = positions.shape
         super().__init__(
-            positions, (len(positions),), geometry, np.full(positions.shape[1], eps), device
+            positions, np.ones(count, bool), (count,), geometry, np.full(dim, eps), device
         )
         self._set_stretch(stretch)
         if method is None:

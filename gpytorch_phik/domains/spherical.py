@@ -62,7 +62,7 @@ class SphericalMesh(ScatteredDomain):
         self._cell_data, eps = corners is not None, np.maximum(*self._given_eps)
         self._linear = self._cell_data and bool(linear)
         self._faces = None if faces is None else read_faces(faces, len(self._points))
-        self._used, self._reach = np.ones(len(positions), bool), None
+        attached, self._reach = np.ones(len(positions), bool), None
         points = host_unit_vectors(self._points)
         if self._faces is None:
             self._triangles, reach = triangulate_cloud(positions, 8 * np.pi * eps.max())
@@ -76,9 +76,9 @@ class SphericalMesh(ScatteredDomain):
             self._triangles, self._owner = _triangulate_faces(points, self._faces)
             if not self._cell_data:
                 in_faces = without_padding(self._faces).ravel()
-                self._used = np.bincount(in_faces, minlength=len(positions)) > 0
+                attached = np.bincount(in_faces, minlength=len(positions)) > 0
         geometry = Geometry(self._bounds(points), {1: 360.0}, 1, 0)
-        super().__init__(positions, (len(positions),), geometry, eps, device)
+        super().__init__(positions, attached, (len(positions),), geometry, eps, device)
 
     @property
     def points(self) -> Tensor:
@@ -93,9 +93,6 @@ class SphericalMesh(ScatteredDomain):
     @property
     def cell_data(self) -> bool:
         return self._cell_data
-
-    def attached(self) -> Tensor:
-        return self._tensor(self._used.copy())
 
     def state(self) -> dict[str, Any]:
         state: dict[str, Any] = {"kind": "spherical", **({"linear": True} if self._linear else {})}
@@ -132,9 +129,6 @@ class SphericalMesh(ScatteredDomain):
         corners = self._points[faces]
         corners[..., 1] = (corners[..., 1] - corners[:, :1, 1] + 180) % 360
         return typical_width(corners)
-
-    def _matchable_nodes(self) -> np.ndarray:
-        return np.flatnonzero(self._used)
 
     def _search(self) -> SphericalTriangles:
         if "search" not in self._cache:
