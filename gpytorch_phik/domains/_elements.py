@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 from itertools import combinations
 
 import torch
@@ -46,16 +47,14 @@ class ReferenceElement:
     def corners(self, like: Tensor) -> Tensor:
         """(k, dim): xi at each vertex."""
         if self.cube:
-            rows = [list(corner[: self.dim]) for corner in _CUBE[: self.size]]
-        else:
-            rows = [[int(i == j + 1) for j in range(self.dim)] for i in range(self.size)]
-        return torch.tensor(rows, dtype=like.dtype, device=like.device)
+            return like.new_tensor(_CUBE)[: self.size, : self.dim]
+        return torch.eye(self.size, dtype=like.dtype, device=like.device)[:, 1:]
 
     def weights(self, xi: Tensor) -> Tensor:
         """(m, k): the shape functions."""
         if not self.cube:
             return torch.cat([1 - xi.sum(1, keepdim=True), xi], 1)
-        return _product(self._factors(xi))
+        return reduce(torch.mul, self._factors(xi))
 
     def pinched(self, vertices: Tensor) -> Tensor:
         """(m,): whether the cell is a wedge or a pyramid, whose last corner repeats."""
@@ -70,7 +69,9 @@ class ReferenceElement:
         if not self.cube:
             return (vertices[:, 1:] - vertices[:, :1]).mT
         factors, signs = self._factors(xi), (2 * self.corners(xi) - 1).unbind(1)
-        slopes = [_product([signs[j], *factors[:j], *factors[j + 1 :]]) for j in range(self.dim)]
+        slopes = [
+            reduce(torch.mul, [signs[j], *factors[:j], *factors[j + 1 :]]) for j in range(self.dim)
+        ]
         return (torch.stack(slopes, 1) @ vertices).mT
 
     def invert(self, vertices: Tensor, x: Tensor, start: Tensor | None = None) -> Tensor:
@@ -138,10 +139,3 @@ class ReferenceElement:
             for side in (0, 1):
                 facet = [_CUBE.index((*c[:j], side, *c[j:2])) for c in _CUBE[:4]]
                 yield ReferenceElement(2, True), facet
-
-
-def _product(factors: list[Tensor]) -> Tensor:
-    result = factors[0]
-    for factor in factors[1:]:
-        result = result * factor
-    return result

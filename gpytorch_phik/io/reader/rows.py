@@ -120,9 +120,9 @@ class Rows:
 
     def wide(self, values: np.ndarray) -> np.ndarray:
         """(T, N) from a number for each row, with NaN where there is no row."""
-        table = self.cells.assign(value=values[self.cells.index])
-        table = table.pivot(index="time", columns="station", values="value")
-        return table.reindex(index=range(self.shape[0]), columns=range(self.shape[1])).to_numpy()
+        table = np.full(self.shape, np.nan, values.dtype)
+        table[self.cells.time, self.cells.station] = values[self.cells.index]
+        return table
 
     def ranges(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest (N, ...) of each station's values. Blank ones do not count."""

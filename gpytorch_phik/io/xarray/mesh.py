@@ -205,7 +205,7 @@ def _face_dim(
 
 
 def _faces(name: str, table: Any, count: int, start: int) -> np.ndarray | None:
-    """(F, k) zero-based corners, padded with -1. None if they do not index `count` nodes."""
+    """(F, k) zero-based corners, or -1 for none. None if they do not index `count` nodes."""
     numbers = np.nan_to_num(unpacked(table).values.astype(np.float64), nan=-1)
     start = int(table.attrs.get("start_index", start))
     if "start_index" not in table.attrs and numbers.max() == count and not (numbers == 0).any():
@@ -219,8 +219,7 @@ def _faces(name: str, table: Any, count: int, start: int) -> np.ndarray | None:
             f"them, or remove them with .drop_vars({name!r})."
         )
         return None
-    faces = np.maximum(numbers - start, -1).astype(np.int64)
-    return np.take_along_axis(faces, np.argsort(faces < 0, axis=1, kind="stable"), axis=1)
+    return np.maximum(numbers - start, -1).astype(np.int64)
 
 
 def _centres(nodes: Mapping[str, Coordinate], faces: np.ndarray, dim: str) -> dict[str, Coordinate]:

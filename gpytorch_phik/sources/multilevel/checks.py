@@ -117,7 +117,7 @@ def _check_units(name: str, part: Source, finest: Source) -> None:
     """Raise if a level's values are nowhere near the finest level's."""
 
     def moments(source: Source) -> tuple[Tensor, Tensor, Tensor]:
-        mean = source.node_statistics()[0][..., ~source.mask().flatten()]
+        mean = source.valid_means()
         return mean.mean(-1), mean.std(-1, correction=0), source.scales()[..., 0].sqrt()
 
     (average, _, spread), (fine_average, relief, fine_spread) = moments(part), moments(finest)

@@ -106,14 +106,12 @@ class Stored(Source):
         return self._with_statistics(Statistics(mean, features, stored.variance.to(device, work)))
 
     def scenarios(self, batch_shape: torch.Size, index: tuple) -> Source:
-        batch_dims = len(self.batch_shape)
-        if any(item is Ellipsis for item in index):
-            index = _expand_ellipsis(index, len(batch_shape))
-        return self._with_statistics(
-            self.statistics.map(
-                lambda part: part.expand(*batch_shape, *part.shape[batch_dims:])[index]
-            )
-        )
+        def indexed(part: Tensor) -> Tensor:
+            of_one = part.shape[len(self.batch_shape) :]  # (P,) or (M, P)
+            # The last slices keep an Ellipsis in `index` from reaching those dimensions.
+            return part.expand(*batch_shape, *of_one)[(*index, *[slice(None)] * len(of_one))]
+
+        return self._with_statistics(self.statistics.map(indexed))
 
     def of_members(self, levels: list[list[int]]) -> Source:
         if self.truncation or len(levels) > 1:
@@ -123,10 +121,3 @@ class Stored(Source):
 
     def _with_statistics(self, statistics: Statistics) -> Source:
         return Stored(statistics, self.variable, self.runs, self.truncation)
-
-
-def _expand_ellipsis(index: tuple, dims: int) -> tuple:
-    """`index` with its Ellipsis replaced, so that it applies to the first `dims` dimensions."""
-    place = next(i for i, item in enumerate(index) if item is Ellipsis)
-    used = sum(item is not None for item in index) - 1
-    return (*index[:place], *[slice(None)] * (dims - used), *index[place + 1 :])
