@@ -110,11 +110,16 @@ def named_headers(frame: Any, given: Any, name: str) -> list[Any]:
     return found
 
 
-def station_headers(headers: Iterable[Any]) -> list[list[Any]]:
-    """The usual headers of stations, in groups from the most telling to the least."""
+def station_headers(headers: Iterable[Any]) -> list[Any]:
+    """Those of the `headers` that are usual for stations, from the most telling to the least."""
+    return [header for group in station_header_groups(headers) for header in group]
+
+
+def station_header_groups(headers: Iterable[Any]) -> list[list[Any]]:
+    """`station_headers` in groups of equally telling ones. A group may be empty."""
     keys = {header: key(header) for header in headers}
     groups = ([h for h in keys if re.fullmatch(names, keys[h])] for names in _STATIONS)
-    return [sorted(group, key=trimmed) for group in groups if group]
+    return [sorted(group, key=trimmed) for group in groups]
 
 
 def is_time(header: object) -> bool:

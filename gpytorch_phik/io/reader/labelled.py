@@ -107,7 +107,7 @@ def _indexed(frame: Any, name: str, names: set[str], time: Any) -> Any:
     else:
         times = named_headers(frame, time, name)
     saved = [h for h in free.columns if h == SAVED_INDEX]
-    stations = [h for group in station_headers(free.columns) for h in group][:1]
+    stations = station_headers(free.columns)[:1]
     if times:
         index = pandas().Index(time_column(frame, times, name), name="time")
     elif len(frame.columns) > 1 and (keys := stations or saved):
@@ -194,7 +194,7 @@ def sensor_labels(x: Any) -> Labels | None:
     if not has_labels(x) or not x.ndim:
         return None
     dim, coords = dimensions_in(x)[-min(2, x.ndim)]
-    usual = [h for group in station_headers(getattr(x, "columns", ())) for h in group]
+    usual = station_headers(getattr(x, "columns", ()))
     for header, column in x.items() if hasattr(x, "columns") else ():
         kept = column.dtype.kind == "f" or header in usual
         if not kept and column.dtype.kind == "O":

@@ -22,6 +22,7 @@ from .headers import (
     dated_headers,
     key,
     named_headers,
+    station_header_groups,
     station_headers,
     time_headers,
 )
@@ -68,7 +69,7 @@ class LongTable:
     def _stations(self, frame: Any) -> list[Any]:
         """The column with the most telling of the usual headers, if there is one."""
         several_times = any(self.frame[h].nunique() > 1 for h in self.time + self._dated)
-        for group in station_headers(frame.columns):
+        for group in station_header_groups(frame.columns):
             if several_times:  # An "id" that differs in each row numbers the rows.
                 group = [h for h in group if key(h) != "id" or not frame[h].dropna().is_unique]
             if len(group) > 1 and not _agree(frame, group):
@@ -229,7 +230,7 @@ class LongTable:
 
     def _station_labels(self, cells: Any, names: np.ndarray, used: tuple[Any, ...]) -> Dimension:
         """The names, the coordinates, and any further column that names the same stations."""
-        usual = [h for group in station_headers(self.frame.columns) for h in group]
+        usual = station_headers(self.frame.columns)
         headers = [h for h in dict.fromkeys([*used, *usual]) if h not in (*self.station, "station")]
         groups = self.frame[headers].iloc[cells.index].groupby(cells.station.to_numpy())
         table = groups.first().loc[:, groups.nunique().max() <= 1]

@@ -150,7 +150,7 @@ def _shared(given: Dimension, wanted: Dimension) -> list[tuple[str, str]]:
 
 def naming(dimension: Dimension) -> list[str]:
     """The coordinates that certainly name its entries, with the index first."""
-    usual = [name for group in station_headers(dimension.coords) for name in group]
+    usual = station_headers(dimension.coords)
     texts = [name for name, c in dimension.coords.items() if c.values.dtype.kind in "US"]
     return list(dict.fromkeys([dimension.name] * dimension.indexed + usual + texts))
 

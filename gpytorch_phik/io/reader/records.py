@@ -257,11 +257,11 @@ def _read_stations(source: Source, x: Any, y: Any, station: Any) -> tuple[Tensor
         raise TypeError(f"station names the column {station!r}, so x must be a table.")
     name, coords = dimensions_of(read.rows)[0] if read.rows else Dimension(UNNAMED, {})
     index, keys = coords.get(name), []
-    if frame is not None and station not in (None, name):
+    only_numbered = name.startswith(UNNAMED) and (index is None or index.values.dtype.kind in "iu")
+    if station not in (None, name):
         keys = named_headers(frame, station, "x")
-    elif frame is not None and name.startswith(UNNAMED):
-        numbered = index is None or index.values.dtype.kind in "iu"
-        keys = [h for group in station_headers(frame.columns) for h in group][: int(numbered)]
+    elif frame is not None and only_numbered:
+        keys = station_headers(frame.columns)[:1]
     if keys:  # The names become the index, and the table's own stays beside them.
         names = as_names(frame, keys)
         labels = names.labels[names.codes]
@@ -269,7 +269,7 @@ def _read_stations(source: Source, x: Any, y: Any, station: Any) -> tuple[Tensor
             labels = names.spread(np.array(label_texts(names.labels), str), "")
         coords["station"] = Coordinate((), labels, {})
     elif name.startswith(UNNAMED) and index is not None:
-        coords["station"] = index if index.values.dtype.kind in "iu" else coords.pop(name)
+        coords["station"] = index if only_numbered else coords.pop(name)
     name = "station" if keys or name.startswith(UNNAMED) else name
     return read.x.clone(), frame, Dimension(name, coords)
 

@@ -12,9 +12,7 @@ from ...sources import Source
 from ..xarray.values import unpacked
 from .cells import as_numbers, pandas
 from .frames import column_of, stated
-from .headers import (
-    station_headers,
-)
+from .headers import station_headers
 from .labelled import Labelled
 from .points import tabulated
 from .quantities import Quantity
