@@ -78,12 +78,15 @@ def in_units_like(level: Source, finest: Source, name: str) -> Source:
     if labels is None or wanted is None or not isinstance(level, Stored):
         return level
     roles = [[role(key, side.coords.get(key)) for key in side.columns] for side in (labels, wanted)]
-    alike = roles[0] == roles[1] or sorted(roles[0]) != sorted(roles[1])
-    for key, other in zip(labels.columns, wanted.columns, strict=False):
-        if alike and key in labels.coords and other in wanted.coords:
-            attrs = labels.coords[key].attrs, wanted.coords[other].attrs
-            alike = in_units_of(np.ones(1), attrs[0], other, attrs[1], f"The {name}'s {key!r}") == 1
-    if not alike:
+    swapped = roles[0] != roles[1] and sorted(roles[0]) == sorted(roles[1])
+
+    def in_other_units(key: str, other: str) -> bool:
+        if key not in labels.coords or other not in wanted.coords:
+            return False
+        attrs, other_attrs = labels.coords[key].attrs, wanted.coords[other].attrs
+        return in_units_of(np.ones(1), attrs, other, other_attrs, f"The {name}'s {key!r}")[0] != 1
+
+    if swapped or any(map(in_other_units, labels.columns, wanted.columns)):
         raise ValueError(
             f"The {name} has the coordinates {labels.columns}, and the finest level "
             f"{wanted.columns}. Give them the same order, units and directions."

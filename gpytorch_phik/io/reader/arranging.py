@@ -45,6 +45,7 @@ def arranged(given: Labelled, targets: Sequence[Target], name: str) -> Labelled:
             dims[t] = Dimension(dimension.name, {dimension.name: index, **dimension.coords})
     front = [j for j in range(values.ndim) if j not in target_of]
     axes = [*front, *sorted(target_of, key=target_of.__getitem__)]
+    # Each target that `given` lacks becomes an axis of length one, except for leading ones.
     first = 0 if front else min(target_of.values(), default=len(targets))
     has = [True] * len(front) + [t in target_of.values() for t in range(first, len(targets))]
     new_axes = tuple(slice(None) if present else None for present in has)

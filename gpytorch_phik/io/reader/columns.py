@@ -87,7 +87,8 @@ def as_column(column: Any, key: str, c: Coordinate | None, what: str) -> np.ndar
         indices = as_indices(column, c.values, what)
         return np.where(np.isnan(indices), np.nan, c.values[np.nan_to_num(indices).astype(int)])
     attrs = stated(column)
-    if quantity_in(column.name) == "depth" != named_quantity(key):
+    if quantity_in(column.name) == "depth" and named_quantity(key) != "depth":
+        # A depth for a coordinate such as "z", which may point up or have another unit.
         attrs.setdefault("positive", "down")
         if "units" not in attrs and _metres_in(c) not in (None, 1.0):
             raise ValueError(
@@ -169,7 +170,12 @@ class TableReader:
         return all(self._headers(column, alternate) for column in columns)
 
     def _prefers(self, alternate: AlternateCoordinates, replaced: list[str]) -> bool:
-        """Whether to place the rows by `alternate`, and not by the input columns `replaced`."""
+        """Whether to place the rows by `alternate`, and not by the input columns `replaced`.
+
+        If the table has both, the input columns win. The exception is a dimension that merely
+        counts but has a physical name, such as WRF's "Time": a header of that name is then taken
+        to mean the quantity, and not the index.
+        """
         coords = self.labels.coords
         if not self._has(replaced):  # If it has neither, the error should ask for coordinates.
             return self._has(alternate.columns, alternate) or all(c not in coords for c in replaced)

@@ -142,10 +142,12 @@ def dimensions_in(data: Any, like: np.ndarray | None = None) -> list[Dimension]:
     dimensions: list[Dimension] = []
     for number, index in enumerate(data.axes):
         dim = f"{UNNAMED}{number}" if index.name is None else str(index.name)
-        dim += UNNAMED * any(dim == other.name for other in dimensions)
+        if dimensions and dim == dimensions[0].name:  # The columns have the name of the index.
+            dim += UNNAMED
         coords = {dim: coordinate(dim, index, like)}
         if not coords[dim].kind and np.array_equal(coords[dim].values, np.arange(len(index))):
-            made_up = type(index).__name__ == "RangeIndex" or not (number or index.name)
+            unnamed_rows = number == 0 and not index.name
+            made_up = unnamed_rows or type(index).__name__ == "RangeIndex"
             coords = {} if made_up else {COUNTING: coords[dim]}
         for j in range(index.nlevels if index.nlevels > 1 else 0):
             level = index.get_level_values(j)
@@ -196,9 +198,10 @@ def sensor_labels(x: Any) -> Labels | None:
     dim, coords = dimensions_in(x)[-min(2, x.ndim)]
     usual = station_headers(getattr(x, "columns", ()))
     for header, column in x.items() if hasattr(x, "columns") else ():
-        kept = column.dtype.kind == "f" or header in usual
-        if not kept and column.dtype.kind == "O":
-            kept = 2 * column.astype(str).nunique() > len(column)
-        if (kept or (column.dtype.kind != "O" and column.is_unique)) and str(header) != dim:
+        if column.dtype.kind == "O":  # Text is taken for names if most of it is distinct.
+            identifies = header in usual or 2 * column.astype(str).nunique() > len(column)
+        else:
+            identifies = header in usual or column.dtype.kind == "f" or column.is_unique
+        if identifies and str(header) != dim:
             coords[str(header)] = coordinate(dim, column)
     return Labels((), dims=(dim,), coords=coords)

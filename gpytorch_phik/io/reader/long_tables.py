@@ -57,7 +57,7 @@ class LongTable:
             isinstance(header, str) and header in frame and frame[header].equals(self.readings)
         )
         self.reading = header if is_column else ""
-        free = frame.drop(columns=[self.reading] * is_column)
+        free = frame.drop(columns=header) if is_column else frame
         self.time = time_headers(free, name) if time is None else named_headers(frame, time, name)
         self._dated = dated_headers(free) if time is None and not self.time else []
         free = free.drop(columns=self.time)
@@ -83,11 +83,17 @@ class LongTable:
 
     @property
     def is_long(self) -> bool:
-        """Whether the rows repeat a station, or each have a reading and a time."""
-        repeats = bool(self.station) and self.frame[self.station].dropna().duplicated().any()
-        named = self.station or (self.frame.index.dtype.kind == "O" and self.frame.index.is_unique)
-        timed = self.time or (self._dated and (self.frame.index.nlevels > 1 or not named))
-        return repeats or (self.readings is not None and bool(timed))
+        """Whether the rows repeat a station, or each have a reading and a time.
+
+        In a list of named stations, dates without a usual header are not the readings' times: they
+        may say when each station was built. In a MultiIndex they are.
+        """
+        frame, index = self.frame, self.frame.index
+        if self.station and frame[self.station].dropna().duplicated().any():
+            return True
+        lists_stations = self.station or (index.dtype.kind == "O" and index.is_unique)
+        has_times = self.time or (self._dated and (index.nlevels > 1 or not lists_stations))
+        return self.readings is not None and bool(has_times)
 
     def read(
         self,
@@ -171,12 +177,13 @@ class LongTable:
         """
         levels = [h for h in self.levels if h not in (*used, *self.time, *self._dated)]
         if self._find_station and not self.station and len(levels) == 1:
-            names = len(self.levels) > 1 or self.frame[levels[0]].dtype.kind == "O"
-            self.station = levels * names
+            # An index of one level names the stations only if it is text: numbers may count rows.
+            holds_names = len(self.levels) > 1 or self.frame[levels[0]].dtype.kind == "O"
+            self.station = levels if holds_names else []
         keys = self.frame[self.station] if self.station else pandas().DataFrame(x.cpu().numpy())
         if len(self._dated) == 1:
-            counts = keys.dropna().duplicated().any() or self.frame[self._dated[0]].nunique() == 1
-            self.time = self._dated * bool(counts)
+            if keys.dropna().duplicated().any() or self.frame[self._dated[0]].nunique() == 1:
+                self.time = self._dated
         elif not self.time and len(self.levels) == 2 and set(self.station) & set(self.levels):
             self.time = [h for h in levels if h not in self.station]
 
@@ -189,9 +196,9 @@ class LongTable:
         return times, date_order(column, what, order) if column.dtype.kind == "O" else order
 
     def _refuse_repeats(self, cells: Any, times: Coded, stations: Coded) -> None:
-        """Refuse two readings in one cell."""
-        alone = (cells.time.value_counts() == 1).sum() > len(cells) / 2
-        if alone and len(cells) > cells.station.nunique() > 2:
+        """Refuse two readings of one station at one time, and warn if hardly any time is shared."""
+        mostly_alone = (cells.time.value_counts() == 1).sum() > len(cells) / 2
+        if mostly_alone and len(cells) > cells.station.nunique() > 2:
             warn(
                 f"Most readings in {self.name} have a time that no other station shares, so they "
                 "tell each other little. If clocks differ slightly, use .dt.round() on the times."

@@ -69,7 +69,7 @@ def _as_numbers(
         return _plain_numbers(a), _plain_numbers(b)
     try:
         converted = in_units_of(a, given.attrs, name, wanted.attrs, name)
-    except ValueError:
+    except ValueError:  # The units cannot be converted, so no number matches.
         return np.full(len(a), -np.inf), b
     single = np.dtype("f4") in (a.dtype, b.dtype)
     a = converted
@@ -78,6 +78,8 @@ def _as_numbers(
     known = np.unique(b[b == b]).astype(float)
     if not len(known) or ((a[a == a] % 1 == 0).all() and (known % 1 == 0).all()):
         return a, b
+    # A number is rounded to the nearest wanted one if they agree to six digits and no other is
+    # close, or if they agree to the last digits that their precision has.
     size, step = np.abs(known).max(), np.diff(known).min(initial=np.inf)
     tolerance = max(min(1e-6 * size, step / 4), (6e-8 if single else 1e-12) * size)
 
@@ -100,6 +102,7 @@ def _plain_numbers(labels: np.ndarray) -> np.ndarray:
 
 def places(given: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Where each of the `wanted` codes is among the `given` ones, or ABSENT, or REPEATED."""
+    # The place of each code. ABSENT is -1, so blanks are looked up in a spare entry at the end.
     table = np.full(max(given.max(initial=0), wanted.max(initial=0)) + 2, ABSENT)
     table[given] = np.arange(len(given))
     table[:-1][np.bincount(given[given != ABSENT], minlength=len(table) - 1) > 1] = REPEATED
@@ -152,7 +155,8 @@ def naming(dimension: Dimension) -> list[str]:
     """The coordinates that certainly name its entries, with the index first."""
     usual = station_headers(dimension.coords)
     texts = [name for name, c in dimension.coords.items() if c.values.dtype.kind in "US"]
-    return list(dict.fromkeys([dimension.name] * dimension.indexed + usual + texts))
+    index = [dimension.name] if dimension.indexed else []
+    return list(dict.fromkeys(index + usual + texts))
 
 
 def best_matches(given: Dimension, wanted: Dimension) -> list[_Match]:
@@ -207,6 +211,7 @@ def order_of(
         return np.arange(len(next(iter(given.coords.values())).values))
     matches = best_matches(given, wanted)
     if not matches:
+        # No label was found. That is an error if both sides have labels that ought to match.
         pairs = _shared(given, wanted) or list(product(naming(given), naming(wanted)))
         pairs = [pair for pair in pairs if not pair[0].startswith(UNNAMED) or pair[0] == given.name]
         if not pairs:

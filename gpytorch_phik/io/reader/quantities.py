@@ -79,10 +79,11 @@ class Quantity:
         labels = self.layout.variables[0].labels if len(self.layout.variables) == 1 else None
         given = {role(key, c): c for key, c in fixed_coordinates(coords).items()}
         for key, c in fixed_coordinates(labels.coords if labels else {}).items():
-            # Others, such as a member's number or a forecast's step, say where values came from.
+            # A date counts only if the values are `timed`, and any other coordinate if it is
+            # physical. The rest, such as a member's number, say where values came from.
             physical = quantity_of(key, c.attrs) or {"units", "positive"} & set(c.attrs)
-            counts = (self.timed and role(key, c) == "time") if c.kind else physical
-            if counts and role(key, c) in given and c.attrs.get("units") != "1":
+            must_agree = (self.timed and role(key, c) == "time") if c.kind else physical
+            if must_agree and role(key, c) in given and c.attrs.get("units") != "1":
                 refuse_difference(given[role(key, c)], c, key, name, "the runs")
 
 

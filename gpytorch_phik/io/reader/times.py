@@ -113,8 +113,9 @@ def _looked_up(recorded: np.ndarray | None, wanted: Any) -> np.ndarray:
         raise ValueError(
             f"The record has nothing for {wanted}. Its times are {listing(shown(recorded), 3)}."
         )
-    monthly = not is_slice and found.size == 1 and are_whole(recorded, "M")
-    return found.reshape(()) if monthly and re.search(r"\D", str(wanted)) else found
+    # pandas takes "2024-02" for a range of times. In a monthly record it is a single one.
+    names_a_month = not is_slice and re.search(r"\D", str(wanted)) and are_whole(recorded, "M")
+    return found.reshape(()) if names_a_month and found.size == 1 else found
 
 
 def joined_times(
@@ -166,18 +167,24 @@ def by_valid_time(array: Any, name: str) -> Any:
         k: c for k, c in coords.items() if c.size and are_dates(unpack(*pack(c.values.ravel()[:1])))
     }
     marked = {c.attrs.get("standard_name"): key for key, c in coords.items()}
-    keys = [k for k in ("valid_time", marked.get("time"), "time") if k in dated]
-    keys = keys or [k for k in dated if k in array.dims] or (list(dated) if len(dated) == 1 else [])
-    if not keys or getattr(array.indexes.get(keys[0]), "tz", None):
+    stated = [key for key in ("valid_time", marked.get("time")) if key in dated]
+    candidates = [  # From the most certain to the least.
+        *stated,
+        *(key for key in dated if key == "time"),
+        *(key for key in dated if key in array.dims),
+        *(dated if len(dated) == 1 else ()),
+    ]
+    if not candidates or getattr(array.indexes.get(candidates[0]), "tz", None):
         return array
-    times = dated[keys[0]]
+    times = dated[candidates[0]]
     is_start = times.attrs.get("standard_name") == "forecast_reference_time"
     step = coords.get(marked.get("forecast_period") if is_start else None, coords.get("step"))
-    if keys[0] not in ("valid_time", marked.get("time")) and step is not None:
+    if not stated and step is not None:
         if step.dtype.kind == "m":
             times = times + step
         elif is_start:
             raise ValueError(f"{name} is a forecast whose steps are numbers. Give it a valid_time.")
+    # Dimensions of length one are dropped, as long as one dimension is left.
     single = [dim for dim in times.dims if array.sizes[dim] == 1][: times.ndim - 1]
     array, times = array.squeeze(single), times.squeeze(single)
     if times.ndim > 1:
@@ -200,6 +207,7 @@ def refuse_finer_steps(field: Any, recorded: np.ndarray | None, name: str) -> No
         c = dimension.coords.get(dimension.name)
         if c is None or not are_dates(times := unpack(c.values, c.kind)):
             continue
+        # A time's text, cut to its first ten or seven characters, names its day or its month.
         for period, length, word, rule in (("D", "U10", "day", "D"), ("M", "U7", "month", "MS")):
             periods = np.unique(time_texts(times)).astype(length)
             periods = periods[np.isin(periods, time_texts(recorded).astype(length))]

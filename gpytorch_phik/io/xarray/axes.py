@@ -39,6 +39,7 @@ def find_pair(
         )
     pairs = [pair for pair in pairs if set(pair) <= set(listed)] or pairs
     pair, spanned = pairs[0], coords[pairs[0][0]].dims
+    # Dimensions with physical axes of their own keep those, unless the pair is a whole 2-D grid.
     has_axes = all(d in coords and (coords[d].kind or "units" in coords[d].attrs) for d in spanned)
     if searched and len(spanned) == 1 and spanned[0] in coords:
         has_axes = has_axes or coords[spanned[0]].values.dtype.kind == "f"

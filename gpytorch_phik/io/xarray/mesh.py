@@ -198,7 +198,8 @@ def _face_dim(
     for dims in ([stated], *(variable.dims for variable in on_faces)):
         if len(shared := set(dims) & set(table.dims)) == 1:
             return str(shared.pop())
-    # Nothing names the dimension, so guess from the shape: a face has few corners.
+    # Nothing names the dimension, so guess from the shape. A model's own table is of triangles,
+    # and a face of UGRID's is taken to have at most twelve corners.
     rows, columns = table.shape
     transposed = rows == 3 != columns if native else rows < columns and columns > 12
     return str(table.dims[int(transposed)])
