@@ -66,16 +66,6 @@ class Mesh(ScatteredDomain):
             device,
         )
 
-    @staticmethod
-    def from_polygons(
-        nodes: Any, faces: Any, *, cell_data: bool = False, plane: Mapping[int, float] | None = None
-    ) -> "Mesh":
-        """A plane mesh whose `faces` (F, k) list their corners in order, padded with -1.
-
-        Quads are bilinear, and faces of more corners are cut into triangles.
-        """
-        return PolygonMesh(nodes, faces, cell_data=cell_data, plane=plane)
-
     @property
     def points(self) -> Tensor:
         """(P, d): the vertices."""
@@ -137,7 +127,11 @@ class Mesh(ScatteredDomain):
 
 
 class PolygonMesh(Mesh):
-    """What `Mesh.from_polygons` returns. Its one block of `cells` is padded with -1."""
+    """A plane mesh whose one block of `cells` (F, k) lists each face's corners, padded with -1.
+
+    The corners are in order round the face. Quads are bilinear, and faces of more corners are cut
+    into triangles.
+    """
 
     @property
     def cells(self) -> tuple[Tensor, ...]:

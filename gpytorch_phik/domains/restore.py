@@ -8,7 +8,7 @@ from .curvilinear import Curvilinear
 from .grid import Grid
 from .indices import Indices
 from .layered import Layered
-from .mesh import Mesh
+from .mesh import Mesh, PolygonMesh
 from .points import PointCloud
 from .spherical import SphericalMesh
 
@@ -33,7 +33,7 @@ def domain_from_state(state: Mapping[str, Any]) -> Domain:
     if kind == "mesh":
         options = {"cell_data": state["cell_data"], "plane": dict(state.get("plane", ()))}
         if "faces" in state:
-            return Mesh.from_polygons(state["points"], state["faces"], **options)
+            return PolygonMesh(state["points"], state["faces"], **options)
         return Mesh(state["points"], numbered("cells_"), **options)
     if kind == "spherical":
         corners = None

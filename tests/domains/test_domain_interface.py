@@ -16,6 +16,7 @@ from gpytorch_phik.domains import (
     Indices,
     Mesh,
     PointCloud,
+    PolygonMesh,
     SphericalMesh,
     domain_from_state,
 )
@@ -43,7 +44,7 @@ LINEAR = {
     "hexahedron": lambda f: Mesh(f(CUBE * np.linspace(1.1, 1.6, 8)[:, None]), [list(range(8))]),
     "wedges": lambda f: Mesh(f(CUBE), [[0, 1, 2, 4, 5, 6], [0, 2, 3, 4, 6, 7]]),
     "pyramids": lambda f: Mesh(f(np.r_[CUBE, [[0.4, 0.5, 0.7]]]), [[*s, 8] for s in SIDES]),
-    "polygons": lambda f: Mesh.from_polygons(f(ROOF), POLYGONS),
+    "polygons": lambda f: PolygonMesh(f(ROOF), POLYGONS),
     "delaunay": lambda f: PointCloud(f(CLOUD)),
     "line": lambda f: PointCloud(f(CLOUD[2:, 0])),
     "curvilinear": lambda f: Curvilinear(f(BENT)),
@@ -53,7 +54,7 @@ KINDS = {
     "idw": lambda f: PointCloud(f(CLOUD), method="idw"),
     "nearest": lambda f: PointCloud(f(CLOUD), method="nearest"),
     "cell data": lambda f: Mesh(f(CLOUD), Delaunay(CLOUD).simplices, cell_data=True),
-    "polygon data": lambda f: Mesh.from_polygons(f(ROOF), POLYGONS, cell_data=True),
+    "polygon data": lambda f: PolygonMesh(f(ROOF), POLYGONS, cell_data=True),
 }
 ANGULAR = {
     "globe": lambda f: Grid([f(np.arange(0, 360, 30.1)), [-9, 0.2, 9]], longitude=0, latitude=1),

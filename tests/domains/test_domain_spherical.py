@@ -8,7 +8,13 @@ from scipy.spatial import SphericalVoronoi
 from scipy.spatial.distance import cdist
 
 from gpytorch_phik import OutOfDomainError, PhIKWarning
-from gpytorch_phik.domains import Grid, Mesh, PointCloud, SphericalMesh, domain_from_state
+from gpytorch_phik.domains import (
+    Grid,
+    PointCloud,
+    PolygonMesh,
+    SphericalMesh,
+    domain_from_state,
+)
 from gpytorch_phik.domains.layered import Layered
 
 
@@ -162,17 +168,17 @@ def test_concave_polygons_are_filled_exactly():
     x = x[np.abs(x - 1).min(1) > 0.01]
     centres = [[0.5, 0.5], [1.5, 1.5], [2.3, 0.3]]
     on_sphere = SphericalMesh(*np.transpose(centres), FACES, corners=NODES.T)
-    for domain in (Mesh.from_polygons(NODES, FACES, cell_data=True), on_sphere):
+    for domain in (PolygonMesh(NODES, FACES, cell_data=True), on_sphere):
         assert (interpolate(domain, range(3), x) == (x > 1).all(1)).all()
         assert_outside(domain, [[2.8, 0.8]])
     far = NODES + 5e6
-    plane = Mesh.from_polygons(far, FACES)
+    plane = PolygonMesh(far, FACES)
     assert_allclose(interpolate(plane, NODES, x + 5e6), x, atol=1e-8)
     assert interpolate(plane, np.arange(9) == 6, far[6:7] + 1e-6) == pytest.approx(1, abs=1e-4)
 
 
 @pytest.mark.parametrize("place", [0, 1, 2])
-@pytest.mark.parametrize("surface", [PointCloud(NODES), Mesh.from_polygons(NODES, FACES[:2])])
+@pytest.mark.parametrize("surface", [PointCloud(NODES), PolygonMesh(NODES, FACES[:2])])
 def test_a_surface_of_one_dimension_has_its_columns_in_that_place(surface, place):
     domain = Layered(surface, Grid([[0, 1, 3], [2, 0]]), place)
     assert domain.shape == tuple(np.insert([3, 2], place, 9))
@@ -200,8 +206,8 @@ def test_a_surface_of_one_dimension_has_its_columns_in_that_place(surface, place
         (lambda: SphericalMesh([0, 0, 1], [0, 1, 0], [[0], [1], [2]]), "Transpose"),
         (lambda: SphericalMesh(*NODES.T, [[5, 7, 0, 4]]), "tangled"),
         (lambda: SphericalMesh(*NODES.T, [[6, 1, 4, 0, 3]]), "tangled"),
-        (lambda: Mesh.from_polygons(NODES, [[5, 7, 0, 3, 4]]), "tangled"),
-        (lambda: Mesh.from_polygons(NODES, [[5, 6, 6, -1]]), "degenerate"),
+        (lambda: PolygonMesh(NODES, [[5, 7, 0, 3, 4]]), "tangled"),
+        (lambda: PolygonMesh(NODES, [[5, 6, 6, -1]]), "degenerate"),
     ],
 )
 def test_bad_input_is_named(build, text):

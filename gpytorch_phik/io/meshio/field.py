@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._extras import require
 from ..._tensors import as_array, listing
-from ...domains import Mesh
+from ...domains import Mesh, PolygonMesh
 from .cells import linear_cells
 from .files import read_steps
 
@@ -39,10 +39,11 @@ def read_runs(runs: Iterable[Any] | os.PathLike, name: str) -> tuple[np.ndarray,
             f"two steps, got {len(values)}."
         )
     points, plane = _flattened(first)
+    domain: Mesh
     try:
         if first.dim == 2 and (width := max(block.shape[1] for block in first.blocks)) > 4:
             faces = np.concatenate([_padded(block, width) for block in first.blocks])
-            domain = Mesh.from_polygons(points, faces, cell_data=first.cell_data, plane=plane)
+            domain = PolygonMesh(points, faces, cell_data=first.cell_data, plane=plane)
         else:
             domain = Mesh(points, first.blocks, cell_data=first.cell_data, plane=plane)
     except ValueError as error:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...domains import Domain, Mesh, SphericalMesh
+from ...domains import Domain, PolygonMesh, SphericalMesh
 from ...errors import warn
 from ...labels.coordinates import GEOGRAPHIC, Coordinate, quantity_of, role_of
 from .coordinates import as_coordinate, converted, of_all_members, refined, words
@@ -54,7 +54,7 @@ class Surface(NamedTuple):
                 first, second, self.faces, corners=self.corners, linear=self.linear
             )
         nodes = np.stack(self.corners or (first, second), axis=-1)
-        return Mesh.from_polygons(nodes, self.faces, cell_data=self.corners is not None)
+        return PolygonMesh(nodes, self.faces, cell_data=self.corners is not None)
 
 
 def mesh_variables(dataset: Any) -> set[str]:
