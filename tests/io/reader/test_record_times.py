@@ -123,7 +123,7 @@ FIELDS = {
 def background(field, dates=DATES):
     """The background at the two nodes, for a record with these dates."""
     y = pd.DataFrame(np.ones((len(dates), 2)), dates)
-    return StationGP([0, 1], y, RUNS, background=field).background_at_stations + RUNS.mean()
+    return StationGP([0, 1], y, RUNS, background=field)._background_at_stations() + RUNS.mean()
 
 
 @pytest.mark.parametrize("field", FIELDS.values(), ids=FIELDS)
