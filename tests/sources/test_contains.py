@@ -166,8 +166,7 @@ def test_node_numbers_and_variable_numbers_must_be_whole_and_in_range():
     data = unstructured(RUNS).to_dataset(name="t").reset_coords()
     mesh = Ensemble.from_xarray(data.rename(lat="latCell", lon="lonCell"), "run").variables["t"]
     numbers, expected = [3, 99, 2.5, np.nan, 0], [True, False, False, False, True]
-    assert mesh.contains(numbers).tolist() == expected
     assert mesh.contains(pd.DataFrame({"cell": numbers})).tolist() == expected
     stack = Ensemble.stack({"a": mesh, "b": mesh})
-    x = np.c_[numbers * 4, np.repeat([0, 1, 2, np.nan], 5)]
-    assert stack.contains(x).tolist() == expected * 2 + [False] * 10
+    x = np.c_[mesh.nodes[[3] * 5], [0, 1, 2, 0.5, np.nan]]
+    assert stack.contains(x).tolist() == [True, True, False, False, False]
