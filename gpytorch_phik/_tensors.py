@@ -3,10 +3,10 @@
 import math
 import operator
 import sys
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property, reduce, wraps
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -69,6 +69,14 @@ def _without_pandas_gaps(array: np.ndarray) -> np.ndarray:
     return array
 
 
+def _marked_writable(array: np.ndarray) -> np.ndarray:
+    """The same memory. Torch warns of a read-only array, though nothing here writes to one."""
+    if array.flags.writeable:
+        return array
+    interface = array.__array_interface__ | {"data": (array.ctypes.data, False)}
+    return np.asarray(SimpleNamespace(__array_interface__=interface, kept_alive=array))
+
+
 def as_tensor(data: Any, name: str, device: torch.device | None = None) -> Tensor:
     """A float32 or float64 tensor from an array, a tensor or a list. Integers become float64.
 
@@ -82,9 +90,7 @@ def as_tensor(data: Any, name: str, device: torch.device | None = None) -> Tenso
         array = as_array(data, name)
         if any(step < 0 or step % array.itemsize for step in array.strides):
             array = array.copy()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-            data = torch.from_numpy(array)
+        data = torch.from_numpy(_marked_writable(array))
     if data.is_complex():
         raise TypeError(f"{name} must hold real numbers, got dtype {data.dtype}.")
     if not data.is_floating_point():

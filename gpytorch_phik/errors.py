@@ -2,11 +2,15 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 
 _LIBRARIES = {"gpytorch_phik", "gpytorch", "linear_operator", "torch", "functools", "contextlib"}
 _LISTED = 8  # rows, in a message
+_QUIET = ContextVar("quiet", default=False)
 
 
 class OutOfDomainError(ValueError):
@@ -51,7 +55,7 @@ def _count(refused: np.ndarray) -> str:
 
 
 class PhIKWarning(UserWarning):
-    """The computation went through, but its result is probably not what was intended.
+    """The result is right for what was given, but that may not be what was meant.
 
     Examples:
         >>> import warnings
@@ -62,15 +66,27 @@ class PhIKWarning(UserWarning):
         >>> ensemble = Ensemble.from_grid(runs, [grid])  # 30 runs on 50 nodes
         >>> in_wrong_units = 1000 * truth[5::10]
         >>> with warnings.catch_warnings():
-        ...     warnings.simplefilter("error", PhIKWarning)  # stop at a doubtful result
+        ...     warnings.simplefilter("error", PhIKWarning)  # stop at doubtful input
         ...     PhIKGP(grid[5::10], in_wrong_units, ensemble).predict()
         Traceback (most recent call last):
         gpytorch_phik.errors.PhIKWarning: ...
     """
 
 
+@contextmanager
+def quietly() -> Iterator[None]:
+    """`warn` of nothing meanwhile. Python's own filters are shared by all threads, so they stay."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
+
+
 def warn(message: str) -> None:
     """Give a PhIKWarning at the line of the user's code that led here."""
+    if _QUIET.get():
+        return
     # Only the name of each frame's module is read, to count the frames that are not the user's.
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:

@@ -4,7 +4,6 @@ Each refusal says which points it is for. Those are replaced by a point that is 
 the ensemble is asked again, once for each kind of refusal. So no rule is written down twice.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._tensors import as_array
-from ..errors import OutOfDomainError, PhIKWarning
+from ..errors import OutOfDomainError, quietly
 from ..io.reader.points import as_inputs, tabulated
 from ..sources import Source
 
@@ -33,8 +32,7 @@ def accepted(source: Source, x: Any) -> Tensor:
     if refused.all():
         return result
     rows = np.where(refused.ravel(), refused.argmin(), np.arange(refused.size))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PhIKWarning)  # they would name rows that were replaced
+    with quietly():  # warnings would name rows that were replaced
         others = accepted(source, _take(x, rows))
     return result & others.to(result.device).reshape(result.shape)
 

@@ -1,6 +1,5 @@
 """Sources to and from the records of a saved file. docs/saving.md lists their fields."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ import torch
 
 from ...compat.geometry import IndexedVariable
 from ...domains import Domain, domain_from_state
-from ...errors import PhIKWarning
+from ...errors import quietly
 from ...labels import Labels
 from ...sources import Source, Variable
 from ...sources.derived.stack import Stack
@@ -31,8 +30,7 @@ def encode(source: Source) -> dict[str, Any]:
 def decode(data: dict[str, Any]) -> Source:
     """The source that `encode` described. It uses the arrays without copying them."""
     domains = [domain_from_state(state) for state in data["domains"]]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PhIKWarning)  # They were given when it was first built.
+    with quietly():  # Any warnings were given when it was first built.
         return _restore(data["ensemble"], domains)
 
 

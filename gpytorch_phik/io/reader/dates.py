@@ -1,7 +1,6 @@
 """A table's times. pandas parses them, and what could be either of two times is refused."""
 
 import re
-import warnings
 from typing import Any
 
 import numpy as np
@@ -22,6 +21,7 @@ _DATE = re.compile(
     rf"^\d{{4}}(?:[-/]\d\d?\b|\.\d\d?\.\d)|^(?:18|19|20)\d\d[01]\d[0-3]\d(?!\d)|{_YEAR_LAST}"
     rf"|{_MONTH}.*\d{{4}}|\d\W*{_MONTH}\W*\d\d"
 )
+_NAMED_ZONE = r":\d\d(?: ?[AP]M)? ?(?![AP]M|UTC|GMT)[A-Z]{2,5}\b"  # pandas 2 would drop it
 _UTC = "(?:etc/)?(?:utc|gmt|ut|z)?[-+0:.]*"
 
 
@@ -173,22 +173,16 @@ def _parsed(texts: Any, what: str, order: str) -> np.ndarray:
     """Text as dates in UTC. Those with the year first are spared `dayfirst`, which swaps them."""
     day_first = texts.str.count(_YEAR_LAST).gt(0) & (date_order(texts, what, order) == "day")
     dates = np.full(len(texts), "NaT", DATES)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", FutureWarning)  # pandas 2 only warns as it drops a zone.
-        for form, chosen, options in (
-            ("ISO8601", texts.notna(), {}),
-            ("mixed", day_first, {"dayfirst": True}),
-            ("mixed", ~day_first, {}),
-        ):
-            # Without a whole year, or without a month, pandas would make one up.
-            rows = np.isnat(dates) & chosen & texts.str.contains(r"\d{4}") & texts.map(is_date)
-            try:
-                found = pandas().to_datetime(
-                    texts[rows], format=form, utc=True, errors="coerce", **options
-                )
-                dates[rows] = found.dt.tz_localize(None).to_numpy(DATES)
-            except FutureWarning:
-                break
+    # Without a whole year, or without a month, pandas would make one up.
+    whole = texts.str.contains(r"\d{4}") & texts.map(is_date) & ~texts.str.contains(_NAMED_ZONE)
+    for form, chosen, options in (
+        ("ISO8601", texts.notna(), {}),
+        ("mixed", day_first, {"dayfirst": True}),
+        ("mixed", ~day_first, {}),
+    ):
+        rows = np.isnat(dates) & chosen & whole
+        found = pandas().to_datetime(texts[rows], format=form, utc=True, errors="coerce", **options)
+        dates[rows] = found.dt.tz_localize(None).to_numpy(DATES)
     if np.isnat(dates).any():
         raise _no_date(texts[np.isnat(dates)].iloc[0], what)
     return dates
