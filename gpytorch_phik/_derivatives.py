@@ -6,6 +6,7 @@ zero under `jvp` and `jacfwd`.
 
 import math
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -104,9 +105,34 @@ def through_autograd(
     return [next(found) if part.requires_grad else None for part in aliases]
 
 
+def refusing_gradient(tensor: Tensor, reason: str) -> Tensor:
+    """The same values. A backward pass that reaches them raises a RuntimeError of the `reason`."""
+
+    def refuse(_: Tensor) -> None:
+        raise RuntimeError(reason)
+
+    if not (tensor.requires_grad and torch.is_grad_enabled()):
+        return tensor
+    alias = tensor.view_as(tensor)
+    alias.register_hook(refuse)
+    return alias
+
+
 def outside_transforms() -> AbstractContextManager:
     """A context whose tensors are ordinary ones, which NumPy can read and a cache can keep."""
     return without_func_transforms()
+
+
+def apart_from_transforms(work: Callable[[], object]) -> None:
+    """Run `work` as if no `torch.func` transform were running, even if it takes derivatives itself.
+
+    Transforms belong to their thread, so another thread is free of them.
+    """
+    if not in_func_transform():
+        work()
+        return
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(work).result()
 
 
 def plain(tensor: Tensor) -> Tensor:

@@ -14,17 +14,20 @@ from torch import Tensor
 from torch.distributions import Normal
 from torch.nn.functional import pad
 
+from ._derivatives import tracked
 from ._private_api import GaussianLikelihoodBase
 from ._tensors import as_constant, as_tensor, broadcast, join, listing, to_work
 from .ensemble import Ensemble, source_of
 from .errors import warn
 from .gp.fitting.regulariser import DEFAULT_NOISE
+from .gp.inference.posterior import Posterior
 from .gp.linalg.solvers import DenseSolver
 from .gp.observations.noise import LearnedNoise, Noise, StatedNoise
 from .gp.observations.readings import observed_readings
 from .io.reader.quantities import Quantity
 from .io.reader.values import at_points, in_unit
 from .labels import Labels
+from .plugin.cache import beside_kept_posterior
 from .plugin.distribution import FieldNormal
 from .plugin.hyperparameter import Hyperparameter
 from .plugin.modules import HoldsEnsemble, as_batch
@@ -130,10 +133,11 @@ class EnsembleLikelihood(HoldsEnsemble, GaussianLikelihoodBase):
                 "leave out a sensor, set its reading to NaN."
             )
         if _like_a_covariance(noise):
-            warn(
-                f"noise of shape {tuple(noise.shape)} is symmetric, as a covariance matrix is, but "
-                f"it is taken as a batch of {noise.shape[-1]} rows of variances. For correlated "
-                "errors, pass it as noise_covariance."
+            count = noise.shape[-1]
+            raise ValueError(
+                f"noise of shape {tuple(noise.shape)} looks like a covariance matrix. For "
+                "correlated errors, pass it as noise_covariance. If it is a batch of variances, "
+                f"give it and the readings the shape ({count}, 1, {count})."
             )
         return noise.clone()
 
@@ -211,41 +215,47 @@ class EnsembleLikelihood(HoldsEnsemble, GaussianLikelihoodBase):
         x = getattr(normal.lazy_covariance_matrix, "x1", None)
         inputs = params if x is None or (params and x.shape[-1] != self.ensemble.dim) else (x,)
         variances = self._shaped_noise_covar(normal.mean.shape, *inputs, noise=noise).diagonal()
+        posterior = getattr(normal.lazy_covariance_matrix, "covariance", None)
+        is_kept = isinstance(posterior, Posterior) and not tracked(
+            posterior.readings.noise.variances
+        )
+        if is_kept and x is not None and noise is None:
+            # If the points have a gradient, that is the one which is wanted, and it is complete.
+            variances = variances.detach() if tracked(x) else beside_kept_posterior(variances)
         return Noise(variances, self.correlation if noise is None else None)
 
-    def _is_elsewhere(self, covariance: LinearOperator | None, count: int, params: tuple) -> bool:
-        """Whether a noise that belongs to the sensors is asked for at other points. If so, warn.
+    def _check_at_sensors(
+        self, covariance: LinearOperator | None, count: int, params: tuple
+    ) -> None:
+        """Refuse to put a noise that belongs to the sensors on other points.
 
         The points are known to be the sensors in training mode, and when `params` starts with a
         list, which is how GPyTorch's prediction strategy passes the training inputs.
         """
         if self.training or not self.per_sensor or (params and isinstance(params[0], list | tuple)):
-            return False
+            return
         positions, sensors = getattr(covariance, "positions", None), self.noise.shape[-1]
-        remedy = "None is added; pass likelihood(distribution, noise=...)."
-        if count != sensors:
-            warn(f"noise has {sensors} entries, but there are {count} points. {remedy}")
-            return True
-        if positions is None:
+        if count != sensors or not (positions is None or positions.at_sensors()):
+            raise ValueError(
+                f"noise belongs to the {sensors} sensors, and these {count} points are others. "
+                "Pass their own variances, as in likelihood(distribution, noise=...)."
+            )
+        if positions is None:  # GPyTorch's FixedNoiseGaussianLikelihood takes them so too
             warn(
                 f"noise belongs to the {sensors} sensors, and this distribution does not say where "
                 f"its {count} points are. They are taken to be the sensors. If they are not, pass "
                 "likelihood(distribution, noise=...)."
             )
-        elif not positions.at_sensors():
-            warn(f"noise belongs to the sensors, and these are other points. {remedy}")
-            return True
-        return False
 
     def forward(self, function_samples: Tensor, *params: Any, noise: Any = None) -> Normal:
-        if noise is None and self._is_elsewhere(None, function_samples.shape[-1], params):
-            noise = 0.0
         if noise is None and self.correlation is not None:
-            warn(
-                "This call takes the readings' errors to be independent, so it ignores the "
-                "correlations in noise_covariance. ExactMarginalLogLikelihood, VariationalELBO "
-                "and likelihood(distribution) keep them."
+            raise ValueError(
+                "This call gives independent errors, so it cannot keep the correlations in "
+                "noise_covariance. ExactMarginalLogLikelihood, VariationalELBO and "
+                "likelihood(distribution) keep them."
             )
+        if noise is None:
+            self._check_at_sensors(None, function_samples.shape[-1], params)
         return super().forward(function_samples, *params, noise=noise)
 
     def marginal(
@@ -257,11 +267,14 @@ class EnsembleLikelihood(HoldsEnsemble, GaussianLikelihoodBase):
 
         Returns:
             A normal with the same mean, and with the noise added to its covariance.
+
+        Raises:
+            ValueError: If there is a noise for each sensor, and these are other points.
         """
         mean, covariance = function_dist.mean, function_dist.lazy_covariance_matrix
         count = mean.shape[-1]
-        if noise is None and self._is_elsewhere(covariance, count, params):
-            noise = 0.0
+        if noise is None:
+            self._check_at_sensors(covariance, count, params)
         errors = self._errors(function_dist, params, noise)
         # An unevaluated kernel reports the dtype of its parameters, and its values may be wider.
         dtype = torch.promote_types(mean.dtype, covariance.dtype)
@@ -369,8 +382,12 @@ def _variances_and_correlation(matrix: Tensor) -> tuple[Tensor, Tensor | None]:
 
 
 def _like_a_covariance(noise: Tensor) -> bool:
-    """Whether a batch of variances is square and symmetric, and its rows are not all equal."""
+    """Whether a batch of variances is symmetric and positive semi-definite, with unequal rows."""
     if noise.dim() < 2 or not 1 < noise.shape[-1] == noise.shape[-2]:
         return False
-    symmetric = (noise - noise.mT).abs() <= 1e-3 * noise.amax((-1, -2), keepdim=True)
-    return bool(symmetric.all() and (noise != noise[..., :1, :]).any())
+    slack = 1e-3 * noise.amax((-1, -2), keepdim=True)  # for a matrix typed with a few digits
+    if ((noise - noise.mT).abs() > slack).any() or (
+        (noise - noise[..., :1, :]).abs() <= slack
+    ).all():
+        return False
+    return bool((torch.linalg.eigvalsh(noise.detach()) >= -slack[..., 0]).all())

@@ -7,7 +7,7 @@ import torch
 from gpytorch import settings
 from torch import Tensor
 
-from .._derivatives import in_transform
+from .._derivatives import in_transform, refusing_gradient
 from .._tensors import compact, identical
 from ..gp.covariances.base import Covariance
 from ..gp.inference.conditioning import condition
@@ -16,6 +16,16 @@ from ..gp.observations.noise import Noise
 from ..gp.observations.readings import Readings
 
 Gathering = Callable[..., Readings]  # with the arguments of `Readings.of`
+
+
+def beside_kept_posterior(part: Tensor) -> Tensor:
+    """A noise or a mean that joins a kept posterior. A backward pass that reaches it is refused."""
+    return refusing_gradient(
+        part,
+        "In eval mode the posterior is kept without its gradient to the hyperparameters, so this "
+        "one would be incomplete. Make the model's first call in eval mode, and this one, inside "
+        "gpytorch.settings.detach_test_caches(False).",
+    )
 
 
 class _CachedPosterior(NamedTuple):

@@ -277,14 +277,14 @@ class WithNugget(NoisyOperator):
 
 
 class _CholeskyFactor(TriangularLinearOperator):
-    """A factor that warns of a missing reading, which it cannot skip as our solvers do."""
+    """A factor that refuses a missing reading, which it cannot skip as our solvers do."""
 
     def _cholesky_solve(self, rhs: Tensor, upper: bool = False) -> Tensor:
         if torch.is_tensor(rhs) and rhs.isnan().any():
-            warn(
+            raise ValueError(
                 "A reading is NaN, and this objective, such as LeaveOneOutPseudoLikelihood, cannot "
-                "skip it, so it is NaN too. Leave out those readings, or use "
-                "ExactMarginalLogLikelihood or cross_validate."
+                "skip it. Leave out those readings, or use ExactMarginalLogLikelihood or "
+                "cross_validate."
             )
         return super()._cholesky_solve(rhs, upper)
 

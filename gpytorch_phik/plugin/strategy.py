@@ -19,6 +19,7 @@ from torch import Tensor
 
 from .._derivatives import in_transform, outside_vmap, same_derivatives, tracked
 from .._tensors import all_identical, all_true, broadcast, to_work, work_dtype
+from ..ensemble import source_of
 from ..errors import warn
 from ..gp.diagnostics.misfit import warn_of_unfitted
 from ..gp.inference.posterior import Posterior
@@ -27,7 +28,7 @@ from ..gp.observations.noise import LearnedNoise, Noise, StatedNoise
 from ..gp.observations.readings import observed_readings
 from ..sources import Source
 from ..sources.marks import refuse_marked_readings
-from .cache import PosteriorCache
+from .cache import PosteriorCache, beside_kept_posterior
 from .deferred import CovarianceOperator, same_points
 from .distribution import FieldNormal, predictive
 from .fantasies import fantasy_modules, record_copies
@@ -84,6 +85,8 @@ class EnsembleStrategy(DefaultPredictionStrategy):
         mean, test, cross = self._test_prior(*args, **kwargs)
         training = self._training_prior(mean.device)
         noise = self._independent_noise(training)
+        if self._has_partial_gradient(training, test):
+            mean = beside_kept_posterior(mean)
         train, test, cross = (part.evaluate_kernel() for part in (training.kernel, test, cross))
         if noise is not None and _one_covariance(train, test, cross):
             mean, covariance = self._predict_from_posterior(
@@ -96,6 +99,16 @@ class EnsembleStrategy(DefaultPredictionStrategy):
             at_test = covariance if isinstance(covariance, CovarianceOperator) else test
             covariance.positions = Positions(at_test.x1, train.x1)
         return mean, covariance
+
+    def _has_partial_gradient(self, training: _TrainingPrior, test: LinearOperator) -> bool:
+        """Whether a learned mean would have its gradient at the test points, but not the sensors.
+
+        A network behind the ensemble has both. A gradient to the test points is left alone.
+        """
+        if tracked(training.readings.loc) or tracked(getattr(test, "x1", test)):
+            return False
+        ours = (module for module in self._kernel.modules() if isinstance(module, HoldsEnsemble))
+        return not any(source_of(module.ensemble).parameters() for module in ours)
 
     def _predict_from_posterior(
         self,

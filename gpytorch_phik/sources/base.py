@@ -5,6 +5,7 @@ import math
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
 from typing import Any, TypeVar
 
 import numpy as np
@@ -269,6 +270,12 @@ class Source(ABC):
         if variable.domain is not None:
             index = index[variable.valid()[index]]
         return self.at(variable.frame.nodes(index[:count]))
+
+    def understatement(self) -> Tensor:
+        """(...): the factor, at least one, by which the variance is known to fall short."""
+        ones = torch.ones((), dtype=work_dtype(self.device), device=self.device)
+        parts = (part.understatement() for part in self.parts if part is not self)
+        return reduce(torch.maximum, parts, ones)
 
     def field_sample(self) -> Tensor:
         """The features (..., n, M) at a sample of nodes, divided by the root of `scales`."""

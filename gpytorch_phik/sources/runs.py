@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from .._tensors import listing
 from ..errors import warn
+from ..labels.gaps import is_trusted
 
 
 class Runs(NamedTuple):
@@ -80,12 +81,13 @@ def _by_label(parts: Mapping[str, Runs]) -> dict[str, list] | None:
     if len(label_lists) < 2:  # the same labels in the same order say no more than the places do
         return None
     if not set.intersection(*map(set, label_lists)):
+        if is_trusted():
+            return None
         firsts = listing(f"{r.labels[0]} in {name}" for name, r in parts.items() if r.labels)
-        warn(
-            f"The runs have no label in common ({firsts}), so they are paired by their order. If "
-            "that is right, give them the same labels or none.",
+        raise ValueError(
+            f"The runs have no label in common ({firsts}). Give them the same labels, or none to "
+            "pair them by their order."
         )
-        return None
     keys = {name: [r.labels[i] for i in r.kept] for name, r in parts.items() if r.labels}
     if len(keys) < len(parts):
         raise ValueError(

@@ -98,12 +98,10 @@ def test_pairs_and_stacks_of_levels_keep_their_common_runs():
     assert_allclose(found.mean(), expected.mean(), atol=1e-12)
 
 
-def test_runs_that_cannot_be_matched_are_refused_or_announced():
+def test_runs_that_cannot_be_matched_are_refused():
     a, reversed_ = (Ensemble.from_xarray(labelled(A, np.arange(12))[::step]) for step in (1, -1))
-    with pytest.warns(PhIKWarning, match="no label in common"):
-        stack = Ensemble.stack({"a": a, "b": Ensemble.from_xarray(labelled(B, range(20, 32)))})
-    assert_runs(stack, np.hstack([A, B]))
     for parts, message in [
+        ({"a": a, "b": Ensemble.from_xarray(labelled(B, range(20, 32)))}, "no label in common"),
         ({"a": a, "b": reversed_, "c": grid(B)}, "those of c have no labels"),
         ({"a": grid(A, 1, 2), "b": grid(B[1:], 5)}, "10 of 12 in a, 10 of 11 in b"),
         ({"a": grid(A, *range(6)), "b": grid(B, *range(7, 12))}, "only 1 are in all"),

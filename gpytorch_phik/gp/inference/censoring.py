@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from ..._progress import progress_bar
-from ...errors import warn
 from ..covariances.base import Covariance
 from ..observations.readings import Readings
 from .posterior import Conditioning, Posterior
 
 # Numerical.
 _STEPS = 200
+_SETTLED = 0.25  # of a spread. A move of that size adds 3% to the expected error.
 _VAGUEST = 1e8  # a pseudo-reading's variance, over that of its cavity
 
 
@@ -70,8 +70,8 @@ def expectation_propagation(
             precision = (kept + taken).where(censored, 1.0)
             value = ((kept * value + taken * new_value) / precision).where(censored, 0.0)
             bar.update()
-    if change > 0.02:
-        warn(
+    if change > _SETTLED:
+        raise ValueError(
             f"The censored readings did not settle: a further step would move one by {change:.2g} "
             "of its spread. Check that the limits agree with the other readings, and state a noise."
         )

@@ -16,7 +16,6 @@ from torch import Tensor
 
 from ..._progress import progress_bar
 from ..._tensors import listing
-from ...errors import warn
 from ...sources import Variable
 from ..covariances.base import Empirical
 from ..inference.local import LocalPosterior
@@ -89,8 +88,8 @@ def posterior_sums(posterior: Posterior, weights: csr_matrix) -> Sums:
         if quantiles is not None:
             quantiles[..., k, :] = region.quantiles(totals.mean[..., k], stddev[..., k])
     if doubtful:
-        warn(
-            f"The standard deviation of the sums numbered {listing(doubtful)} may be off by "
+        raise ValueError(
+            f"The standard deviation of the sums numbered {listing(doubtful)} would be off by "
             f"{min(max(doubtful.values()), 1):.0%} or more, since it rests on details that a "
             f"subsample of {_REPLICATES * _LAST:,} nodes misses. Sum over smaller regions, or "
             "over model.sample()."

@@ -14,20 +14,25 @@ from ..composite import on_common_runs
 from .levels import PairMoments
 
 
-def warn_unpaired(moments: PairMoments, level: int) -> None:
-    """Warn if the runs hardly correlate, or would correlate much better in another order."""
+def check_pairing(moments: PairMoments, level: int, *, order_in_doubt: bool) -> None:
+    """Refuse runs that correlate much better in another order. Warn if they hardly do at all."""
     scaled = moments.cross / (moments.fine.sqrt() * moments.coarse.sqrt())[..., None, None]
-    for cross in scaled.reshape(-1, *scaled.shape[-2:]).cpu().numpy():
+    crosses = scaled.reshape(-1, *scaled.shape[-2:]).cpu().numpy()
+    for cross in crosses if order_in_doubt else ():
         as_given = np.trace(cross)
         # The best order of the coarse runs solves a linear assignment problem.
         best = cross[linear_sum_assignment(cross, maximize=True)].sum()
-        if as_given < 0.3 or (best - as_given > 0.1 and 1 - best < 0.25 * (1 - as_given)):
-            warn(
+        if best - as_given > 0.1 and 1 - best < 0.25 * (1 - as_given):
+            raise ValueError(
                 f"The runs of pair {level} look shuffled or unpaired: fine and coarse correlate at "
                 f"{as_given:.2f}, and at {best:.2f} in the best order. Member m of both must come "
-                "from the same random draw.",
+                f"from the same random draw. {unless_accepted('extremes')}"
             )
-            return
+    if (least := min(map(np.trace, crosses))) < 0.3:
+        warn(
+            f"The fine and coarse runs of pair {level} correlate at only {least:.2f}, so the "
+            "coarse ones add variance and tell little. Check that member m of both has one draw."
+        )
 
 
 def level_names(count: int) -> list[str]:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._tensors import work_dtype
+from ...labels.gaps import is_trusted
 from ..at_points import EnsembleAtPoints
 from ..base import Source
 from ..clouds import on_shared_clouds
@@ -14,7 +15,7 @@ from ..composite import Composite, common_dtype
 from ..stored.interpolation import InterpolatedAtPoints
 from ..stored.source import Stored
 from .at_points import MultilevelAtPoints
-from .checks import check_levels, paired, warn_unpaired
+from .checks import check_levels, check_pairing, paired
 from .levels import LevelSummary, PairMoments, allocate, pair_moments
 
 ESTIMATORS = ("paper", "regression")
@@ -44,9 +45,11 @@ class Multilevel(Composite):
         source = cls(base, [paired(*pair, level) for level, pair in enumerate(pairs, 1)], estimator)
         dtype = common_dtype(source.children)
         source = on_shared_clouds(source.mapped(lambda child: child.to(child.device, dtype)))
-        for level, (fine, _) in enumerate(source.pairs, start=1):
+        for level, (fine, coarse) in enumerate(source.pairs, start=1):
             if fine.layout.has_nodes:
-                warn_unpaired(source._moments(level), level)
+                accepted = "extremes" in fine.layout.accepted | coarse.layout.accepted
+                in_doubt = isinstance(fine, Stored) and not (accepted or is_trusted())
+                check_pairing(source._moments(level), level, order_in_doubt=in_doubt)
         return source
 
     def mapped(self, fn: Callable[[Source], Source]) -> "Multilevel":
@@ -98,6 +101,19 @@ class Multilevel(Composite):
         gains = [float(terms[0][0]) ** 2 for terms in self._terms()]
         variances = [gain * row.variance for gain, row in zip(gains, self.summary(), strict=True)]
         return allocate(variances, budget, costs)
+
+    @torch.no_grad()
+    def understatement(self) -> Tensor:
+        """The paper's estimator lacks what a level shares with its correction."""
+        if self.estimator != "paper" or not all(fine.layout.has_nodes for fine, _ in self.pairs):
+            return super().understatement()
+        stated = regressed = self.base.scales()[..., 0]
+        for level in range(1, len(self.pairs) + 1):
+            moments = self._moments(level)
+            slope = moments.slope.nan_to_num(1.0)
+            stated = stated + moments.difference(torch.ones_like(slope))
+            regressed = slope.square() * regressed + moments.difference(slope)
+        return (regressed / stated).clamp_min(1.0)
 
     def _moments(self, level: int) -> PairMoments:
         return self.remembered(f"moments {level}", partial(pair_moments, *self.pairs[level - 1]))
