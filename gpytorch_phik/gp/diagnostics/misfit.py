@@ -33,13 +33,20 @@ def warn_of_contradiction(posterior: LowRankPosterior) -> bool:
         worst = torch.full_like(distance, 4 * allowed)
     else:
         (worst,) = posterior.per_pattern(lambda part: [HeldOutMembers(part).distances()], [0])
-    if not (distance > allowed + 2 * worst).any():
+    # Under heavy tails, the worst of k times as many draws lies up to k times as far out.
+    further = max(distance.numel() / source.rank, 2.0)
+    if not (wrong := distance > allowed + worst * further).any():
         return False
+    elements = (
+        listing(tuple(index) if len(index) > 1 else index[0] for index in wrong.nonzero().tolist())
+        if wrong.dim()
+        else ""
+    )
     warn(
-        "The readings contradict the prior: they fit the ensemble far worse than any of its "
-        "own members does. Check that readings and runs share their units and the order of "
-        "their coordinates, and that the noise is large enough. If the simulator is biased, "
-        "use HybridGP, which learns a correction."
+        f"The readings contradict the prior{elements and f' in the batch elements {elements}'}: "
+        "they fit the ensemble far worse than any of its own members does. Check that readings "
+        "and runs share their units and the order of their coordinates, and that the noise is "
+        "large enough. If the simulator is biased, use HybridGP, which learns a correction."
     )
     return True
 

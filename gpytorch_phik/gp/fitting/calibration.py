@@ -1,65 +1,134 @@
 """Error bars from reconstructing each member from the others."""
 
 import math
+from dataclasses import dataclass
+from functools import partial
 from typing import cast
 
 import torch
 from torch import Tensor
 
 from ..._derivatives import tracked
-from ..._tensors import broadcast, cached_with_gradients, spread_of
+from ..._limits import check_size
+from ..._tensors import broadcast, cached_with_gradients, distinct, product, spread_of
 from ...sources import EnsembleAtPoints
-from ..covariances.base import Covariance
+from ..covariances.base import Covariance, batch_size
 from ..inference.conditioning import condition
 from ..inference.gappy import GappyLowRankPosterior
 from ..inference.low_rank import LowRankPosterior
-from ..inference.posterior import Posterior
+from ..inference.posterior import Conditioning, Posterior
 from ..linalg.gaps import with_equal_rows
-from ..observations.noise import StatedNoise
+from ..linalg.solvers import WeightSolver, apply
+from ..linalg.triangular import cholesky
+from ..observations.noise import Noise, StatedNoise
 from ..observations.readings import Readings
-from .held_out import HeldOutMembers
-from .inflation import inflation
-from .regulariser import Regulariser
+from .held_out import HeldOutMembers, LostMembers, held_out, stacked
+from .inflation import misfit_ratio
+from .regulariser import Regulariser, members_floor
+from .short_variance import Parts, ShortVariance
+
+_FEWER = "Use a model of fewer times, a truncated ensemble, or paper=True."
 
 
-def calibrated(prior: Covariance, readings: Readings) -> Posterior:
-    """`condition` with the calibrated error bars, for a `prior` of low rank."""
+def calibrated(prior: Covariance, readings: Readings, floor: Tensor | None = None) -> Posterior:
+    """`condition` with the calibrated error bars, for a `prior` of low rank.
+
+    A `floor` (..., N) is added to a noise that has none yet.
+    """
+    if floor is not None and readings.noise.instruments is None:
+        readings = readings._replace(noise=readings.noise.with_floor(floor))
     plain = cast(LowRankPosterior, condition(prior, readings))
+    again = partial(calibrated, floor=floor)
     if isinstance(plain, GappyLowRankPosterior):
-        return GappyCalibratedPosterior(plain)
-    return CalibratedPosterior(plain)
+        return GappyCalibratedPosterior(plain, again)
+    return CalibratedPosterior(plain, again)
+
+
+@dataclass(frozen=True)
+class CalibratedWithFloor:
+    """`calibrated`, with the `members_floor` added to a stated noise. A learned one has it already.
+
+    Elements of a batch have floors of their own if their sensors or runs differ, or along
+    `batch_shape`.
+    """
+
+    batch_shape: torch.Size
+
+    def __call__(self, prior: Covariance, readings: Readings) -> Posterior:
+        sensors, noise = readings.sensors, readings.noise
+        values = readings if noise.sides is None else readings.without(noise.sides != 0)
+        if not (isinstance(noise, StatedNoise) and values.observed.any()):
+            return calibrated(prior, readings)
+        scale = prior.source.scale_at(sensors.x)
+        shape = broadcast(self.batch_shape, sensors.shape[:-1])
+        # Any noise will do, since only the sensors and the readings count.
+        trial = condition(prior, values._replace(noise=Noise(scale)))
+        with torch.no_grad():
+            floor = members_floor(cast(LowRankPosterior, trial), shape)
+        return calibrated(prior, readings, distinct(floor.unsqueeze(-1), 1) * scale)
 
 
 class CalibratedPosterior(LowRankPosterior):
     """The mean of `plain`, with the spread of the members' own reconstruction errors around it.
 
-    That spread is inflated, never narrowed, by how much worse the readings predict one another
-    than the members do: the sign of a truth that has drifted from the ensemble. The members lack
-    the readings' errors, so those are added as they pass through the reconstruction.
+    That spread is inflated by how much worse the readings predict one another than the members do:
+    the sign of a truth that has drifted from the ensemble. If they do better, see `narrowing`. The
+    members lack the readings' errors, so those are added as they pass through the reconstruction.
     """
 
-    def __init__(self, plain: LowRankPosterior) -> None:
-        super().__init__(plain.prior, plain.readings, plain.solver, calibrated)
-        self._plain = plain
+    def __init__(self, plain: LowRankPosterior, conditioning: Conditioning) -> None:
+        super().__init__(plain.prior, plain.readings, plain.solver, conditioning)
+        self.plain = plain
 
     @cached_with_gradients
-    def variance_parts(self) -> list[tuple[Tensor, Tensor]]:
-        noise, solver, errors = self.readings.noise, self.solver, self._held_out.error_root()
+    def variance_parts(self) -> Parts:
+        errors = self._held_out.error_root()
+        # The short variance serves the passes over the field, which alone would repay a QR.
+        errors = _fewest_rows(errors) if self.short is None else errors
+        return [(errors, self._factors[0]), *self._noise_parts]
+
+    @cached_with_gradients
+    def _noise_parts(self) -> Parts:
+        """The readings' errors, as they pass through the reconstruction."""
+        noise, solver = self.readings.noise, self.solver
         if isinstance(noise, StatedNoise):
-            both = torch.cat([errors, solver.noise_root()], dim=-2)
-            return [(_fewest_rows(both), self._inflation_factor)]
+            return [(_fewest_rows(_through_sensors(solver, noise)), self._factors[1])]
         with torch.no_grad():
-            inferred = Regulariser(self._plain).instrument_noise().detach()
+            inferred = Regulariser(self.plain).instrument_noise().detach()
         unit = self.source.scale_at(self.readings.sensors.x).sqrt()
-        through = solver.sensitivity * unit.unsqueeze(-1)
-        parts = [(errors, self._inflation_factor), (_fewest_rows(through), inferred)]
+        parts = [(_fewest_rows(solver.sensitivity * unit.unsqueeze(-1)), inferred)]
         if noise.pseudo_variances is not None:
             of_limits = solver.sensitivity * spread_of(noise.pseudo_variances).unsqueeze(-1)
             parts.append((_fewest_rows(of_limits), torch.ones_like(inferred)))
         return parts
 
+    @cached_with_gradients
+    def short(self) -> ShortVariance | None:
+        """The same variance by a faster formula, where that holds."""
+        members, features = self._held_out, self.prior.factor(self.readings.sensors)
+        if not (isinstance(members, HeldOutMembers) and members.few_sensors):
+            return None
+        if not members.windows.single or tracked(features):  # its QR has no safe derivative
+            return None
+        return ShortVariance.of(members, features, self._factors[0], self._noise_parts)
+
+    def _moments(self, at: EnsembleAtPoints, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        if (short := self.short) is None:
+            return super()._moments(at, coefficients)
+        t, variance = short.at(self.prior.factor(at))
+        on_span = apply(short.span @ self.solver.basis.mT, coefficients)
+        return apply(t.mT, on_span), variance
+
+    def scratch(self, x: Tensor | None) -> int:
+        if self.short is None:
+            return super().scratch(x)
+        features = 2 * self.source.rank * batch_size(self.source.batch_shape, x)
+        return max(Posterior.scratch(self, x), features + self.short.rows * batch_size((), x))
+
     @property
     def root(self) -> Tensor:
+        rank = self.source.rank
+        check_size((4, *self.mean_shape, rank, rank), "The error bars of this batch", _FEWER)
         return _one_root(self.variance_parts)
 
     @property
@@ -67,37 +136,40 @@ class CalibratedPosterior(LowRankPosterior):
         return self.mean_shape
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        error, plain = self._plain.leave_one_out()
-        variance = torch.add(*self._expected) * self._inflation_factor[..., None]
+        error, plain = self.plain.leave_one_out()
+        variance = self._scaled(*self._expected)
         # Where all members agree, calibration leaves no spread, and only the noise is left.
         return error, torch.where(self.solver.observed & (variance > 0), variance, plain)
 
     def leave_groups_out(self, groups: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
-        return _with_variances(self._plain, self.group_variances(groups, wanted), groups, wanted)
+        return _with_variances(self.plain, self.group_variances(groups, wanted), groups, wanted)
 
     def group_variances(self, groups: Tensor, wanted: Tensor) -> Tensor:
         """The variances (..., N) of the `wanted` readings' errors, each left out with its group."""
-        return self._held_out.group_errors(groups, wanted) * self._inflation_factor[..., None]
+        return self._scaled(*self._held_out.group_errors(groups, wanted))
+
+    def _scaled(self, of_members: Tensor, of_noise: Tensor) -> Tensor:
+        return of_members * self._factors[0][..., None] + of_noise * self._factors[1][..., None]
 
     @cached_with_gradients
-    def _held_out(self) -> HeldOutMembers:
-        return HeldOutMembers(self._plain)
+    def _held_out(self) -> HeldOutMembers | LostMembers:
+        return held_out(self.plain)
 
     @cached_with_gradients
     def _expected(self) -> tuple[Tensor, Tensor]:
         return self._held_out.sensor_errors()
 
     @cached_with_gradients
-    def _inflation_factor(self) -> Tensor:
-        """The variance inflation, (...)."""
+    def _factors(self) -> tuple[Tensor, Tensor]:
+        """Those (...) on the members' errors and on a stated noise, which is never narrowed."""
         measured = self.readings.noise.measured(self.solver.observed)
-        count = measured.sum(-1).clamp_min(1)
-        squared_errors = (
-            self.solver.leave_one_out(self.readings.residual)[0].where(measured, 0.0).square()
-        )
-        expected = torch.add(*self._expected) + self._least_error(measured, count.unsqueeze(-1))
-        squares = (squared_errors / torch.where(expected > 0, expected, math.inf)).sum(-1)
-        return inflation(squares, count)
+        count = measured.sum(-1, keepdim=True).clamp_min(1)
+        errors = self.solver.leave_one_out(self.readings.residual)[0].where(measured, 0.0)
+        expected = torch.add(*self._expected) + self._least_error(measured, count)
+        weights = 1 / expected.where(measured & (expected > 0), math.inf)
+        ratio = misfit_ratio((errors.square() * weights).sum(-1), count[..., 0])
+        inflation = ratio.clamp_min(1.0)
+        return inflation * self._held_out.narrowing(ratio, weights / count), inflation
 
     def _least_error(self, measured: Tensor, count: Tensor) -> Tensor:
         """A floor on each sensor's expected squared error: 1% of the average over the sensors.
@@ -112,39 +184,54 @@ class CalibratedPosterior(LowRankPosterior):
 class GappyCalibratedPosterior(GappyLowRankPosterior):
     """The calibration of each time, worked out for a few patterns of gaps at a time."""
 
-    def __init__(self, plain: GappyLowRankPosterior) -> None:
-        super().__init__(plain.prior, plain.readings, plain.solver, calibrated)
-        self._plain = plain
+    def __init__(self, plain: GappyLowRankPosterior, conditioning: Conditioning) -> None:
+        super().__init__(plain.prior, plain.readings, plain.solver, conditioning)
+        self.plain = plain
+
+    def _calibrated(self, bucket: LowRankPosterior) -> CalibratedPosterior:
+        return CalibratedPosterior(bucket, self.conditioning)
 
     @cached_with_gradients
-    def _parts_by_bucket(self) -> list[list[tuple[Tensor, Tensor]]]:
-        """Each bucket's `variance_parts`: roots (G, r, M), and sizes (E, D, G)."""
-        every = []
-        for bucket in self.buckets():
-            parts = CalibratedPosterior(bucket).variance_parts
-            # With one time for each pattern, one root halves the work.
-            if bucket.mean_shape[:2] == (1, 1):
-                root = _fewest_rows(_one_root(parts)[0, 0])
-                parts = [(root, root.new_ones(1, 1, 1))]
-            every.append(parts)
+    def _by_bucket(self) -> list[ShortVariance | Parts]:
+        """Each bucket's `short` variance, or else its roots (G, r, M) and sizes (E, D, G)."""
+        every: list[ShortVariance | Parts] = []
+        for bucket in map(self._calibrated, self.buckets()):
+            if bucket.short is not None:
+                every.append(bucket.short)
+            elif bucket.mean_shape[:2] == (1, 1):  # one time a pattern: one root halves the work
+                root = _fewest_rows(bucket.root[0, 0])
+                every.append([(root, root.new_ones(1, 1, 1))])
+            else:
+                every.append(bucket.variance_parts)
         return every
 
     def _bucket_rows(self) -> int:
-        return max(root.shape[:-1].numel() for parts in self._parts_by_bucket for root, _ in parts)
+        return max(
+            parts.rows if isinstance(parts, ShortVariance) else parts[0][0].shape[:-1].numel()
+            for parts in self._by_bucket
+        )
 
     def _shared_variance(self, at: EnsembleAtPoints) -> Tensor:
-        def of(parts: list[tuple[Tensor, Tensor]]) -> Tensor:
+        def of(parts: ShortVariance | Parts) -> Tensor:
+            if isinstance(parts, ShortVariance):
+                return parts.at(self.prior.factor(at))[1]
             terms = [self._combined(at, r).square_().sum(-2) * size[..., None] for r, size in parts]
             return sum(terms[1:], terms[0])
 
-        return self.joined([of(parts) for parts in self._parts_by_bucket], 1)
+        return self.joined([of(parts) for parts in self._by_bucket], 1)
 
     @cached_with_gradients
     def root(self) -> Tensor:
-        return self.joined(with_equal_rows([_one_root(p) for p in self._parts_by_bucket]), 2)
+        rank = self.source.rank
+        check_size((4, *self.mean_shape, rank, rank), "The error bars of this batch", _FEWER)
+        roots = [
+            self._calibrated(bucket).root if isinstance(parts, ShortVariance) else _one_root(parts)
+            for bucket, parts in zip(self.buckets(), self._by_bucket, strict=True)
+        ]
+        return self.joined(with_equal_rows(roots), 2)
 
     @property
-    def variance_parts(self) -> list[tuple[Tensor, Tensor]]:
+    def variance_parts(self) -> Parts:
         return [(self.root, self.root.new_ones(()))]
 
     @property
@@ -153,7 +240,7 @@ class GappyCalibratedPosterior(GappyLowRankPosterior):
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         error, variance = self.per_pattern(
-            lambda part: CalibratedPosterior(part).leave_one_out(), [1, 1]
+            lambda part: self._calibrated(part).leave_one_out(), [1, 1]
         )
         return error, variance
 
@@ -161,9 +248,9 @@ class GappyCalibratedPosterior(GappyLowRankPosterior):
         shape = self.readings.residual.shape
         pairs = zip(self.buckets(), self.solver.patterns.split(wanted.expand(shape)), strict=True)
         parts = [
-            CalibratedPosterior(b).group_variances(groups, w.flatten(0, 1).any(0)) for b, w in pairs
+            self._calibrated(b).group_variances(groups, w.flatten(0, 1).any(0)) for b, w in pairs
         ]
-        return _with_variances(self._plain, self.joined(parts, 1), groups, wanted)
+        return _with_variances(self.plain, self.joined(parts, 1), groups, wanted)
 
 
 def _with_variances(
@@ -174,10 +261,20 @@ def _with_variances(
     return errors, variances.where(plain.solver.observed & (variances > 0), of_noise)
 
 
-def _one_root(variance_parts: list[tuple[Tensor, Tensor]]) -> Tensor:
-    parts = [root * size.sqrt()[..., None, None] for root, size in variance_parts]
-    batch = broadcast(*(part.shape[:-2] for part in parts))
-    return torch.cat([part.expand(*batch, -1, -1) for part in parts], dim=-2)
+def _through_sensors(solver: WeightSolver, noise: Noise) -> Tensor:
+    """R (..., r, M), such that R'R is the part of the weights' error that the instruments cause."""
+    if noise.instruments is None:
+        return solver.noise_root()
+    if noise.correlation is None:
+        return solver.sensitivity * spread_of(noise.instruments).unsqueeze(-1)
+    beside = noise.matrix(count := noise.correlation.shape[-1])
+    beside = beside - torch.diag_embed(beside.diagonal(dim1=-2, dim2=-1))
+    errors = beside + Noise(noise.instruments).matrix(count)
+    return product(cholesky(errors).mT, solver.sensitivity)
+
+
+def _one_root(variance_parts: Parts) -> Tensor:
+    return stacked([root * size.sqrt()[..., None, None] for root, size in variance_parts])
 
 
 def _fewest_rows(root: Tensor) -> Tensor:

@@ -1,80 +1,184 @@
-"""Leave-one-out cross-validation over the members, in closed form.
+"""Cross-validation over the members, in closed form.
 
 Leaving out member m changes the covariance by a rank-one term. With S the posterior covariance of
 the members' weights, less its part along the constant vector, the error in reconstructing that
-member from the others is sqrt(M - 1) phi(x) . S e_m / S_mm.
+member from the others is sqrt(M - 1) phi(x) . S e_m / S_mm. `windows.py` has the same for a member
+that takes its neighbours with it.
 """
-
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from ..._tensors import product, rows_of
+from ..._limits import blocks, check_size
+from ..._tensors import broadcast, cached_with_gradients, product, rows_of
 from ..inference.conditioning import Factor, factorise
 from ..inference.left_out import in_closed_form, one_group_at_a_time, put, shared_errors
 from ..inference.low_rank import LowRankPosterior
-from ..linalg.solvers import apply
+from ..linalg.solvers import LowRankSolver, WeightSolver, apply
 from ..observations.noise import StatedNoise
+from .inflation import narrowing
+from .windows import Windows, centred, stretch_of
+
+# Numerical.
+_LEAST_LEFT = 1e-4  # of S_mm, for S to be taken as a difference
+ROUNDING = 1e-13  # of the prior variance: errors from that difference are known only so far
+
+
+def held_out(posterior: LowRankPosterior) -> "HeldOutMembers | LostMembers":
+    """What gives the errors to expect of this posterior's mean."""
+    return (LostMembers if posterior.source.truncation else HeldOutMembers)(posterior)
 
 
 class HeldOutMembers:
     """Each member, reconstructed from the others at the sensors of `posterior`.
 
     On a multilevel ensemble one member of one level is left out at a time, and the levels add up.
+
+    Attributes:
+        stretch: (M,), the factor on the features that makes up for the member left out.
+        solver: That of the stretched features.
+        few_sensors: Whether S is best held as the centring less B'B, for the solver's basis B.
     """
 
     def __init__(self, posterior: LowRankPosterior) -> None:
+        source, noise = posterior.source, posterior.readings.noise
         features = posterior.prior.factor(posterior.readings.sensors)
-        noise = posterior.readings.noise
+        observed = posterior.solver.observed
+        self._levels, self._noise, self.windows = list(source.levels), noise, Windows.of(source)
+        self._source, self.stretch = source, stretch_of(self._levels, features)
+        self._features = features * self.stretch
+        # Each squared error counts so much in the mean. A multilevel estimator may lack variance.
+        self._share = self.windows.shares() * source.understatement().unsqueeze(-1)
         # With a stated noise, the readings have errors that the members lack.
-        self._noisy = isinstance(noise, StatedNoise)
-        self._levels = levels = list(posterior.source.levels)
-        self.members, self.stretch = _level_sizes(levels, features)
-        self._features, self._noise = features * self.stretch, noise
-        self.solver = factorise(Factor(self._features), noise, posterior.solver.observed)
-        self._root = _centred(self.solver.root, levels)
-        self._s_mm = self._root.square().sum(-2)  # S_mm
+        self._noisy = noise.instruments_share() * isinstance(noise, StatedNoise)
+        self.few_sensors = 2 * features.shape[-2] < features.shape[-1]
+        if self.few_sensors:
+            self.solver: WeightSolver = LowRankSolver(
+                self._features, noise.variances, observed, noise.correlation
+            )
+            left = self.windows.centring() - self.windows.gram(self.solver.basis)
+            self.few_sensors = bool((left.diagonal(dim1=-2, dim2=-1) > _LEAST_LEFT).all())
+        else:
+            self.solver = factorise(Factor(self._features), noise, observed)
+        s_vv = left if self.few_sensors else self.windows.gram(self._root)
+        self._inverse = self.windows.inverse(s_vv)
+        self._s_mm = self.windows.middle(s_vv.diagonal(dim1=-2, dim2=-1))
+
+    @cached_with_gradients
+    def _root(self) -> Tensor:
+        return centred(self.solver.root, self._levels)
+
+    def error_sizes(self) -> Tensor:
+        """d (..., M), such that sum (d_m (S stretch phi)_m)^2 is the mean squared error.
+
+        This holds only if each member is held out alone.
+        """
+        return self._share.sqrt() / self._s_mm
 
     def error_root(self) -> Tensor:
-        """R (..., M, M), such that |R phi(x)|^2 is the members' mean squared error at x."""
-        size = ((self.members - 1) / self.members).sqrt() / (self.stretch * self._s_mm)
-        return size.unsqueeze(-1) * (self._root.mT @ self._root) * self.stretch
+        """R (..., H, M), such that |R phi(x)|^2 is the members' mean squared error at x."""
+        rank = len(self.stretch)
+        check_size(
+            (4, *self.solver.batch_shape, rank, rank),
+            "The members' errors",
+            "Truncate the ensemble, or use paper=True.",
+        )
+        if not self.few_sensors:
+            return self._scaled_errors(self._root.mT @ self._root)
+        basis = self.solver.basis
+        identity = torch.eye(rank, dtype=basis.dtype, device=basis.device)
+        errors = self._scaled_errors(centred(identity, self._levels) - basis.mT @ basis)
+        return stacked([errors, ROUNDING**0.5 * identity]) if self.windows.single else errors
+
+    def _scaled_errors(self, s: Tensor) -> Tensor:
+        errors = self.windows.errors(self._inverse, s).mT
+        return self._share.sqrt().unsqueeze(-1) * errors * self.stretch
 
     def sensor_errors(self) -> tuple[Tensor, Tensor]:
         """The members' mean squared error at each sensor when it too is left out, (..., N).
 
         The second tensor is what a stated noise adds to that for a reading.
         """
-        solver = self.solver
-        weight = torch.where(solver.observed, solver.weight, 1.0)
-        precision = (solver.precision() / weight.square()).masked_fill(~solver.observed, 1.0)
-        response = solver.sensitivity / weight.unsqueeze(-1)  # (..., N, M)
-        error = response / (self._s_mm.unsqueeze(-2) * precision.unsqueeze(-1) + response.square())
-        members = (error.square() * (self.members - 2) / self.members).sum(-1)
-        noise = (precision - response.square().sum(-1)).clamp_min(0) / precision**2 * self._noisy
-        return members / weight.square(), noise / weight.square()
+        *_, of_noise, unit = self._sensors
+        members = (self._squares_at_sensors * self._share.unsqueeze(-2)).sum(-1)
+        if self.few_sensors and self.windows.single:
+            members = members + ROUNDING * self._features.square().sum(-1)
+        return members, of_noise * self._noisy * unit
 
-    def group_errors(self, groups: Tensor, wanted: Tensor) -> Tensor:
-        """The sum of both `sensor_errors`, when each `wanted` sensor is left out with its group.
+    @cached_with_gradients
+    def _sensors(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        return _left_out_sensors(self.solver)
+
+    @cached_with_gradients
+    def _squares_at_sensors(self) -> Tensor:
+        """(..., N, H). Leaving out a sensor adds a a' / q to S, for its response a and precision q.
+
+        By Sherman and Morrison's formula, the errors are then S_vv^-1 a / (q + a' S_vv^-1 a).
+        """
+        (response, precision, _, unit), windows, parts = self._sensors, self.windows, []
+        numbers_each = 4 * response.shape[:-2].numel() * windows.index.numel()
+        for rows in blocks(response.shape[-2], numbers_each, response.device):
+            a = windows.of_members(response[..., rows, :])
+            solved = windows.times(self._inverse, a)
+            errors = windows.middle(solved) / (precision[..., rows, None] + (solved * a).sum(-1))
+            parts.append(errors.square())
+        return torch.cat(parts, dim=-2) * unit.unsqueeze(-1)
+
+    def narrowing(self, ratio: Tensor, weights: Tensor) -> Tensor:
+        """`inflation.narrowing`, if the readings' `ratio` sums squared errors with `weights`."""
+        if len(self._levels) > 1:  # a level's member is no field
+            return torch.ones_like(ratio)
+        squares = self._squares_at_sensors * self._share.sum(-1)[..., None, None]
+        of_noise = (self.sensor_errors()[1] * weights).sum(-1, keepdim=True)
+        return narrowing(ratio, apply(squares.mT, weights) + of_noise, self._squares_in_field())
+
+    @torch.no_grad()
+    def _squares_in_field(self) -> Tensor:
+        """(..., H): each member's squared error, summed over a sample of the nodes."""
+        field, totals = centred(self._source.field_sample(), self._levels), []
+        root = self.solver.basis if self.few_sensors else self._root
+        numbers_each = 3 * root.shape[:-2].numel() * field.shape[-1]
+        for rows in blocks(field.shape[-2], numbers_each, field.device):
+            along = product(field[..., rows, :], root.mT) @ root
+            missed = field[..., rows, :] - along if self.few_sensors else along
+            totals.append(self.windows.errors(self._inverse, missed).square().sum(-2))
+        return torch.stack(totals).sum(0)
+
+    def _mean_square(self, errors: Tensor) -> Tensor:
+        return (errors.square() * self._share.unsqueeze(-2)).sum(-1)
+
+    def group_errors(self, groups: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
+        """Both `sensor_errors`, when each `wanted` sensor is left out with its group.
 
         Taken as readings, the features F have the errors E = (Q_gg)^-1 U for U = (Q F)_g, and
-        leaving out the group adds (U'E)_mm to S_mm.
+        leaving out the group adds (U'E)_mm to S_mm. That closed form is for single members.
         """
-        response = self.solver.sensitivity.movedim(-1, 0)  # (M, ..., N)
-        missed, variance = in_closed_form(self.solver, response, groups)
-        added = torch.zeros_like(missed).index_add_(-1, groups, (response * missed).nan_to_num())
-        s_mm = self._s_mm.unsqueeze(-2) + added[..., groups].movedim(0, -1)
-        result = self._squared_error(missed.movedim(0, -1), s_mm, variance)
-        for absent, rows in one_group_at_a_time(variance.isnan() & wanted, groups):
-            result = put(result, self._without(absent, rows), absent, rows)
-        return result
+        members = noise = torch.full_like(self.solver.weight, torch.nan)
+        if self.windows.single:
+            response = self.solver.sensitivity.movedim(-1, 0)  # (M, ..., N)
+            missed, variance = in_closed_form(self.solver, response, groups)
+            added = torch.zeros_like(missed).index_add_(
+                -1, groups, (response * missed).nan_to_num()
+            )
+            s_mm = self._s_mm.unsqueeze(-2) + added[..., groups].movedim(0, -1)
+            missed = missed.movedim(0, -1)
+            members, noise = (
+                self._mean_square(missed / s_mm),
+                _of_noise(missed, variance) * self._noisy,
+            )
+        for absent, rows in one_group_at_a_time(members.isnan() & wanted, groups):
+            of_members, of_noise = self._without(absent, rows)
+            members, noise = (
+                put(members, of_members, absent, rows),
+                put(noise, of_noise, absent, rows),
+            )
+        return members, noise
 
-    def _without(self, absent: Tensor, rows: Tensor) -> Tensor:
+    def _without(self, absent: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
         """`group_errors` at `rows`, from a solver without the `absent` sensors. There E = F S."""
         features, noise = self._features, self._noise
         solver = factorise(Factor(features), noise, self.solver.observed & ~absent)
-        root, at = _centred(solver.root, self._levels), rows_of(features, rows)
+        root, at = centred(solver.root, self._levels), rows_of(features, rows)
         spread = product(at, root.mT)
         added = noise.variances.expand(*noise.variances.shape[:-1], absent.shape[-1])[..., rows]
         missed, variance = product(spread, root), spread.square().sum(-1) + added
@@ -82,61 +186,74 @@ class HeldOutMembers:
             through = apply(solver.sensitivity.mT, shared)
             missed[..., j, :] -= through
             variance[..., j] -= (solved * shared).sum(-1) + 2 * (at[..., j, :] * through).sum(-1)
-        return self._squared_error(missed, root.square().sum(-2).unsqueeze(-2), variance)
-
-    def _squared_error(self, missed: Tensor, s_mm: Tensor, variance: Tensor) -> Tensor:
-        """From E and S_mm (..., n, M). What E leaves of the errors' `variance` is the noise's."""
-        members = ((missed / s_mm).square() * (self.members - 2) / self.members).sum(-1)
-        return members + (variance - missed.square().sum(-1)).clamp_min(0) * self._noisy
+        errors = self.windows.errors(self.windows.inverse(self.windows.gram(root)), missed)
+        noisy = self._noisy.expand(*self._noisy.shape[:-1], absent.shape[-1])[..., rows]
+        return self._mean_square(errors), _of_noise(missed, variance) * noisy
 
     def distances(self) -> Tensor:
-        """r' A^-1 r for the worst-fitting member of each level, summed: (...)."""
-        count = self.members
+        """r' A^-1 r of each level's worst-fitting member, left out alone, and summed: (...)."""
+        count = self.windows.members
         each = (count - 2) * (1 / self._s_mm - count / (count - 1))
-        return torch.stack([part.amax(-1) for part in each.split(self._levels, dim=-1)]).sum(0)
+        return torch.stack([part.amax(-1) for part in each.split(self.windows.counts, -1)]).sum(0)
 
 
-def field_errors(
-    sensors: Tensor,
-    field: Tensor,
-    levels: Sequence[int],
-    alphas: Tensor,
-    svd: tuple[Tensor, Tensor] | None = None,
-) -> Tensor:
-    """The held-out members' squared error, summed over a field, for each alpha: (..., alphas).
+class LostMembers:
+    """The same for a truncated ensemble, which knows only how much variance its modes leave out.
 
-    `sensors` (..., N, M) and `field` (..., n, M) are features. One SVD serves every alpha:
-    S = U + V diag(alpha / (s^2 + alpha)) V', where U projects on what no sensor sees. On a single
-    level that follows from any `svd` of the sensors' features, given as s and V'.
+    A new field is taken to be one of the modes, plus a part that no sensor tells of at other
+    points. That has the share `unexplained` of the modes' variance.
     """
-    members, stretch = _level_sizes(levels, sensors)
-    if svd is not None and len(levels) == 1:
-        values, right = svd[0] * stretch[0], _centred(svd[1], levels)
-    else:
-        values, right = torch.linalg.svd(_centred(sensors, levels) * stretch, False)[1:]
-    seen = right.mT * (values > 1e-9 * values[..., :1]).unsqueeze(-2)  # V
-    field = _centred(field, levels) * stretch
-    if sensors.dim() > 2:  # the same norms from fewer rows, of which each element holds a copy
-        field = torch.linalg.qr(field, mode="r").R
-    along = product(field, seen)
-    unseen = 1 - 1 / members - seen.square().sum(-1)  # U_mm
-    hidden = unseen > 1e-12
-    missed = (field - along @ seen.mT) * hidden.unsqueeze(-2)  # phi U
-    constant, mixed, gram = missed.square().sum(-2), 2 * missed.mT @ along, along.mT @ along
-    shrink = alphas / (values.square().unsqueeze(-1) + alphas)  # (..., k, alphas)
-    lefts = (seen * part.unsqueeze(-2) for part in shrink.unbind(-1))
-    inside = torch.stack([(left @ gram).mul_(left).sum(-1) for left in lefts], dim=-1)
-    squares = constant.unsqueeze(-1) + (seen * mixed) @ shrink + inside  # (..., M, alphas)
-    s_mm = (unseen * hidden).unsqueeze(-1) + seen.square() @ shrink
-    return (squares / s_mm.square() * ((members - 1) / members / stretch**2)[:, None]).sum(-2)
+
+    def __init__(self, posterior: LowRankPosterior) -> None:
+        source, readings = posterior.source, posterior.readings
+        assert source.truncation is not None
+        self.solver, self._unexplained = posterior.solver, source.truncation.unexplained
+        self._lacking = self._unexplained * source.scale_at(readings.sensors.x)
+        self._noisy = readings.noise.instruments_share() * isinstance(readings.noise, StatedNoise)
+
+    def error_root(self) -> Tensor:
+        """The modes' own error S phi, the rest through the sensors, and the rest itself."""
+        root, rank = self.solver.root, self.solver.root.shape[-1]
+        itself = self._unexplained**0.5 * torch.eye(rank, dtype=root.dtype, device=root.device)
+        through = self.solver.sensitivity * self._lacking.sqrt().unsqueeze(-1)
+        return stacked([root.mT @ root, through, itself])
+
+    def sensor_errors(self) -> tuple[Tensor, Tensor]:
+        response, precision, of_noise, unit = _left_out_sensors(self.solver)
+        of_modes = response.square().sum(-1) / precision**2
+        return of_modes * unit + of_noise * self._lacking, of_noise * self._noisy * unit
+
+    def narrowing(self, ratio: Tensor, weights: Tensor) -> Tensor:
+        """None, since the members would have to bear it out."""
+        return torch.ones_like(ratio)
+
+    def group_errors(self, groups: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
+        """NaN where the closed form does not serve."""
+        solver = self.solver
+        missed, variance = in_closed_form(solver, solver.sensitivity.movedim(-1, 0), groups)
+        missed = missed.movedim(0, -1)
+        of_noise, lacking = _of_noise(missed, variance), self._lacking * solver.weight.square()
+        return missed.square().sum(-1) + of_noise * lacking, of_noise * self._noisy
 
 
-def _level_sizes(levels: Sequence[int], like: Tensor) -> tuple[Tensor, Tensor]:
-    """For each member (M,): its level's size, and the factor on the features without one."""
-    members = torch.cat([like.new_full((count,), count) for count in levels])
-    return members, ((members - 1) / (members - 2).clamp_min(1)).sqrt()
+def _left_out_sensors(solver: WeightSolver) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """In units of the noise: A^-1 F, the diagonal of A^-1, and the noise's part of each error.
+
+    The last tensor is that unit, the noise's variance.
+    """
+    weight = torch.where(solver.observed, solver.weight, 1.0)
+    precision = (solver.precision() / weight.square()).masked_fill(~solver.observed, 1.0)
+    response = solver.sensitivity / weight.unsqueeze(-1)  # (..., N, M)
+    of_noise = (precision - response.square().sum(-1)).clamp_min(0) / precision**2
+    return response, precision, of_noise, weight**-2
 
 
-def _centred(rows: Tensor, levels: Sequence[int]) -> Tensor:
-    parts = rows.split(list(levels), dim=-1)
-    return torch.cat([part - part.mean(-1, keepdim=True) for part in parts], dim=-1)
+def _of_noise(missed: Tensor, variance: Tensor) -> Tensor:
+    """What the features' errors E (..., n, M) leave of the errors' `variance` is the noise's."""
+    return (variance - missed.square().sum(-1)).clamp_min(0)
+
+
+def stacked(roots: list[Tensor]) -> Tensor:
+    """One root (..., r, M) for the sum of the covariances that have these."""
+    batch = broadcast(*(root.shape[:-2] for root in roots))
+    return torch.cat([root.expand(*batch, -1, -1) for root in roots], dim=-2)

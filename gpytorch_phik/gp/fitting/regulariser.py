@@ -6,41 +6,49 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..._derivatives import outside_vmap
 from ..._tensors import summed_to
 from ...sources import Source
 from ..inference.low_rank import LowRankPosterior
-from .held_out import field_errors
+from .field_errors import field_errors
 from .nuggets import nuggets
+from .windows import Windows
 
 # Prior: Student's t on log(alpha), which is firm near its median and yields to strong evidence.
 DEFAULT_NOISE, _WIDTH, _DEGREES = 2e-2, 1.5, 4.0
 
 
 def fitted_alpha(posterior: LowRankPosterior, batch_shape: torch.Size) -> Tensor:
-    """The alpha that the readings prefer, but at least the one that the members need.
-
-    The truth is no easier to reconstruct than one more run, unless the readings prove that it is a
-    combination of the runs. Under a warp they cannot: any dry day equals a dry run.
+    """The alpha that the readings prefer, but at least the `members_floor`.
 
     There is one alpha for each element of `batch_shape`, which the other elements share.
     """
 
     def scores(part: LowRankPosterior) -> list[Tensor]:
         regulariser = Regulariser(part)
-        outside = ~regulariser.in_the_span().unsqueeze(-1)
-        return [regulariser.member_errors(), regulariser.reading_scores(), outside]
+        return [*regulariser.evidence_of_floor(), regulariser.reading_scores()]
 
-    errors, score, outside = (
-        summed_to(part, (*batch_shape, part.shape[-1]))
-        for part in posterior.per_pattern(scores, [1, 1, 1])
-    )
-    floor = _needed(posterior.source, errors)
+    *evidence, score = posterior.per_pattern(scores, [1, 1, 1])
+    score = summed_to(score, (*batch_shape, score.shape[-1]))
     # The posterior mean of log(alpha) moves smoothly with the data.
     logs, prior = _candidates(score)
     preferred = ((score + prior).softmax(-1) * logs).sum(-1).exp()
-    return torch.maximum(
-        preferred, floor * ((outside[..., 0] > 0) | posterior.source.layout.warped)
-    )
+    return torch.maximum(preferred, _floor(posterior.source, evidence, batch_shape))
+
+
+def members_floor(posterior: LowRankPosterior, batch_shape: torch.Size) -> Tensor:
+    """The alpha that the members need at these sensors, for each element of `batch_shape`.
+
+    The truth is no easier to reconstruct than one more run, unless the readings prove that it is a
+    combination of the runs. Under a warp they cannot: any dry day equals a dry run.
+    """
+    evidence = posterior.per_pattern(lambda part: Regulariser(part).evidence_of_floor(), [1, 1])
+    return _floor(posterior.source, evidence, batch_shape)
+
+
+def _floor(source: Source, evidence: list[Tensor], batch_shape: torch.Size) -> Tensor:
+    errors, outside = (summed_to(part, (*batch_shape, part.shape[-1])) for part in evidence)
+    return _needed(source, errors) * (outside_vmap(outside[..., 0] > 0) | source.layout.warped)
 
 
 def _needed(source: Source, member_errors: Tensor) -> Tensor:
@@ -73,7 +81,12 @@ class Regulariser:
         alphas = nuggets(features, 2)
         if source.truncation:
             return features.new_zeros(*features.shape[:-2], len(alphas))
-        return field_errors(features, source.field_sample(), source.levels, alphas, self._svd[1:])
+        field, windows = source.field_sample(), Windows.of(source)
+        return field_errors(features, field, source.levels, windows, alphas, self._svd[1:])
+
+    def evidence_of_floor(self) -> list[Tensor]:
+        """The `member_errors`, and whether the readings lie outside the members' span, (..., 1)."""
+        return [self.member_errors(), ~self.in_the_span().unsqueeze(-1)]
 
     def instrument_noise(self) -> Tensor:
         """The posterior mean (...) of the readings' own noise, where nobody stated it.

@@ -16,8 +16,9 @@ import torch
 from torch import Tensor
 
 from ...sources.warp import Warp
-from .held_out import field_errors
+from .field_errors import field_errors
 from .nuggets import nuggets
+from .windows import Windows
 
 # Numerical.
 _POWERS = (1.0, 0.8, 0.6, 0.5, 0.4, 1 / 3, 0.25)
@@ -47,15 +48,18 @@ def _score(read: Tensor, rest: Tensor, warp: Warp) -> float:
     count, both = read.shape[-1], [warp.forward(part) for part in (read, rest)]
     size = both[1].var(-1).mean().sqrt()
     sensors, field = ((z - z.mean(-1, keepdim=True)) / (size * (count - 1) ** 0.5) for z in both)
-    alphas = nuggets(read, 2, -6, 2)
-    alpha = alphas[field_errors(sensors, field, [count], alphas).argmin()]
+    alphas, windows = nuggets(read, 2, -6, 2), Windows.among(field, [count])
+    alpha = alphas[field_errors(sensors, field, [count], windows, alphas).argmin()]
     _, values, right = torch.linalg.svd(sensors, full_matrices=False)
     seen = right.mT * (values.square() / (values.square() + alpha)).sqrt()
-    s_mm = 1 - 1 / count - seen.square().sum(-1)
-    missed = size * (count - 1) ** 0.5 * (field - field @ seen @ seen.mT) / s_mm
-    scored = slice(None, None, -(-count // _MOST_SCORED))
+    inverse = windows.inverse(windows.centring() - windows.gram(seen.mT))
+    missed = size * (count - 1) ** 0.5 * windows.errors(inverse, field - field @ seen @ seen.mT)
+    held = windows.middle(windows.index)
+    scored = slice(None, None, -(-len(held) // _MOST_SCORED))
     squares = missed.square()
-    spread = ((squares.sum(-1, keepdim=True) - squares) / (count - 1)).sqrt()
-    mean, spread, truth = (part[:, scored] for part in (both[1] - missed, spread, rest))
+    spread = ((squares.sum(-1, keepdim=True) - squares) / (len(held) - 1)).sqrt()
+    mean, spread, truth = (
+        part[:, scored] for part in (both[1][:, held] - missed, spread, rest[:, held])
+    )
     crps = warp.crps(mean, spread, truth, _QUADRATURE_NODES).mean()
     return float(crps / rest.std(-1).mean()) + 1e-6  # below that, all powers are alike

@@ -47,9 +47,7 @@ def factorise(covariance: Factor | Tensor, noise: Noise, observed: Tensor) -> So
 
 
 def condition(prior: Covariance, readings: Readings) -> Posterior:
-    """The posterior. If `prior` is one already, the readings are added to its own."""
-    if isinstance(prior, Posterior):
-        return prior.given(prior.readings.append(readings, prior.source))
+    """The exact posterior."""
     if readings.noise.sides is not None:
         return expectation_propagation(prior, readings, condition, 1e-6)
     sensors, observed = readings.sensors, readings.observed

@@ -25,6 +25,7 @@ class Noise:
     correlation: Tensor | None = None  # (..., N, N), with zeros on its diagonal
     sides: Tensor | None = None  # (..., N): -1 or 1 for a reading that is only a limit
     pseudo_variances: Tensor | None = None  # (..., N): the part of `variances` that limits add
+    instruments: Tensor | None = None  # (..., N): `variances` without a floor that was added
 
     def having(self: _Self, variances: Tensor) -> _Self:
         """The same kind of noise with other variances."""
@@ -65,11 +66,28 @@ class Noise:
 
     def with_pseudo_readings(self: _Self, pseudo_variances: Tensor) -> _Self:
         """With the variances of the limits' pseudo-readings added, in place of the `sides`."""
-        total, correlation = self.variances + pseudo_variances, self.correlation
+        instruments = None if self.instruments is None else self.instruments + pseudo_variances
+        total = self._plus(pseudo_variances)
+        return replace(
+            total, sides=None, pseudo_variances=pseudo_variances, instruments=instruments
+        )
+
+    def with_floor(self: _Self, floor: Tensor) -> _Self:
+        """With variances added that stand for what the runs lack, and are no error of a sensor."""
+        return replace(self._plus(floor), instruments=self.variances)
+
+    def _plus(self: _Self, independent: Tensor) -> _Self:
+        total, correlation = self.variances + independent, self.correlation
         if correlation is not None:
             share = spread_of(self.variances / total.where(total > 0, 1.0))
             correlation = correlation * share[..., None] * share[..., None, :]
-        return type(self)(total, correlation, None, pseudo_variances)
+        return replace(self, variances=total, correlation=correlation)
+
+    def instruments_share(self) -> Tensor:
+        """The part of each variance that is not such a floor. It broadcasts to (..., N)."""
+        if self.instruments is None:
+            return self.variances.new_ones(1)
+        return self.instruments / self.variances.where(self.variances > 0, 1.0)
 
     def append(self: _Self, count: int, other: "Noise", more: int) -> _Self:
         """The noise of `count` readings followed by that of `more`, which is independent of it."""

@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from ..._derivatives import outside_vmap
-from ..._tensors import broadcast, distinct, join, to_work
+from ..._tensors import broadcast, distinct, to_work
 from ...sources import EnsembleAtPoints, Source
-from ...sources.at_points import joined_covariates
 from .noise import Noise
 
 
@@ -49,17 +48,6 @@ class Readings(NamedTuple):
         """With the `unwanted` readings (..., N) missing."""
         residual = torch.where(unwanted, torch.nan, self.residual)
         return self._replace(residual=residual, observed=observed_readings(residual))
-
-    def append(self, other: "Readings", source: Source) -> "Readings":
-        """These readings followed by `other`."""
-        residual = join(self.residual, other.residual, event_dims=1)
-        observed = observed_readings(residual)
-        sensors = source.at_sensors(join(self.sensors.x, other.sensors.x, event_dims=2), observed)
-        both = [(at.x, at.covariates) for at in (self.sensors, other.sensors)]
-        sensors = sensors.knowing(joined_covariates(both))
-        noise = self.noise.append(self.size, other.noise, other.size)
-        batch = broadcast(self.batch_shape, other.batch_shape)
-        return Readings(sensors, residual, observed, noise, batch)
 
 
 def observed_readings(y: Tensor) -> Tensor:

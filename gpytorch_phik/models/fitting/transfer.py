@@ -10,8 +10,9 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from ...ensemble import source_of
-from ...gp.fitting.held_out import field_errors
+from ...gp.fitting.field_errors import field_errors
 from ...gp.fitting.nuggets import nuggets
+from ...gp.fitting.windows import Windows
 from ...gp.linalg.triangular import cholesky, solve_lower
 from ...gp.observations.readings import Readings
 from ...kernels import HybridKernel
@@ -57,7 +58,8 @@ class UnreadVariablesPrior:
         )
         seen = (observed / source.scale_at(at.x).sqrt()).unsqueeze(-1)
         read, field, alphas = at.features * seen, nodes.features * weight, nuggets(at.mean, 2)
-        least, best = field_errors(read, field, source.levels, alphas).min(-1, keepdim=True)
+        errors = field_errors(read, field, source.levels, Windows.of(source), alphas)
+        least, best = errors.min(-1, keepdim=True)
         self._least = least.clamp_min(1e-12)  # numerical
         identity = torch.eye(read.shape[-2], device=read.device)
         self._root = cholesky(read @ read.mT + alphas[best].unsqueeze(-1) * identity)

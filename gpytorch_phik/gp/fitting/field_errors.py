@@ -1,0 +1,71 @@
+"""The held-out members' errors over a whole field, for many values of the regulariser at once."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..._tensors import product
+from .windows import Windows, centred, stretch_of
+
+
+def field_errors(
+    sensors: Tensor,
+    field: Tensor,
+    levels: Sequence[int],
+    windows: Windows,
+    alphas: Tensor,
+    svd: tuple[Tensor, Tensor] | None = None,
+) -> Tensor:
+    """The held-out members' squared error, summed over a field, for each alpha: (..., alphas).
+
+    `sensors` (..., N, M) and `field` (..., n, M) are features. One SVD serves every alpha:
+    S = U + V diag(alpha / (s^2 + alpha)) V', where U projects on what no sensor sees. On a single
+    level that follows from any `svd` of the sensors' features, given as s and V'.
+    """
+    stretch = stretch_of(levels, sensors)
+    if svd is not None and len(levels) == 1:
+        values, right = svd[0] * stretch[0], centred(svd[1], levels)
+    else:
+        values, right = torch.linalg.svd(centred(sensors, levels) * stretch, False)[1:]
+    seen = right.mT * (values > 1e-9 * values[..., :1]).unsqueeze(-2)  # V
+    field = centred(field, levels) * stretch
+    if sensors.dim() > 2:  # the same norms from fewer rows, of which each element holds a copy
+        field = torch.linalg.qr(field, mode="r").R
+    along = product(field, seen)
+    members = torch.cat([stretch.new_full((count,), count) for count in levels])
+    unseen = 1 - 1 / members - seen.square().sum(-1)  # U_mm
+    hidden = unseen > 1e-12
+    missed = (field - along @ seen.mT) * hidden.unsqueeze(-2)  # phi U
+    shrink = alphas / (values.square().unsqueeze(-1) + alphas)  # (..., k, alphas)
+    if not windows.single:
+        return _in_windows(windows, seen, hidden, missed, along, shrink)
+    constant, mixed, gram = missed.square().sum(-2), 2 * missed.mT @ along, along.mT @ along
+    lefts = (seen * part.unsqueeze(-2) for part in shrink.unbind(-1))
+    inside = torch.stack([(left @ gram).mul_(left).sum(-1) for left in lefts], dim=-1)
+    squares = constant.unsqueeze(-1) + (seen * mixed) @ shrink + inside  # (..., M, alphas)
+    s_mm = (unseen * hidden).unsqueeze(-1) + seen.square() @ shrink
+    return (squares / s_mm.square() * windows.shares()[:, None]).sum(-2)
+
+
+def _in_windows(
+    windows: Windows, seen: Tensor, hidden: Tensor, missed: Tensor, along: Tensor, shrink: Tensor
+) -> Tensor:
+    """The last step, where each error is a sum over a window v, with weights W from S_vv^-1.
+
+    That sum is (phi U)_v W + (phi V) z, for z = diag(shrink) V_v' W.
+    """
+    v = windows.of_members(seen.mT).movedim(-3, -1)  # (..., H, w, k)
+    hidden = windows.of_members(hidden)
+    unseen = (windows.centring() - v @ v.mT) * (hidden.unsqueeze(-1) & hidden.unsqueeze(-2))
+    constant, gram = windows.gram(missed), along.mT @ along
+    mixed = windows.of_members(2 * along.mT @ missed).movedim(-3, -1)
+    totals = []
+    for part in shrink.unbind(-1):
+        shrunk = v * part[..., None, None, :]
+        weights = windows.middle(windows.inverse(unseen + shrunk @ v.mT)).unsqueeze(-2)
+        z = (weights @ shrunk)[..., 0, :]
+        squares = (weights @ constant @ weights.mT)[..., 0, 0]
+        squares = squares + (((weights @ mixed)[..., 0, :] + z @ gram) * z).sum(-1)
+        totals.append((squares * windows.shares()).sum(-1))
+    return torch.stack(totals, dim=-1)

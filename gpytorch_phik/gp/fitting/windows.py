@@ -1,0 +1,142 @@
+"""Which members are left out together, so that a record of past states does not flatter itself.
+
+Neighbouring states of a record are alike, so one is easily rebuilt from the two beside it, and a
+new state is not. So each member that is held out takes its neighbours with it, and only its own
+error counts. This is h-block cross-validation. For independent runs the window is the member
+alone.
+
+With S for the posterior covariance of the members' weights, leaving out a window v gives the
+errors (S_vv)^-1 (S phi(x))_v, up to the members' scale.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...sources import Source
+from ..linalg.triangular import cholesky, inverse_of
+
+# Priors. A correlation below the first lets under a tenth of a member's variance leak.
+_ALIKE = 0.25
+_CHANCE = 4.0  # standard errors by which neighbours must be alike, so that no order is by luck
+_SHARE = 10  # a margin is at most this part of the members, or too few would be left
+# Numerical.
+_WIDEST = 32  # members in a margin
+_MOST_HELD = 192  # members of a level with a margin. Their neighbours would say the same again.
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
+    """H held-out members, each in the middle of a window of w."""
+
+    index: Tensor  # (H, w): the members' numbers
+    inside: Tensor  # (..., H, w): false where a window passes its level's end, or its margin
+    members: Tensor  # (H,): the size of each one's level
+    counts: list[int]  # how many of each level are held out
+
+    @classmethod
+    def of(cls, source: Source) -> "Windows":
+        """Those that the source remembers."""
+        return source.remembered("windows", lambda: cls.among(source.field_sample(), source.levels))
+
+    @classmethod
+    def among(cls, features: Tensor, levels: Sequence[int]) -> "Windows":
+        """For `features` (..., n, M) at nodes all over the field."""
+        margins = [_margin(part) for part in features.split(list(levels), dim=-1)]
+        widest, start, parts = max(int(margin.max()) for margin in margins), 0, []
+        offsets = torch.arange(-widest, widest + 1, device=features.device)
+        for count, margin in zip(levels, margins, strict=True):
+            held = min(count, _MOST_HELD) if widest else count
+            middles = (2 * torch.arange(held, device=offsets.device) + 1) * count // (2 * held)
+            index = middles[:, None] + offsets
+            inside = (index >= 0) & (index < count)
+            if widest:
+                inside = inside & (offsets.abs() <= margin[..., None, None])
+            parts.append(
+                (start + index.clamp(0, count - 1), inside, features.new_full((held,), count))
+            )
+            start += count
+        indices, insides, members = zip(*parts, strict=True)
+        counts = list(map(len, members))
+        return cls(torch.cat(indices), torch.cat(insides, -2), torch.cat(members), counts)
+
+    @property
+    def single(self) -> bool:
+        """Whether each member is held out, alone."""
+        return self.index.shape[-1] == 1
+
+    def shares(self) -> Tensor:
+        """(H,): what each squared error of the features counts in the members' mean square."""
+        held = torch.cat([self.members.new_full((count,), count) for count in self.counts])
+        return (self.members - 2).clamp_min(1) / held
+
+    def of_members(self, values: Tensor) -> Tensor:
+        """`values` (..., M) in each window, (..., H, w)."""
+        return values.unsqueeze(-1) if self.single else values[..., self.index]
+
+    def gram(self, rows: Tensor) -> Tensor:
+        """X'X in each window, (..., H, w, w), for `rows` X (..., r, M)."""
+        if self.single:
+            return rows.square().sum(-2)[..., None, None]
+        columns = self.of_members(rows).movedim(-3, -1)
+        return columns @ columns.mT
+
+    def centring(self) -> Tensor:
+        """I - 1 1' / M in each window, which is S before any reading: (H, w, w)."""
+        identity = torch.eye(self.index.shape[-1], device=self.index.device)
+        return identity - 1 / self.members[:, None, None]
+
+    def inverse(self, blocks: Tensor) -> Tensor:
+        """(S_vv)^-1, from the `blocks` (..., H, w, w) of S. It is zero outside each window."""
+        if self.single:
+            return 1 / blocks
+        both = self.inside.unsqueeze(-1) & self.inside.unsqueeze(-2)
+        identity = torch.eye(both.shape[-1], dtype=blocks.dtype, device=blocks.device)
+        return inverse_of(cholesky(blocks.where(both, identity))) * both
+
+    def middle(self, values: Tensor) -> Tensor:
+        """The entry (..., H) of `values` (..., H, w) that is the held-out member's own."""
+        return values[..., self.index.shape[-1] // 2]
+
+    def times(self, inverse: Tensor, values: Tensor) -> Tensor:
+        """`inverse` times each of n sets of `values` (..., n, H, w)."""
+        if self.single:
+            return inverse[..., None, :, :, 0] * values
+        return torch.einsum("...hvw,...nhw->...nhv", inverse, values)
+
+    def errors(self, inverse: Tensor, missed: Tensor) -> Tensor:
+        """The held-out members' errors (..., n, H), where S phi is `missed` (..., n, M)."""
+        weights = self.middle(inverse)
+        if self.single:
+            return missed * weights.mT
+        spread = weights.new_zeros(*weights.shape[:-1], missed.shape[-1])
+        return missed @ spread.scatter_add(-1, self.index.expand(weights.shape), weights).mT
+
+
+def _margin(features: Tensor) -> Tensor:
+    """(...): over how many steps the members of one level stay alike."""
+    directions = torch.nn.functional.normalize(features, dim=-2, eps=1e-30)
+    margin = features.new_zeros(features.shape[:-2], dtype=torch.long)
+    alike = torch.ones_like(margin, dtype=torch.bool)
+    for lag in range(1, min(features.shape[-1] // _SHARE, _WIDEST) + 1):
+        cosines = (directions[..., lag:] * directions[..., :-lag]).sum(-2)
+        mean, error = cosines.mean(-1), cosines.std(-1) / cosines.shape[-1] ** 0.5
+        alike = alike & (mean > _ALIKE) & (mean > _CHANCE * error)
+        if not alike.any():
+            break
+        margin = margin + alike
+    return margin
+
+
+def stretch_of(levels: Sequence[int], like: Tensor) -> Tensor:
+    """(M,): the factor on the features that makes up for one member less on each level."""
+    members = torch.cat([like.new_full((count,), count) for count in levels])
+    return ((members - 1) / (members - 2).clamp_min(1)).sqrt()
+
+
+def centred(rows: Tensor, levels: Sequence[int]) -> Tensor:
+    """`rows` (..., r, M), less their mean over each level's members."""
+    parts = rows.split(list(levels), dim=-1)
+    return torch.cat([part - part.mean(-1, keepdim=True) for part in parts], dim=-1)
