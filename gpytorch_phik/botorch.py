@@ -29,6 +29,7 @@ from .models.exact import EnsembleGP
 from .models.fitting.priors import WeakPrior
 from .models.fitting.users_priors import frozen
 from .models.internals import posterior_of
+from .models.parts import covariance_of
 from .plugin.deferred import diagonal_of
 from .plugin.distribution import FieldNormal
 from .plugin.operators import WithNugget
@@ -135,6 +136,8 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
         options.setdefault("batch_shape", broadcast(x.shape[:-2], y.shape[:-1]))
         if hybrid:
             options.setdefault("solver", "exact")
+        else:  # BoTorch's fantasies count on the updates of a Gaussian process
+            options.setdefault("paper", True)
         super().__init__(x, y, ensemble, noise, **options)  # type: ignore[arg-type, call-arg]
         self._hyperparameter_batch = tuple(options["batch_shape"])
         if not hybrid and self.likelihood.fixed_noise is None:
@@ -275,6 +278,8 @@ class EnsembleSingleTaskGP(EnsembleGP, GPyTorchModel, FantasizeMixin):
         """
         token = _FITTING.set(True)
         try:
+            # A localization is learned before BoTorch takes its copy of the state.
+            covariance_of(self.covar_module, self.train_inputs[0])
             with frozen(source_of(self.ensemble).networks()):
                 if self.train_targets.isnan().all() or not any(
                     p.requires_grad for p in self.parameters()

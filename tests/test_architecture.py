@@ -34,7 +34,7 @@ def page():
 
 def test_the_source_is_a_prior_like_any_other(page):
     names, mean, covariance = page
-    model = PhIKGP(X, Y, names["ensemble"], 0.01)
+    model = PhIKGP(X, Y, names["ensemble"], 0.01, paper=True)
     mean, covariance = condition(mean, covariance, Y, 0.01)
     assert_allclose(model.predict().mean, mean)
     assert_allclose(model.predict().stddev ** 2, np.diag(covariance))

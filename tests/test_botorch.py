@@ -26,6 +26,7 @@ from gpytorch_phik import (
 from released import CASES
 from scripts import run_script
 from test_released import SAVED, assert_as_in_format_2, assert_as_released
+from unfitted import as_built
 
 pytestmark = pytest.mark.slow
 
@@ -88,7 +89,7 @@ def case(bo, device):
             self.hybrid, self.noise = hybrid, noise
             Yvar = None if noise is None else p.tensor(np.array(noise) * self.size**2)
             Yvar = Yvar[:, None] if np.ndim(noise) else Yvar
-            self.model = self.cls(self.X, self.Y, self.ensemble, Yvar, hybrid=hybrid)
+            self.model = as_built(self.cls(self.X, self.Y, self.ensemble, Yvar, hybrid=hybrid))
             weight = p.tensor(np.array([1 / self.size]))
             self.unit = bo.acquisition.objective.ScalarizedPosteriorTransform(weight)
 

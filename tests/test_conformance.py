@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.interpolate import LinearNDInterpolator, RegularGridInterpolator
@@ -27,6 +27,7 @@ from gpytorch_phik import (
     MultilevelEnsemble,
     PhIKGP,
 )
+from unfitted import paper_gp, unfitted_hybrid
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The readings contradict")]
 if torch.cuda.is_available():  # see `device_for`
@@ -204,20 +205,11 @@ def user_localized(*args):
 
 
 def fitted(*args):
-    return PhIKGP(*args).fit()
-
-
-def calibrated(*args):
-    return fitted(*args).calibrate()
-
-
-def possible(kind, make):
-    """A truncated ensemble has lost the members that a calibration holds out."""
-    return fitted if (kind, make) == (truncated, calibrated) else make
+    return paper_gp(*args).fit()
 
 
 def local(*args):
-    return HybridGP(*args, solver="local")
+    return unfitted_hybrid(*args, solver="local")
 
 
 def fitted_hybrid(*args):
@@ -279,9 +271,10 @@ def device_for(kind):
 
 
 @pytest.mark.parametrize(
-    ("kind", "make"), pairs([PhIKGP, local, user_localized], [user_gp, HybridGP, user_hybrid])
+    ("kind", "make"),
+    pairs([paper_gp, local, user_localized], [user_gp, unfitted_hybrid, user_hybrid]),
 )
-@settings(max_examples=5, deadline=None, derandomize=True, database=None)
+@settings(max_examples=5, deadline=None, derandomize=True, database=None, phases=[Phase.generate])
 @given(
     seed=st.integers(0, 2**16),
     members=st.integers(4, 12),
@@ -296,7 +289,7 @@ def test_the_posterior_is_the_dense_one_and_a_valid_covariance(
     model, both = make(x, y, ensemble.to(device_for(kind)), noise), np.vstack([x, test])
     mean, prior = reference(both)
     u, v, same = described(kind, reference, both)
-    if make in (HybridGP, local, user_hybrid):
+    if make in (unfitted_hybrid, local, user_hybrid):
         prior = prior + same * v * (
             0.1 * default_correction(cdist(u, u)) + 0.03 * (make is not user_hybrid)
         )
@@ -325,9 +318,10 @@ def assert_invariant(kind, make, seed, sensors, field, length, tolerance):
 
 @pytest.mark.filterwarnings("ignore:GPyTorch rounds")
 @pytest.mark.parametrize(
-    ("kind", "make"), pairs([calibrated, user_localized], [fitted, HybridGP, user_gp, user_hybrid])
+    ("kind", "make"),
+    pairs([PhIKGP, user_localized], [fitted, unfitted_hybrid, user_gp, user_hybrid]),
 )
-@settings(max_examples=3, deadline=None, derandomize=True, database=None)
+@settings(max_examples=3, deadline=None, derandomize=True, database=None, phases=[Phase.generate])
 @given(
     seed=st.integers(0, 2**16),
     sensors=st.integers(3, 14),
@@ -335,7 +329,7 @@ def assert_invariant(kind, make, seed, sensors, field, length, tolerance):
     length=st.sampled_from([1e9, 1e-9]),
 )
 def test_order_and_units_change_nothing(kind, make, seed, sensors, field, length):
-    assert_invariant(kind, possible(kind, make), seed, sensors, field, length, 1e-7)
+    assert_invariant(kind, make, seed, sensors, field, length, 1e-7)
 
 
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in (labelled, points)])
@@ -348,8 +342,8 @@ def test_order_and_units_do_not_change_a_hybrid_fit(kind):
 @pytest.mark.parametrize(
     ("kind", "make", "sensors"),  # fewer than the runs' rank, and more
     [
-        *((*pair, 3) for pair in pairs([user_localized], [PhIKGP])),
-        *((*pair, 10) for pair in pairs([PhIKGP], [user_gp, HybridGP])),
+        *((*pair, 3) for pair in pairs([user_localized], [PhIKGP, paper_gp])),
+        *((*pair, 10) for pair in pairs([PhIKGP], [paper_gp, user_gp, unfitted_hybrid])),
         (grid, user_gp, 3),
     ],
 )
@@ -368,10 +362,10 @@ def test_gradients_reach_sensors_readings_and_test_points(kind, make, sensors):
         assert torch.autograd.gradgradcheck(predict, inputs, fast_mode=True)
 
 
-@pytest.mark.parametrize(("kind", "make"), pairs([calibrated, HybridGP], [fitted]))
+@pytest.mark.parametrize(("kind", "make"), pairs([PhIKGP, unfitted_hybrid], [fitted]))
 def test_the_whole_field_equals_the_prediction_at_its_nodes(kind, make):
     runs, x, y, _ = case(kind, 2)
-    model = possible(kind, make)(x, y, kind(runs, 1.0)[0], None)
+    model = make(x, y, kind(runs, 1.0)[0], None)
     model = model if kind is function else pickle.loads(pickle.dumps(model))
     whole, at_nodes = model.predict(), model.predict(model.ensemble.nodes)
     assert whole.mean.shape == whole.stddev.shape == model.ensemble.shape
@@ -380,10 +374,11 @@ def test_the_whole_field_equals_the_prediction_at_its_nodes(kind, make):
     assert all(text in repr(model) + repr(whole) for text in ("sensors=5", "members=8", "shape="))
 
 
-@pytest.mark.parametrize(("kind", "make"), pairs([calibrated, user_localized], [user_gp, HybridGP]))
+@pytest.mark.parametrize(
+    ("kind", "make"), pairs([PhIKGP, user_localized], [user_gp, unfitted_hybrid])
+)
 def test_forward_mode_and_torch_func_agree_with_reverse_mode(kind, make):
     runs, x, y, test = case(kind, 3)
-    make = possible(kind, make)
     model, test = make(x, y, kind(runs, 1.0)[0], None).eval(), torch.as_tensor(test[:2])
 
     def moments(positions):

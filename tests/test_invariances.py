@@ -21,19 +21,19 @@ SENSORS = 14
 NOISES = {"learned noise", "exact", "unequal noise", "correlated"}
 SHARED = [*sorted(NOISES), "limits", "robust", "warp", "stack"]
 OPTIONS = {
-    PhIKGP: [*SHARED, "calibrated"],
+    PhIKGP: [*SHARED, "paper"],
     HybridGP: [*SHARED, "covariates", "at sensors", "local", "raw covariance", "own correction"],
 }
 EXCLUSIVE = [NOISES, {"local", "correlated"}, {"covariates", "at sensors", "stack"}]
 COMBINATIONS = {
     PhIKGP: [
         {"learned noise"},
-        {"learned noise", "stack", "limits", "robust", "warp", "calibrated"},
+        {"learned noise", "stack", "limits", "robust", "warp", "paper"},
         {"exact", "stack", "limits", "robust", "warp"},
-        {"exact", "calibrated"},
-        {"unequal noise", "robust", "warp", "calibrated"},
+        {"exact", "paper"},
+        {"unequal noise", "robust", "warp", "paper"},
         {"unequal noise", "stack", "limits"},
-        {"correlated", "stack", "robust", "calibrated"},
+        {"correlated", "stack", "robust", "paper"},
         {"correlated", "limits", "warp"},
     ],
     HybridGP: [
@@ -112,6 +112,7 @@ class Task:
             "correlated": {"noise_covariance": errors},
             "limits": {"censored": self.flags},
             "robust": {"robust": True},
+            "paper": {"paper": True},
             "covariates": field,
             "at sensors": field | {"sensor_covariates": {"h": heights}},
             "local": {"solver": "local"},
@@ -121,8 +122,7 @@ class Task:
         chosen = {k: v for name in self.options for k, v in keywords.get(name, {}).items()}
         x = (self.x * [*self.lengths, 1])[:, : 2 + ("stack" in self.options)]
         data = x, self.unit * self.y, self.ensemble()
-        model = self.model(*data, batch_shape=self.y.shape[:-1], **chosen).fit()
-        return model.calibrate() if "calibrated" in self.options else model
+        return self.model(*data, batch_shape=self.y.shape[:-1], **chosen).fit()
 
     def result(self, model=None):
         """The field's mean and spread, and the readings' z-scores."""

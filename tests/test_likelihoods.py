@@ -12,10 +12,9 @@ from dense import Problem, UserGP, numpy
 from gpytorch_phik import (
     EmpiricalEnsembleKernel,
     EnsembleLikelihood,
-    HybridGP,
-    PhIKGP,
     PhIKWarning,
 )
+from unfitted import paper_gp, unfitted_hybrid
 
 PROBLEM = Problem(sensors=6, points=6)
 ENSEMBLE = PROBLEM.ensemble
@@ -55,8 +54,8 @@ def test_a_minibatch_cannot_take_the_sensors_noise(kind):
         EnsembleLikelihood(ENSEMBLE, **errors(kind)).eval().expected_log_prob(Y[:3], normal)
 
 
-def test_independent_draws_say_that_they_lack_the_correlations():
-    with pytest.warns(PhIKWarning, match="ignores the correlations"):
+def test_independent_draws_are_refused_for_correlated_errors():
+    with pytest.raises(ValueError, match="cannot keep the correlations"):
         EnsembleLikelihood(ENSEMBLE, **errors("noise_covariance"))(Y)
 
 
@@ -70,13 +69,13 @@ def added(model, x):
 
 
 @each_kind
-@pytest.mark.parametrize("make", [PhIKGP, HybridGP, user_gp])
+@pytest.mark.parametrize("make", [paper_gp, unfitted_hybrid, user_gp])
 def test_the_sensors_noise_is_added_at_the_sensors_alone(make, kind):
     model = make(X, Y, ENSEMBLE, **errors(kind))
     assert_allclose(added(model, X.clone()), MATRICES[kind], atol=1e-12)
     for elsewhere in (TEST, TEST[:5], X.flip(0)):
-        with pytest.warns(PhIKWarning, match="None is added"):
-            assert_allclose(added(model, elsewhere), 0, atol=1e-12)
+        with pytest.raises(ValueError, match="points are others"):
+            added(model, elsewhere)
 
 
 @each_kind

@@ -22,6 +22,7 @@ from gpytorch_phik import (
 )
 from gpytorch_phik.gp.linalg.triangular import solve_lower
 from simulated_device import counting_waits
+from unfitted import unfitted_hybrid
 
 pytestmark = pytest.mark.second_device
 
@@ -101,7 +102,11 @@ def test_a_repeated_call_waits_no_more_often_than_a_stock_models(wrap, masked, p
         x, y, EnsembleLikelihood(ensemble), ensemble, wrap(EmpiricalEnsembleKernel(ensemble))
     )
     assert waits_of(ours, test) <= 6 == waits_of(stock, test[:15])
-    assert waits_of(PhIKGP(x, y, ensemble), test) == waits_of(HybridGP(x, y, ensemble), test) == 2
+    assert (
+        waits_of(PhIKGP(x, y, ensemble), test)
+        == waits_of(unfitted_hybrid(x, y, ensemble), test)
+        == 2
+    )
 
 
 def test_one_wait_still_names_a_point_outside_and_one_in_a_hole(device):
@@ -180,7 +185,7 @@ def test_days_that_share_tiles_and_merged_readings_give_the_cpus_result(second):
         p = Problem(members=5, sensors=10, device=device)
         x, y = np.tile(p.x, (2, 1)), np.tile(p.y, (3, 2)) + 0.01 * np.sin(np.arange(20))
         y[0, ::5], y[1, 3], y[2, 2:] = np.nan, np.nan, np.nan
-        model = HybridGP(x, y, p.ensemble, 0.01, localization=None, solver="local").eval()
+        model = unfitted_hybrid(x, y, p.ensemble, 0.01, localization=None, solver="local").eval()
         field, joint = model.predict(), model(model.train_inputs[0][..., :4, :])
         assert model.sample(2, seed=0).device.type == torch.device(device).type
         return [field.mean, field.stddev, joint.covariance_matrix, cross_validate(model).z_scores]

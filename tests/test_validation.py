@@ -6,8 +6,9 @@ import scipy.stats
 import torch
 
 from dense import Problem, numpy
-from gpytorch_phik import Ensemble, HybridGP, PhIKGP
+from gpytorch_phik import Ensemble, PhIKGP
 from gpytorch_phik.validation import cross_validate
+from unfitted import paper_gp, unfitted_hybrid
 
 pytestmark = pytest.mark.filterwarnings("ignore:The readings contradict")
 
@@ -25,7 +26,7 @@ def refits(make, x, y, noise):
 
 @pytest.mark.parametrize("missing", [False, True])
 @pytest.mark.parametrize("sensors", [6, 10, 16])
-@pytest.mark.parametrize("kind", [PhIKGP, HybridGP])
+@pytest.mark.parametrize("kind", [paper_gp, unfitted_hybrid])
 @pytest.mark.twins(sensors=16, missing=True)
 def test_closed_form_equals_refits(kind, sensors, missing, device):
     problem = Problem(members=10, sensors=sensors, device=device)
@@ -50,7 +51,7 @@ def test_errors_equal_refits_at_zero_noise(sensors, device):
     problem = Problem(members=10, sensors=sensors, device=device)
 
     def make(x, y, noise):
-        return PhIKGP(x, y, problem.ensemble, noise)
+        return paper_gp(x, y, problem.ensemble, noise)
 
     errors, _ = refits(make, problem.x, problem.y, 0.0)
     report = cross_validate(make(problem.x, problem.y, 0.0))
@@ -63,9 +64,9 @@ def test_a_stack_has_one_rmse_for_each_variable_with_sensors(device):
     stack = Ensemble.stack({"u": problem.ensemble, "big": big, "unread": big})
     variable = np.arange(8) % 2
     x, y = np.column_stack([problem.x, variable]), np.where(variable, 1e4 * problem.y**2, problem.y)
-    report = cross_validate(PhIKGP(x, y, stack, {"u": 1e-2, "big": 1e6, "unread": 0}))
+    report = cross_validate(paper_gp(x, y, stack, {"u": 1e-2, "big": 1e6, "unread": 0}))
     noise = np.where(variable, 1e6, 1e-2)
-    errors, stddev = refits(lambda x, y, noise: PhIKGP(x, y, stack, noise), x, y, noise)
+    errors, stddev = refits(lambda x, y, noise: paper_gp(x, y, stack, noise), x, y, noise)
     np.testing.assert_allclose(numpy(report.z_scores), errors / stddev, rtol=1e-7)
     expected = {"u": np.sqrt(np.mean(errors[::2] ** 2)), "big": np.sqrt(np.mean(errors[1::2] ** 2))}
     assert {name: float(value) for name, value in report.rmse.items()} == pytest.approx(expected)
@@ -84,7 +85,9 @@ def test_a_batch_equals_its_elements(kind, gaps, device):
         y[1, 0, :3] = y[1, 1] = np.nan
 
     def validate(y):
-        model = (HybridGP if kind == "hybrid" else PhIKGP)(problem.x, y, problem.ensemble, 1e-3)
+        model = (unfitted_hybrid if kind == "hybrid" else paper_gp)(
+            problem.x, y, problem.ensemble, 1e-3
+        )
         return cross_validate(model.calibrate() if kind == "calibrated" else model)
 
     report = validate(y)
@@ -99,7 +102,7 @@ def test_a_batch_equals_its_elements(kind, gaps, device):
 
 def test_calibration_keeps_the_errors_and_mends_their_coverage(device):
     problem = Problem(members=10, sensors=40, device=device)
-    model = PhIKGP(problem.x, problem.y, problem.ensemble, 1e-6)
+    model = paper_gp(problem.x, problem.y, problem.ensemble, 1e-6)
     before, after = cross_validate(model), cross_validate(model.calibrate())
     torch.testing.assert_close(after.errors, before.errors)
     assert before.coverage < 0.5 and after.coverage > 0.85 and after.log_score > before.log_score
@@ -122,7 +125,7 @@ def test_false_alarms_stay_rare_for_any_number_of_sensors_and_any_scale(
     problem = Problem(sensors=sensors, device=device)
     mean, anomalies = draws(problem, 4000, 1e-2)
     report = cross_validate(
-        PhIKGP(problem.x, mean + too_narrow * anomalies, problem.ensemble, 1e-2)
+        paper_gp(problem.x, mean + too_narrow * anomalies, problem.ensemble, 1e-2)
     )
     assert np.mean([one is not None for one in report.suspect]) < 0.015  # 1% and three sigma
     if too_narrow == 1:
@@ -138,7 +141,7 @@ def test_the_faulty_sensor_is_named_and_not_its_neighbour(too_narrow, device):
     mean, anomalies = draws(problem, 500, 1e-3)
     anomalies[:, 3] += 1.0
     report = cross_validate(
-        PhIKGP(problem.x, mean + too_narrow * anomalies, problem.ensemble, 1e-3)
+        paper_gp(problem.x, mean + too_narrow * anomalies, problem.ensemble, 1e-3)
     )
     assert (report.z_scores[:, 4].abs() > 5).all()  # the neighbour looks bad too
     assert set(report.suspect) <= {3, None} and report.suspect.count(3) > 475
@@ -147,7 +150,7 @@ def test_the_faulty_sensor_is_named_and_not_its_neighbour(too_narrow, device):
 def test_two_sensors_that_only_contradict_each_other_are_not_told_apart(device):
     problem = Problem(members=100, sensors=10, device=device)
     problem.x[4], problem.y[4] = problem.x[3], problem.y[3] + 0.01
-    report = cross_validate(PhIKGP(problem.x, problem.y, problem.ensemble, 1e-8))
+    report = cross_validate(paper_gp(problem.x, problem.y, problem.ensemble, 1e-8))
     assert (report.z_scores[3:5].abs() > 50).all() and report.suspect is None
 
 

@@ -11,8 +11,9 @@ from numpy.testing import assert_allclose
 
 from dense import Problem, held_out_errors, numpy
 from extras import pd, xr
-from gpytorch_phik import Ensemble, HybridGP, MultilevelEnsemble, PhIKGP, cross_validate
+from gpytorch_phik import Ensemble, MultilevelEnsemble, PhIKGP, cross_validate
 from gpytorch_phik.sources.warp import Warp
+from unfitted import paper_gp, unfitted_hybrid
 
 pytestmark = pytest.mark.filterwarnings("ignore:The readings contradict")
 
@@ -44,7 +45,9 @@ def record(problem, gaps):
 
 @pytest.mark.parametrize("gaps", [0.0, 0.2, 0.75])
 @pytest.mark.parametrize("noise_by_time", [False, True])
-@pytest.mark.parametrize(("kind", "members"), [(PhIKGP, 6), (PhIKGP, 24), (HybridGP, 10)])
+@pytest.mark.parametrize(
+    ("kind", "members"), [(paper_gp, 6), (paper_gp, 24), (unfitted_hybrid, 10)]
+)
 @pytest.mark.twins(members=6, noise_by_time=True, gaps=0.75)
 @pytest.mark.twins(members=10, noise_by_time=False, gaps=0.2)
 def test_the_closed_form_equals_models_without_the_group(
@@ -60,7 +63,7 @@ def test_the_closed_form_equals_models_without_the_group(
     agree(cross_validate(make(y), groups=GROUPS), *refits(make, problem.x, y, GROUPS, noise))
 
 
-@pytest.mark.parametrize("kind", [PhIKGP, HybridGP])
+@pytest.mark.parametrize("kind", [PhIKGP, unfitted_hybrid])
 def test_scenarios_and_layouts_of_sensors_broadcast(kind):
     problem = Problem(8, 16)
     scenarios = Ensemble.from_grid(
@@ -83,7 +86,7 @@ def test_zero_noise_and_twin_sensors_lose_no_accuracy(members, gaps):
     problem.x[3], y[:, 3] = problem.x[0], y[:, 0]
 
     def make(y):
-        return PhIKGP(problem.x, y, problem.ensemble, 0.0)
+        return paper_gp(problem.x, y, problem.ensemble, 0.0)
 
     report = cross_validate(make(y), GROUPS)
     errors, stddev = refits(make, problem.x, y, GROUPS)
@@ -91,7 +94,7 @@ def test_zero_noise_and_twin_sensors_lose_no_accuracy(members, gaps):
     assert_allclose(report.stddev, stddev, rtol=1e-5, atol=1e-6)
 
     def hybrid(y):
-        return HybridGP(problem.x, y, problem.ensemble, 0.0)
+        return unfitted_hybrid(problem.x, y, problem.ensemble, 0.0)
 
     agree(cross_validate(hybrid(y), GROUPS), *refits(hybrid, problem.x, y, GROUPS), 1e-5)
 
@@ -108,11 +111,11 @@ def test_correlated_errors_are_predicted_too(groups, gaps, device):
         weights = np.linalg.solve(total[np.ix_(rest, rest)], total[rest, i])
         errors[t, i] = y[t, i] - mean[i] - weights @ (y[t] - mean)[rest]
         stddev[t, i] = np.sqrt(total[i, i] - weights @ total[rest, i])
-    model = PhIKGP(problem.x, y, problem.ensemble, noise_covariance=noise)
+    model = paper_gp(problem.x, y, problem.ensemble, noise_covariance=noise)
     agree(cross_validate(model, groups), errors, stddev)
 
 
-@pytest.mark.parametrize("kind", [PhIKGP, HybridGP])
+@pytest.mark.parametrize("kind", [paper_gp, unfitted_hybrid])
 def test_single_readings_give_the_usual_report_and_one_group_gives_the_prior(kind):
     problem = Problem(8, 16)
     model = kind(problem.x, problem.y, problem.ensemble, 0.01)
@@ -150,7 +153,8 @@ def test_calibrated_error_bars_are_the_members_errors_without_the_group(
         combination[rest] = -weights(np.cov(members.T) * 8 / 7)
         return np.mean(np.square(misses)) + combination @ noise @ combination
 
-    model = PhIKGP(problem.x, y, problem.ensemble, noise_covariance=noise).calibrate()
+    y = members.mean(0) + 2 * (y - members.mean(0))  # so that no error bar is narrowed
+    model = paper_gp(problem.x, y, problem.ensemble, noise_covariance=noise).calibrate()
     alone, grouped = (numpy(cross_validate(model, g).stddev) for g in (None, groups))
     assert np.array_equal(np.isnan(grouped), np.isnan(y))
     for t, i in np.argwhere(~np.isnan(y))[::3]:
@@ -164,7 +168,7 @@ def test_calibrated_error_bars_are_the_members_errors_without_the_group(
 def test_calibrated_error_bars_at_zero_noise(members):
     problem = Problem(members, 16)
     values = problem.members_at(problem.x).T
-    model = PhIKGP(problem.x, problem.y, problem.ensemble, 1e-10).calibrate()
+    model = paper_gp(problem.x, problem.y, problem.ensemble, 1e-10).calibrate()
 
     def spread(groups):
         each = [held_out_errors(values, np.flatnonzero(groups != g), 1e-10) for g in groups]
@@ -183,7 +187,7 @@ def test_calibration_on_several_levels_keeps_the_error_bars_of_single_readings()
     assert_allclose(mostly_alone.stddev[2:], cross_validate(model).stddev[2:], rtol=1e-8)
 
 
-@pytest.mark.parametrize("kind", [PhIKGP, HybridGP])
+@pytest.mark.parametrize("kind", [paper_gp, unfitted_hybrid])
 @pytest.mark.parametrize("gaps", [0.0, 0.2])
 def test_limits_are_settled_again_without_the_group(kind, gaps):
     problem = Problem(10, 16)
@@ -196,7 +200,7 @@ def test_limits_are_settled_again_without_the_group(kind, gaps):
 
     expected = refits(make, problem.x, y, GROUPS, 0.01)
     agree(cross_validate(make(y), GROUPS), *(np.where(below, np.nan, e) for e in expected), 1e-4)
-    if kind is PhIKGP:
+    if kind is paper_gp:
         calibrated = cross_validate(make(y).calibrate(), GROUPS)
         assert_allclose(calibrated.errors, np.where(below, np.nan, expected[0]), atol=1e-4)
         assert torch.equal(calibrated.stddev > 0, ~calibrated.errors.isnan())
@@ -219,7 +223,8 @@ def test_the_local_solver_conditions_without_each_group_or_refuses():
     problem = Problem(10, 120)
     y, groups = record(problem, 0.1)[:3], np.arange(120) % 3
     exact, local = (
-        HybridGP(problem.x, y, problem.ensemble, 0.01, solver=name) for name in ("exact", "local")
+        unfitted_hybrid(problem.x, y, problem.ensemble, 0.01, solver=name)
+        for name in ("exact", "local")
     )
     expected = cross_validate(exact, groups)
     agree(cross_validate(local, groups), numpy(expected.errors), numpy(expected.stddev), 0.02)
@@ -260,11 +265,11 @@ def test_a_partly_warped_stack_has_a_crps_for_each_variable_in_its_units(device)
     stack = Ensemble.stack({"u": problem.ensemble, "rain": rain}).warp({"rain": 0.0}, power=0.5)
     wet = np.arange(16) % 2 == 1
     x, y = np.c_[problem.x, wet], np.where(wet, (problem.y - 2).clip(0) ** 2, problem.y)
-    report = cross_validate(PhIKGP(x, y, stack, {"u": 0.01, "rain": 0.0}), GROUPS)
+    report = cross_validate(paper_gp(x, y, stack, {"u": 0.01, "rain": 0.0}), GROUPS)
     scores, levels = np.zeros(16), (np.arange(4000) + 0.5) / 4000
     for group in range(6):
         rows = group == GROUPS
-        model = PhIKGP(x, np.where(rows, np.nan, y), stack, {"u": 0.01, "rain": 0.0})
+        model = paper_gp(x, np.where(rows, np.nan, y), stack, {"u": 0.01, "rain": 0.0})
         p = model.predict(x[rows])
         normal = scipy.stats.norm.ppf(
             levels[:, None], numpy(p.mean), (numpy(p.variance) + 0.01) ** 0.5

@@ -169,6 +169,7 @@ class HybridKernel(EnsembleKernelBase):
 
     def _prepare(self, x: Tensor) -> None:
         source = self.kernel.anchor(x)
+        self.kernel._prepare(x)
         ready = type(self.correction) is SmoothAndRough or hasattr(self.correction, "unit_inputs")
         if not (ready or self._correction_was_called):
             # Some kernels draw random features at their first call. Make that call here, or each

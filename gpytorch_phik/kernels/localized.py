@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._derivatives import apart_from_transforms, outside_transforms
 from .._tensors import brief, compact
 from ..compat.states import upgrade_localized_state
 from ..ensemble import Ensemble, source_of
@@ -21,11 +22,12 @@ from .empirical import EmpiricalEnsembleKernel
 class LocalizedEnsembleKernel(EmpiricalEnsembleKernel):
     """k = S (a + b T(x, x')) + smaller terms, for the runs' covariance S and a taper T.
 
-    Use it with tens of runs, whose covariance is mostly noise at long range. `fit` learns the
-    taper and the weights from the runs alone; until then it is S. It keeps the values on which all
-    runs agree, and gives up their other constraints. What it learns is held in buffers, which an
-    optimiser leaves alone, because a few readings say far less about it than the runs do. Its
-    shapes and arguments are those of EmpiricalEnsembleKernel.
+    Use it with tens of runs, whose covariance is mostly noise at long range. It learns the taper
+    and the weights from the runs alone, at its first call. With too few members to hold out, or a
+    truncated ensemble, it is S. It keeps the values on which all runs agree, and gives up their
+    other constraints. What it learns is held in buffers, which an optimiser leaves alone, because a
+    few readings say far less about it than the runs do. Its shapes and arguments are those of
+    EmpiricalEnsembleKernel.
 
     Examples:
         >>> import torch
@@ -33,7 +35,7 @@ class LocalizedEnsembleKernel(EmpiricalEnsembleKernel):
         >>> grid = torch.linspace(0, 1, 50)
         >>> runs = torch.randn(20, 50).cumsum(-1)  # 20 runs on 50 nodes
         >>> ensemble = Ensemble.from_grid(runs, [grid])
-        >>> kernel = LocalizedEnsembleKernel(ensemble).fit()
+        >>> kernel = LocalizedEnsembleKernel(ensemble)
         >>> kernel(torch.rand(3, 1)).to_dense().shape
         torch.Size([3, 3])
     """
@@ -53,6 +55,7 @@ class LocalizedEnsembleKernel(EmpiricalEnsembleKernel):
             value = value.to(ensemble.device, ensemble.dtype)
             self.register_buffer(name, value.expand((*self.batch_shape, *value.shape)).clone())
         self.fitted, self._basins = False, torch.zeros(0, dtype=torch.long, device="cpu")
+        self._loaded = False
 
     def fit(self, train_x: Any = None) -> "LocalizedEnsembleKernel":
         """Learn the taper and the weights under which held-out members are most probable.
@@ -78,7 +81,7 @@ class LocalizedEnsembleKernel(EmpiricalEnsembleKernel):
             source = self.anchor(compact(as_inputs(source, train_x, "train_x"), 2))
         if reason := why_not_learnable(source):
             raise ValueError(f"fit() learns by holding out members, and {reason}.")
-        with torch.inference_mode(False), torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad(), outside_transforms():
             settings, basins = learn(source)
             for name, value in settings._asdict().items():
                 old = getattr(self, name)
@@ -92,14 +95,18 @@ class LocalizedEnsembleKernel(EmpiricalEnsembleKernel):
 
     def set_extra_state(self, state: Tensor) -> None:
         self.fitted, self._basins = bool(state[0]), state[1:].cpu().long()
+        self._loaded = True
 
     def _load_from_state_dict(self, state_dict: dict, prefix: str, *args: Any) -> None:
         upgrade_localized_state(self, source_of(self.ensemble), state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _prepare(self, x: Tensor) -> None:
-        if self.fitted:
-            self.anchor(x)
+        if self._loaded and not self.fitted:  # what was saved stays as it is
+            return
+        source = self.anchor(x)
+        if not (self.fitted or why_not_learnable(source)):
+            apart_from_transforms(self.fit)
 
     def _covariance(self) -> Covariance:
         if not self.fitted:

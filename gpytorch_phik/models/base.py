@@ -2,7 +2,8 @@
 
 import os
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -14,12 +15,13 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn import Module
 
-from .._derivatives import in_transform, transformed
+from .._derivatives import apart_from_transforms, in_transform, transformed
+from .._limits import check_size
 from .._private_api import break_cycle
+from .._progress import showing
 from .._tensors import brief, broadcast, outside_inference_mode
 from ..compat.states import upgrade_model_state
 from ..ensemble import Ensemble, source_of
-from ..errors import warn
 from ..gp.covariances.base import Covariance
 from ..gp.diagnostics.faults import FaultSearch, deferred_search
 from ..gp.diagnostics.misfit import warn_of_unfitted
@@ -49,10 +51,10 @@ from .sampling import as_generator, check_count
 from .saved_correction import correction_options
 from .sums import weighted_sum
 from .times import Times
+from .untouched import Start, undone_on_failure
 
 _Self = TypeVar("_Self", bound="Model")
 _JUDGED: "weakref.WeakSet[Posterior]" = weakref.WeakSet()  # already checked for a misfit
-_UNSCREENED = "With robust=True it is fit() that finds the faulty readings. For now, all count."
 
 
 class Model(gpytorch.Module):
@@ -61,6 +63,8 @@ class Model(gpytorch.Module):
     Every answer comes from `_posterior`, which is `_conditioning` of the `_prior` and the readings.
     A new model gives `fit`, and overrides whichever of those differs. To be saved, it names itself
     in `_content` and gives `_saved` and `_restore`.
+
+    Its constructor ends with `_await_fit`, and the model then fits itself at its first question.
 
     `for_base` are the arguments of any further base class, such as `ExactGP`.
     """
@@ -81,6 +85,7 @@ class Model(gpytorch.Module):
         self.likelihood, self.covar_module = likelihood, kernel
         self.observations = observations
         self._cache, self._warned = PosteriorCache(), False
+        self._start: Start | None = None  # None unless the model is still to fit itself
         self._check_shapes(observations.x, observations.y)
 
     # The data
@@ -113,7 +118,8 @@ class Model(gpytorch.Module):
 
     @property
     def discounted(self) -> Tensor:
-        """(..., N): true for the readings that `fit` left out as faulty, with `robust=True`."""
+        """(..., N): true for the readings that are left out as faulty, with `robust=True`."""
+        self._ready()
         flags = self.observations.discounted
         return torch.zeros_like(self.train_targets).bool() if flags is None else flags.clone()
 
@@ -174,13 +180,12 @@ class Model(gpytorch.Module):
         self, x: Tensor | None = None, times: np.ndarray | None = None
     ) -> Posterior:
         """`_posterior` for an answer at `x` and `times`. It warns once of a misfit."""
+        self._ready()
         posterior, observations = self._posterior(), self.observations
         if x is not None:
             check_batches(x=x.shape[:-2], model=posterior.mean_shape)
         if not (self._warned or posterior in _JUDGED or in_transform()) and observations.y.numel():
             _JUDGED.add(posterior)
-            if observations.robust and not observations.screened:
-                warn(_UNSCREENED)
             with torch.no_grad():
                 self._warned = self._warn_of_misfit(posterior)
         return posterior if times is None else self._during(posterior, times)
@@ -228,6 +233,7 @@ class Model(gpytorch.Module):
         x, rows = (None, None) if points is None else (points.x.detach(), points.rows)
         asked, layout = self._times(times), self._source.layout
         self._source.check_unchanged()
+        self._ready()
         own_noise = partial(self._reading_noise, asked.index)
         added = read_noise(noise, points, asked.labels, self.likelihood, layout, own_noise)
         mean, stddev = map(asked.arranged, self._moments(x, covariates, asked.distinct))
@@ -271,6 +277,11 @@ class Model(gpytorch.Module):
         posterior = self._checked_posterior(x, asked.distinct)
         batches = (part.shape[:-2] for part in (x, covariates) if part is not None)
         batch = broadcast(posterior.mean_shape, *batches)
+        count = sum(self._source.layout.sizes) if x is None else x.shape[-2]
+        drawn = count + 2 * (posterior.readings.size + self._source.rank)  # with the prior's draws
+        check_size(
+            (n, *batch, drawn), f"{n:,} samples", "Ask for fewer, or at fewer points or times."
+        )
         normal = StandardNormals(batch, n, self.ensemble.device, stream)
         draws = posterior.draw(x, normal, covariates).movedim(len(batch), 0)
         return self.ensemble.untransform(asked.arranged(draws, dim=1), x)
@@ -336,6 +347,47 @@ class Model(gpytorch.Module):
         """Learn the hyperparameters, and return the model in eval mode."""
         raise NotImplementedError
 
+    def _await_fit(self) -> None:
+        """Fit at the next question, unless a hyperparameter is set, trained or loaded before it."""
+        self._start = Start.of(self, self.ensemble)
+
+    def _ready(self) -> None:
+        """Before an answer: fit a model that is still as it was built, and find any faults."""
+        observations, start = self.observations, self._start
+        unfitted = start is not None and start.holds_for(self, self.ensemble)
+        unscreened = observations.robust and not observations.screened
+        if not (unscreened or (unfitted and self._learns())):
+            return
+        if transformed(observations.x) or transformed(observations.y):
+            raise RuntimeError(
+                "The model would have to fit itself to these readings, and a fit has no "
+                "derivative. Load a fitted model's state_dict into it first, or use PhIKGP with a "
+                "stated noise."
+            )
+
+        def fit() -> None:
+            with self._fitting(), torch.no_grad():
+                self.fit() if unfitted else self._discount()
+
+        modes = {module: module.training for module in self.modules()}
+        apart_from_transforms(fit)
+        for module, training in modes.items():
+            module.training = training
+        if unfitted and observations.y.isnan().all():  # the first readings will need a fit too
+            self._await_fit()
+
+    def _learns(self) -> bool:
+        """Whether `fit` has anything to do, beyond finding faults."""
+        return True
+
+    @contextmanager
+    def _fitting(self, progress: bool = True) -> Iterator[None]:
+        """The context of a `fit`. One that fails or is interrupted leaves the model as it was."""
+        with undone_on_failure(self, self.ensemble), showing(progress), outside_inference_mode():
+            self._start = None
+            yield
+            self.eval()
+
     def _hyperparameters(self) -> dict[str, Module]:
         """The module that holds each of our own hyperparameters."""
         return {"relative_noise": self.likelihood} if self.likelihood.fixed_noise is None else {}
@@ -378,9 +430,11 @@ class Model(gpytorch.Module):
             OSError: If the file cannot be written.
         """
         content = saving.content_of(type(self))
-        data = saving.encode(self.observations, self.likelihood)
+        data = saving.encode_ensemble(self.ensemble)
         self._prior()  # refuses a mean, or a kernel of other runs
         saving.check_classes(self)
+        self._ready()
+        data |= saving.encode(self.observations, self.likelihood)
         fields, kept = self._saved()
         hyperparameters = saving.encode_hyperparameters(self, self._hyperparameters(), kept)
         write_archive(path, content, data | fields | hyperparameters)
@@ -408,6 +462,7 @@ class Model(gpytorch.Module):
             model._check_shapes(observations.x, observations.y)
             saving.decode_hyperparameters(model._hyperparameters(), data)
         model._restore(name, data)
+        model._start = None
         return model.eval()
 
     @staticmethod
@@ -429,6 +484,7 @@ class Model(gpytorch.Module):
 
     def _load_from_state_dict(self, state_dict: dict, prefix: str, *args: Any) -> None:
         upgrade_model_state(state_dict, prefix)
+        self._start = None
         take_saved_powers(self, self.ensemble, state_dict, f"{prefix}likelihood.")
         keys = [prefix + key for key in self.observations.fault_state()]
         _, _, missing_keys, *_ = args
@@ -442,6 +498,7 @@ class Model(gpytorch.Module):
         observations = self.observations  # as they were, since ExactGP casts some of them too
         super()._apply(fn)
         self.observations = observations.converted(fn, self._source.layout)
+        self._start = self._start and self._start.converted(fn)
         return self
 
     def __repr__(self) -> str:

@@ -92,7 +92,7 @@ class EnsembleGP(Model, ExactGP):
         censored: Any = None,
         sensor_covariates: Any = None,
     ) -> None:
-        """Replace the sensors, the readings or both. A robust model then needs another `fit`.
+        """Replace the sensors, the readings or both. The hyperparameters stay as they are.
 
         Args:
             inputs: Sensors (..., N, d). None keeps the present ones.
@@ -169,6 +169,9 @@ class EnsembleGP(Model, ExactGP):
         old, sensors = self.observations, read_sensors(self._source, inputs)
         data = with_readings(self._source, sensors, targets, with_sensors(old.labels, sensors.rows))
         new = self._observed(sensors, data, censored, sensor_covariates)
+        if noise is not None and self.likelihood.fixed_noise is None:
+            self._ready()  # the learned noise is about to be fixed
+            old = self.observations
         # The memo has deepcopy share the observations, which may be in a graph, and not copy them.
         other = copy.deepcopy(self, {id(old): old})
         if noise is not None:

@@ -9,7 +9,6 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn import Module
 
-from .._progress import showing
 from .._tensors import brief, outside_inference_mode, summed_to
 from ..compat.states import upgrade_hybrid_state, upgrade_rho_state
 from ..ensemble import Ensemble
@@ -57,9 +56,9 @@ class HybridGP(EnsembleGP):
     The physics has the runs' mean and covariance. The correction is a stationary term, an offset
     and any covariates' slopes.
 
-    Use it with tens of runs, or a simulator that may be wrong in ways that no run shows, and call
-    `fit`. The offset is part of the Gaussian process, so its uncertainty reaches the error bars.
-    The runs' linear constraints are given up.
+    Use it with tens of runs, or a simulator that may be wrong in ways that no run shows. The
+    offset is part of the Gaussian process, so its uncertainty reaches the error bars. The runs'
+    linear constraints are given up. The model fits itself at its first question.
 
     Args:
         train_x, train_y, ensemble, noise: As for PhIKGP. A noise left out is learned.
@@ -91,7 +90,7 @@ class HybridGP(EnsembleGP):
         >>> truth, *runs = np.random.default_rng(0).normal(size=(31, 50)).cumsum(-1)
         >>> ensemble = Ensemble.from_grid(runs, [grid])  # 30 runs on 50 nodes
         >>> truth = truth + 5  # an error that all runs share
-        >>> model = HybridGP(grid[::4], truth[::4], ensemble).fit()
+        >>> model = HybridGP(grid[::4], truth[::4], ensemble)
         >>> np.allclose(model.predict().mean, truth, atol=3)
         True
         >>> model.predict([0.3, 0.7], noise=True).quantile([0.025, 0.975]).shape  # new readings
@@ -151,6 +150,7 @@ class HybridGP(EnsembleGP):
         register_priors(self._hyperparameters(), torch.Size(batch_shape))
         standardise(self.covar_module, self.observations)
         self._initial = {name: p.detach().clone() for name, p in self._users_parameters().items()}
+        self._await_fit()
 
     def _hyperparameters(self) -> dict[str, Module]:
         ours = [self.covar_module.correction] if self._default_correction else []
@@ -161,7 +161,6 @@ class HybridGP(EnsembleGP):
         ours = {getattr(module, f"raw_{name}") for name, module in self._hyperparameters().items()}
         return {n: p for n, p in hyperparameters_of(self, self.ensemble).items() if p not in ours}
 
-    @outside_inference_mode()
     def fit(self, *, max_iter: int = 100, progress: bool = True) -> "HybridGP":
         """Learn the covariance from the runs, and the hyperparameters from the readings.
 
@@ -180,13 +179,13 @@ class HybridGP(EnsembleGP):
         Raises:
             MemoryError: If the readings would pass the size limit; the message has the remedy.
         """
-        with showing(progress):
+        with self._fitting(progress):
             learn_localization(self.covar_module)
             self._restart()
+            self._discount()
             if self.train_targets.isnan().all():
                 self._without_readings()
-                return self.eval()
-            self._discount()
+                return self
             self._fit_once(max_iter)
             # Which readings are faulty, and what a limit stands for, depend on the fit in turn.
             if self._discount() or self.observations.sides is not None:
@@ -196,7 +195,7 @@ class HybridGP(EnsembleGP):
                 if (drift := self.covar_module.drift()) is not None:
                     warn_of_unseen_slopes(drift, self._readings())
                 self._checked_posterior()
-        return self.eval()
+        return self
 
     @torch.no_grad()
     def _restart(self) -> None:
@@ -275,7 +274,7 @@ class HybridGP(EnsembleGP):
         Returns:
             For each name a `mean` and a `stddev`, (...) each. Empty without covariates.
         """
-        drift, posterior = self.covar_module.drift(), self._checked_posterior()
+        posterior, drift = self._checked_posterior(), self.covar_module.drift()
         if drift is None:
             return {}
         without = self._conditioning()(without_drift(posterior.prior), posterior.readings)

@@ -20,6 +20,7 @@ def check_model(model: Any, remedy: str = "") -> None:
 
 def posterior_of(model: Model, *, warn: bool = False) -> Posterior:
     """The model's present posterior, with or without a warning if the readings do not fit."""
+    model._ready()
     return model._checked_posterior() if warn else model._posterior()
 
 
@@ -35,7 +36,7 @@ def time_index(model: Model, times: Any) -> np.ndarray | None:
 
 def fault_search(model: Model) -> FaultSearch:
     """What gives the readings (..., N) that the model discounts now, or that look faulty to it."""
-    search, discounted = model._fault_search(), model.discounted
+    discounted, search = model.discounted, model._fault_search()
     return lambda elements: discounted | search(elements)
 
 
@@ -46,4 +47,5 @@ def worst_reading_of(model: Model, errors: Tensor | None) -> Tensor | None:
 
 def for_selection(model: Model, x: Tensor) -> tuple[Posterior, Tensor | float]:
     """The posterior that new sensors are chosen by, and what adds to their noise at `x`."""
+    model._ready()
     return model._for_selection(x)

@@ -54,11 +54,14 @@ class Observations:
         return replace(self, discounted=discounted, screened=True)
 
     def with_sensors(self, new: "Observations", labels: Labels | None) -> "Observations":
-        """Followed by the `new` sensors' readings. `labels` are those of both."""
+        """Followed by the `new` sensors' readings. `labels` are those of both.
+
+        All are to be screened again, since new readings can also speak for or against old ones.
+        """
         both = self._joined(new, lambda old, new: join(old, new, event_dims=1))
         covariates = joined_covariates([(self.x, self.covariates), (new.x, new.covariates)])
         x = join(self.x, new.x, event_dims=2)
-        return replace(both, x=x, labels=labels, covariates=covariates)
+        return replace(both, x=x, labels=labels, covariates=covariates, screened=False)
 
     def with_times(
         self, new: "Observations", labels: Labels | None, headers: dict[str, str]

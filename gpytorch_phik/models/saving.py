@@ -44,9 +44,13 @@ def check_classes(model: Module) -> None:
             )
 
 
+def encode_ensemble(ensemble: Ensemble) -> dict[str, Any]:
+    return saved_sources.encode(source_of(ensemble))
+
+
 def encode(observations: Observations, likelihood: EnsembleLikelihood) -> dict[str, Any]:
-    """The fields for the ensemble, the readings and a fixed noise."""
-    return saved_sources.encode(source_of(likelihood.ensemble)) | {
+    """The fields for the readings and a fixed noise."""
+    return {
         "train_x": compact(observations.x.detach(), 2),
         "train_x_shape": list(observations.x.shape),
         "train_y": observations.y,
@@ -61,7 +65,7 @@ def encode(observations: Observations, likelihood: EnsembleLikelihood) -> dict[s
 
 
 def decode(data: dict[str, Any]) -> tuple[Observations, Ensemble]:
-    """The way back, but for the noise."""
+    """The way back for both, but for the noise."""
     labels, covariates = data["reading_labels"], data.get("covariates") or {}
     observations = Observations(
         torch.from_numpy(data["train_x"]).expand(data["train_x_shape"]),

@@ -14,6 +14,7 @@ from .._derivatives import in_transform
 from .._private_api import loading_draws
 from .._tensors import as_tensor, free_to_read
 
+ASSIGNED = "_hyperparameter_assigned"  # a module has this attribute once one of its own was set
 _WIDEST_LOG = 35.0  # the square of exp(35) still fits in float32
 
 
@@ -86,6 +87,7 @@ class Hyperparameter:
         constraint = getattr(module, f"raw_{self.name}_constraint")
         value = as_tensor(value, self.name, raw.device)
         new = constraint.inverse_transform(value.to(torch.promote_types(value.dtype, raw.dtype)))
+        vars(module)[ASSIGNED] = True
         if isinstance(module, RandomModuleMixin):  # a sampler's draw, which needs its gradient
             module.initialize(**{f"raw_{self.name}": new.to(raw.dtype)})
         elif not new.isfinite().all():

@@ -104,6 +104,8 @@ class ActiveLearner:
         self.measure, self.refit, self.score = measure, refit, score
         self.history: list[LearningStep] = []
         self._model = _copy(model).eval()
+        with torch.no_grad():
+            refuse_batch(posterior_of(self._model).mean_shape)
         self._initial_count = model.train_targets.shape[-1]
         # The latest reading and the index of its place, until it is recorded and the refit is done.
         self._pending: tuple[int, LearningStep] | None = None
@@ -174,8 +176,7 @@ class ActiveLearner:
             self.history.append(step)
         model = self.model
         if self.refit and not math.isnan(step.reading):
-            trial = _copy(model)  # a fit that fails must not leave its last values behind
-            self._model = trial.fit(progress=False)
+            model.fit(progress=False)
         largest, rms = self._stddevs()
         score = None if self.score is None else self.score(self._model)
         self.history[-1] = step._replace(max_stddev=largest, rms_stddev=rms, score=score)
@@ -228,8 +229,6 @@ def _check_arguments(model: Any, measure: Any, noise: Any, score: Any) -> None:
     if score is not None and not callable(score):
         raise TypeError(f"score must be a function of the model, got {type(score).__name__}.")
     check_anchored(model)
-    with torch.no_grad():
-        refuse_batch(posterior_of(model).mean_shape)
     if noise is None and model.likelihood.per_sensor:
         raise ValueError("The model has one noise for each sensor, so pass noise= for new ones.")
     if noise is not None and model.likelihood.fixed_noise is None:

@@ -12,6 +12,7 @@ import released_geometries as geometries
 import released_indices as indices
 from gpytorch_phik import EnsembleMean, HybridGP, PhIKGP
 from released import CASES, STATES, predicted
+from unfitted import as_built
 
 pytestmark = pytest.mark.filterwarnings("ignore:The readings")
 
@@ -71,7 +72,7 @@ def test_each_solver_that_a_state_may_name_is_one_of_todays(code, solver):
 @pytest.mark.parametrize("field", geometries.FIELDS)
 def test_a_released_state_brings_back_its_geometry_and_a_new_one_keeps_todays(field, name):
     state, expected = torch.load(geometries.GEOMETRIES, weights_only=True)[field, name]
-    new, old, copy = (geometries.build(field, name) for _ in range(3))
+    new, old, copy = (as_built(geometries.build(field, name)) for _ in range(3))
     test = {"test": geometries.X[8:]}
     old.load_state_dict(state)
     assert_close(predicted(old, test), expected, rtol=1e-8, atol=1e-11)
@@ -85,6 +86,7 @@ def test_a_released_state_brings_back_its_geometry_and_a_new_one_keeps_todays(fi
 def test_a_released_state_that_counted_nodes_still_does(name, tmp_path):
     state, expected = torch.load(indices.INDICES, weights_only=True)[name]
     new, old, copy = (indices.build(name) for _ in range(3))
+    new = new if "length" in name else as_built(new)
     old.load_state_dict(state)
     assert_close(indices.field(old), expected, rtol=1e-8, atol=1e-11)
     # A correction with a length for each index suits no new model.
@@ -145,7 +147,7 @@ def test_a_released_state_brings_back_the_power_that_its_warp_chose(name):
 def test_a_new_state_holds_its_power_so_that_it_need_not_be_a_usual_one():
     ensemble = chosen_powers.grid()
     given, built = (
-        PhIKGP(options.X, chosen_powers.Y, ensemble.warp(power=p)) for p in (0.77, None)
+        PhIKGP(options.X, chosen_powers.Y, ensemble.warp(power=p), paper=True) for p in (0.77, None)
     )
     keys = [key for key in built.state_dict() if key.endswith("ensemble_powers")]
     built.load_state_dict(given.state_dict() | dict.fromkeys(keys, torch.tensor([0.77]).double()))

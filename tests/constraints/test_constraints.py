@@ -12,8 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dense import Problem, numpy
-from gpytorch_phik import Ensemble, HybridGP, MultilevelEnsemble, PhIKGP
+from gpytorch_phik import Ensemble, MultilevelEnsemble, PhIKGP
 from gpytorch_phik.constraints import check_constraint
+from unfitted import paper_gp, unfitted_hybrid
 
 pytestmark = pytest.mark.filterwarnings("ignore:The readings contradict")
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"  # Hypothesis takes no function fixture
@@ -87,7 +88,7 @@ class Levels:
 def test_report_equals_the_theorem_written_out(levels, name, p, device):
     case = Levels(levels, device=device)
     noise = case.rng.uniform(0.01, 0.1, 5)
-    model = PhIKGP(case.x, case.y, case.ensemble(), noise)
+    model = paper_gp(case.x, case.y, case.ensemble(), noise)
     report = check_constraint(model, case.operator, case.rhs, norm=p)
     violation, epsilon, bound, _ = case.reference(noise, p)
     np.testing.assert_allclose(numpy(report.violation), violation, rtol=1e-9)
@@ -133,7 +134,7 @@ def test_the_bound_holds(levels, seed, error, sensors, noise, p, fixed, missing,
 def test_bound_is_attained_by_one_exact_reading_of_the_constrained_value(device):
     problem = Problem(device=device)
     values = problem.values[:, 0, 0]
-    model = PhIKGP([[0.0, 0.0]], [values.mean() + 0.5], problem.ensemble, 0.0)
+    model = paper_gp([[0.0, 0.0]], [values.mean() + 0.5], problem.ensemble, 0.0)
     report = check_constraint(model, lambda u: u[0, 0], values)
     np.testing.assert_allclose([numpy(report.violation), numpy(report.bound)], 0.5, rtol=1e-9)
 
@@ -214,7 +215,7 @@ def test_models_outside_the_theorems_get_a_violation_and_no_bound(kind, device):
     case = Levels(2, device=device)
     ensemble = case.ensemble(estimator="regression" if kind == "regression" else "paper")
     ensemble = ensemble.truncate(rank=3) if kind == "truncated" else ensemble
-    model = (HybridGP if kind == "hybrid" else PhIKGP)(case.x, case.y, ensemble)
+    model = (unfitted_hybrid if kind == "hybrid" else PhIKGP)(case.x, case.y, ensemble)
     report = check_constraint(model, case.operator, case.rhs)
     miss = case.operator @ numpy(model.predict().mean) - case.g[0].mean(0)
     np.testing.assert_allclose(numpy(report.violation), np.linalg.norm(miss))

@@ -7,8 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dense import smooth_runs
-from gpytorch_phik import Ensemble, HybridGP, MultilevelEnsemble, PhIKGP
+from gpytorch_phik import Ensemble, MultilevelEnsemble, PhIKGP
 from gpytorch_phik.constraints import check_constraint
+from unfitted import unfitted_hybrid
 
 pytestmark = pytest.mark.filterwarnings("ignore:The readings contradict")
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"  # Hypothesis takes no function fixture
@@ -98,5 +99,5 @@ def test_truncation_keeps_the_constraint_and_a_correction_breaks_it(name):
     impose, operator, rhs = CONSTRAINTS[name]
     x, y, ensemble = build(impose, 1, np.random.default_rng(0), 8)
     assert check_constraint(PhIKGP(x, y, ensemble.truncate(rank=4)), operator, rhs).kept
-    broken = check_constraint(HybridGP(x, y, ensemble), operator, rhs)
+    broken = check_constraint(unfitted_hybrid(x, y, ensemble), operator, rhs)
     assert broken.violation > 1e-3 and not broken.kept

@@ -76,11 +76,11 @@ def test_a_users_exact_gp_gives_the_dense_posterior_and_likelihood(device, senso
     assert_allclose(numpy(output.covariance_matrix), covariance, atol=1e-10)
 
 
-def test_it_is_the_runs_own_covariance_until_fitted_and_then_nearer_the_true_one():
-    kernel = LocalizedEnsembleKernel(ENSEMBLE)
-    assert_allclose(matrix(kernel), np.cov(RUNS.T), atol=1e-14)
-    assert "unfitted" in repr(kernel) and kernel.fit() is kernel
+def test_it_fits_itself_at_its_first_call_and_is_then_nearer_the_true_covariance():
+    kernel, other = LocalizedEnsembleKernel(ENSEMBLE), LocalizedEnsembleKernel(ENSEMBLE)
+    assert "unfitted" in repr(kernel) and other.fit() is other
     learned = matrix(kernel)
+    assert_allclose(learned, matrix(other))
     assert np.linalg.norm(learned - TRUE) < 0.8 * np.linalg.norm(np.cov(RUNS.T) - TRUE)
     assert not learned[[0, -1]].any()  # where all runs agree
 

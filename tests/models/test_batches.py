@@ -18,12 +18,13 @@ from gpytorch_phik import (
     PhIKGP,
 )
 from gpytorch_phik.ensemble import source_of
+from unfitted import paper_gp, unfitted_hybrid
 
 pytestmark = pytest.mark.filterwarnings("ignore:The readings contradict")
 
 
 def calibrated(*args):
-    return PhIKGP(*args).calibrate()
+    return paper_gp(*args).calibrate()
 
 
 class UserModel:
@@ -39,7 +40,7 @@ class UserModel:
         return self.gp(torch.as_tensor(x, device=self.gp.train_targets.device))
 
 
-@pytest.mark.parametrize("make", [PhIKGP, calibrated, HybridGP, UserModel])
+@pytest.mark.parametrize("make", [paper_gp, calibrated, unfitted_hybrid, UserModel])
 @pytest.mark.parametrize("sensors", [5, 14])
 @pytest.mark.parametrize(
     "batches",
@@ -54,8 +55,8 @@ class UserModel:
     ],
     ids=str,
 )
-@pytest.mark.twins(sensors=5, make=PhIKGP)
-@pytest.mark.twins(sensors=14, make=HybridGP)
+@pytest.mark.twins(sensors=5, make=paper_gp)
+@pytest.mark.twins(sensors=14, make=unfitted_hybrid)
 def test_a_batch_equals_a_loop(device, make, sensors, batches):
     rng, axes = np.random.default_rng(0), [np.linspace(0, 1, 5)] * 2
     shapes = {"x": (sensors, 2), "y": (sensors,), "test": (4, 2), "values": (10, 5, 5)}
@@ -93,7 +94,7 @@ def test_many_readings_share_one_factorisation(monkeypatch):
     problem, shapes, svd = Problem(), [], torch.linalg.svd
     monkeypatch.setattr(torch.linalg, "svd", lambda a, **k: shapes.append(a.shape) or svd(a, **k))
     x = torch.as_tensor(problem.x).expand(50, -1, -1)
-    PhIKGP(x, np.tile(problem.y, (50, 1)), problem.ensemble).predict()
+    paper_gp(x, np.tile(problem.y, (50, 1)), problem.ensemble).predict()
     assert shapes == [(20, 8)]
 
 

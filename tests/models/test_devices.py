@@ -7,8 +7,9 @@ from numpy.testing import assert_allclose
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from dense import Problem, smooth_runs
-from gpytorch_phik import Ensemble, HybridGP, PhIKGP
+from gpytorch_phik import Ensemble, PhIKGP
 from simulated_device import counting_waits
+from unfitted import paper_gp, unfitted_hybrid
 
 AXES = [np.linspace(0, 1, 100)] * 2
 RUNS = smooth_runs(25, AXES, np.random.default_rng(0))
@@ -29,7 +30,7 @@ class Calls(TorchDispatchMode):
 
 
 def learned(*args, **options):
-    model = HybridGP(*args, **options)
+    model = unfitted_hybrid(*args, **options)
     model.covar_module.kernel.fitted = True
     return model
 
@@ -78,7 +79,7 @@ def test_a_cached_posterior_call_waits_for_the_device_twice(make, simulated):
 
 def test_a_further_reading_has_gradients_and_a_repeated_exact_one_is_averaged():
     p = Problem()
-    model = PhIKGP(p.x, p.y, p.ensemble, 1e-2).eval()
+    model = paper_gp(p.x, p.y, p.ensemble, 1e-2).eval()
     readings = model.predict(0.9 * p.test[:3, None]).mean + 0.1
 
     def after(x):
@@ -86,7 +87,7 @@ def test_a_further_reading_has_gradients_and_a_repeated_exact_one_is_averaged():
         return output.mean, output.variance
 
     assert torch.autograd.gradcheck(after, torch.tensor(p.test[:3, None] * 0.9, requires_grad=True))
-    exact = PhIKGP(p.x, p.y, p.ensemble, 0.0)
+    exact = paper_gp(p.x, p.y, p.ensemble, 0.0)
     exact.predict(p.test)
     with pytest.warns(match="contradict"):
         found = exact.get_fantasy_model(p.x[:1], p.y[:1] + 1).predict(p.x[:1]).mean

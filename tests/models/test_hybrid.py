@@ -18,6 +18,7 @@ from gpytorch_phik import (
     PhIKGP,
     PhIKWarning,
 )
+from unfitted import unfitted_hybrid
 
 ENSEMBLE = Problem().ensemble  # shared, so that its localization is learned once
 OWN_CORRECTION = {"correction": MaternKernel()}
@@ -127,7 +128,9 @@ def test_fit_is_reproducible_and_leaves_frozen_parameters_and_the_random_state()
 
 def test_the_offsets_uncertainty_reaches_the_error_bars():
     problem = Problem(sensors=0)
-    with_offset, without = (HybridGP([], [], problem.ensemble, offset=on) for on in (True, False))
+    with_offset, without = (
+        unfitted_hybrid([], [], problem.ensemble, offset=on) for on in (True, False)
+    )
     with_offset.covar_module.offset_scale = 2.0
     added = with_offset.predict().variance - without.predict().variance
     assert_allclose(added, 2 * problem.values.var(0, ddof=1).mean())
@@ -173,7 +176,7 @@ def test_the_decomposition_adds_up_and_puts_only_a_bias_down_to_the_correction()
 def test_samples_have_the_predicted_spread():
     problem = Problem()
     problem.values[:, 3, 3] = np.nan
-    model = HybridGP(problem.x, problem.y, Ensemble.from_grid(problem.values, problem.axes))
+    model = unfitted_hybrid(problem.x, problem.y, Ensemble.from_grid(problem.values, problem.axes))
     assert_allclose(model.sample(5000).std(0), model.predict().stddev, rtol=0.06)
 
 
@@ -181,7 +184,11 @@ def test_the_default_correction_is_continuous_across_a_periodic_seam():
     problem = Problem()
     axes = [np.arange(13) / 13, problem.axes[1]]
     ensemble = Ensemble.from_grid(problem.values, axes, periodic={0: 1.0})
-    mean = HybridGP(problem.x, problem.y + 3, ensemble).predict([[1e-9, 0.5], [-1e-9, 0.5]]).mean
+    mean = (
+        unfitted_hybrid(problem.x, problem.y + 3, ensemble)
+        .predict([[1e-9, 0.5], [-1e-9, 0.5]])
+        .mean
+    )
     assert abs(mean[0] - mean[1]) < 1e-6
 
 
@@ -198,7 +205,7 @@ def test_a_wrong_kernel_or_localization_is_refused():
 def test_the_ready_made_model_trains_in_an_adam_loop(device, batch):
     problem = biased(sensors=20, device=device)
     x, y = problem.tensor(problem.x), problem.tensor(problem.y).expand(*batch, -1)
-    model = HybridGP(x, y, problem.ensemble)
+    model = unfitted_hybrid(x, y, problem.ensemble)
     mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
     optimiser, before = torch.optim.Adam(model.parameters(), lr=0.1), -mll(model(x), y).detach()
     for _ in range(40):

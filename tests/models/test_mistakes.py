@@ -14,16 +14,16 @@ from gpytorch_phik import (
     EmpiricalEnsembleKernel,
     Ensemble,
     EnsembleLikelihood,
-    HybridGP,
     MultilevelEnsemble,
     OutOfDomainError,
     PhIKGP,
     PhIKWarning,
     select_sensors,
 )
+from unfitted import paper_gp, unfitted_hybrid
 
 P = Problem()
-MODELS = pytest.mark.parametrize("model", [PhIKGP, HybridGP])
+MODELS = pytest.mark.parametrize("model", [paper_gp, unfitted_hybrid])
 
 
 def with_entry(array, index, value):
@@ -147,7 +147,7 @@ def test_oversized_requests_are_refused_with_the_memory_they_need():
         EmpiricalEnsembleKernel(P.ensemble)(many).to_dense()
     with pytest.raises(MemoryError, match="GiB"):
         _ = PhIKGP(P.x, P.y, P.ensemble).eval()(many[: 10**5]).covariance_matrix
-    hybrid = HybridGP(many[: 10**5], torch.ones(10**5), P.ensemble, solver="exact")
+    hybrid = unfitted_hybrid(many[: 10**5], torch.ones(10**5), P.ensemble, solver="exact")
     for request in (hybrid.fit, hybrid.predict):
         with pytest.raises(MemoryError, match=r"100,000 readings would need .* GiB.*PhIKGP"):
             request()

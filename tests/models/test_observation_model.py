@@ -14,6 +14,7 @@ from scipy.stats import multivariate_normal, truncnorm
 from dense import default_correction
 from gpytorch_phik import Ensemble, HybridGP, PhIKGP, PhIKWarning, cross_validate
 from gpytorch_phik.gp.inference import dense as dense_posterior
+from unfitted import paper_gp, unfitted_hybrid
 
 LINE = np.linspace(0, 1, 100)
 MODES = np.cos(np.pi * np.arange(30)[:, None] * LINE) / (1 + np.arange(30)[:, None]) ** 2
@@ -22,12 +23,12 @@ RUNS, TRUTHS = FIELDS[:40], FIELDS[40:]
 ENSEMBLE = Ensemble.from_xarray(xr.DataArray(RUNS, {"x": LINE}, ("member", "x")))
 INDEX = np.arange(2, 100, 5)
 X, Y = LINE[INDEX], TRUTHS[:, INDEX] + 0.02 * np.random.default_rng(1).normal(size=(12, 20))
-both = pytest.mark.parametrize("cls", [PhIKGP, HybridGP])
+both = pytest.mark.parametrize("cls", [paper_gp, unfitted_hybrid])
 
 
 def prior(cls):
     correction = 0.1 * default_correction(np.abs(LINE - LINE[:, None])) + 0.03
-    return np.cov(RUNS.T) + (cls is HybridGP) * RUNS.var(0, ddof=1).mean() * correction
+    return np.cov(RUNS.T) + (cls is unfitted_hybrid) * RUNS.var(0, ddof=1).mean() * correction
 
 
 def kalman(covariance, index, y, errors):
@@ -71,26 +72,26 @@ def test_correlated_errors_reach_calibration_samples_and_further_readings(monkey
     root, rng = np.linalg.cholesky(errors), np.random.default_rng(2)
     truths = rng.normal(size=(300, 30)) @ MODES
     y = truths[:, INDEX] + rng.normal(size=(300, 20)) @ root.T
-    found = PhIKGP(X, y, ENSEMBLE, noise_covariance=errors).calibrate().predict()
+    found = paper_gp(X, y, ENSEMBLE, noise_covariance=errors).calibrate().predict()
     assert 0.92 < (np.abs(found.mean.numpy() - truths) < 1.96 * found.stddev.numpy()).mean() < 0.99
     monkeypatch.setattr(dense_posterior, "MOST_JOINT", 0)
-    model = HybridGP(X, y[0], ENSEMBLE, noise_covariance=errors)
+    model = unfitted_hybrid(X, y[0], ENSEMBLE, noise_covariance=errors)
     assert_allclose(model.sample(3000, X, seed=0).std(0), model.predict(X).stddev, rtol=0.06)
-    first = PhIKGP(X[:-1], y[0, :-1], ENSEMBLE, noise_covariance=errors[:-1, :-1])
+    first = paper_gp(X[:-1], y[0, :-1], ENSEMBLE, noise_covariance=errors[:-1, :-1])
     errors[-1, :-1] = errors[:-1, -1] = 0
     more = first.get_fantasy_model(X[-1:], y[0, -1:], noise=errors[-1, -1])
-    assert_allclose(more.predict().mean, kalman(prior(PhIKGP), INDEX, y[0], errors)[0], atol=1e-9)
+    assert_allclose(more.predict().mean, kalman(prior(paper_gp), INDEX, y[0], errors)[0], atol=1e-9)
 
 
 def test_a_singular_matrix_and_a_labelled_one_are_taken_rightly():
     shared, names = 0.04 * np.ones((5, 5)), list("abcde")
-    found = PhIKGP(X[::4], Y[0, ::4], ENSEMBLE, noise_covariance=shared).predict().mean
-    assert_allclose(found, kalman(prior(PhIKGP), INDEX[::4], Y[0, ::4], shared)[0], atol=1e-7)
+    found = paper_gp(X[::4], Y[0, ::4], ENSEMBLE, noise_covariance=shared).predict().mean
+    assert_allclose(found, kalman(prior(paper_gp), INDEX[::4], Y[0, ::4], shared)[0], atol=1e-7)
     table, errors = pd.DataFrame({"x": X[::4]}, names), correlated(INDEX[::4])
     labelled = pd.DataFrame(errors, names, names).loc[list("ecabd"), list("badce")]
     flags = pd.Series([0, 0, 1, 0, 0], list("edbca"))
-    model = PhIKGP(table, Y[0, ::4], ENSEMBLE, noise_covariance=labelled, censored=flags)
-    expected = PhIKGP(
+    model = paper_gp(table, Y[0, ::4], ENSEMBLE, noise_covariance=labelled, censored=flags)
+    expected = paper_gp(
         X[::4], Y[0, ::4], ENSEMBLE, noise_covariance=errors, censored=[0, 1, 0, 0, 0]
     )
     assert_allclose(model.predict().mean, expected.predict().mean)
@@ -103,7 +104,7 @@ def test_one_limit_gives_the_truncated_normal(side, limit):
     mean, spread = RUNS[:, 40].mean(), RUNS[:, 40].std(ddof=1)
     ends = [-np.inf, (limit - mean) / spread, np.inf][side > 0 :][:2]
     expected = truncnorm(*ends, mean, spread)
-    found = PhIKGP(LINE[40:41], [limit], ENSEMBLE, 0.0, censored=[side]).predict(LINE[40:41])
+    found = paper_gp(LINE[40:41], [limit], ENSEMBLE, 0.0, censored=[side]).predict(LINE[40:41])
     assert_allclose([found.mean[0], found.stddev[0]], [expected.mean(), expected.std()], atol=1e-5)
 
 
@@ -206,17 +207,16 @@ def test_validation_names_several_suspects_among_many_readings_too():
     assert set(found) >= set(range(0, 500, 9)) and len(found) < 60
 
 
-def test_robustness_waits_for_fit_and_forgives_an_impossible_reading():
-    model = PhIKGP(
+def test_robustness_needs_no_fit_and_forgives_an_impossible_reading():
+    model = paper_gp(
         X,
         np.exp(Y[0]) - 999 * (X > 0.95),
         Ensemble.from_grid(np.exp(RUNS), [LINE]).warp(),
         robust=True,
     )
-    with pytest.warns(PhIKWarning, match=r"it is fit\(\) that finds"):
-        model.predict()
-    assert "discounted=[19]" in repr(model.fit())
-    assert model.get_fantasy_model([0.5], [1.0]).discounted.nonzero().tolist() == [[19]]
+    model.predict()
+    assert "discounted=[19]" in repr(model)
+    assert model.get_fantasy_model([0.5], [-5.0]).discounted.nonzero().tolist() == [[19], [20]]
     model.set_train_data(targets=np.exp(Y[1]))
     assert "discounted=unfitted" in repr(model)
 
@@ -240,10 +240,10 @@ def test_a_covariate_comes_close_to_kriging_with_external_drift(solver):
 def test_slopes_are_least_squares_in_any_units_and_a_useless_one_costs_little():
     y, fields = Y[0] - 6.5 * HEIGHT[INDEX], {"height": HEIGHT, "wave": np.sin(40 * LINE)}
     design = np.column_stack([*fields.values(), np.ones(100)])[INDEX]
-    precision = np.linalg.inv(prior(HybridGP)[np.ix_(INDEX, INDEX)] + 4e-4 * np.eye(20))
+    precision = np.linalg.inv(prior(unfitted_hybrid)[np.ix_(INDEX, INDEX)] + 4e-4 * np.eye(20))
     covariance = np.linalg.inv(design.T @ precision @ design)
     expected = covariance @ design.T @ precision @ (y - RUNS.mean(0)[INDEX])
-    found = HybridGP(X, y, ENSEMBLE, 4e-4, covariates=fields, rho=False).slopes()
+    found = unfitted_hybrid(X, y, ENSEMBLE, 4e-4, covariates=fields, rho=False).slopes()
     assert_allclose(
         list(found.values()), np.c_[expected, np.diag(covariance) ** 0.5][:2], rtol=1e-6
     )
@@ -264,7 +264,7 @@ def test_every_option_at_once_survives_files_states_and_a_cast(cls, tmp_path):
     y[0, 7] += 30
     options = {"noise_covariance": 0.01 * correlated(INDEX), "censored": X > 0.9, "robust": True}
     options["censored"] = 1 * options["censored"]
-    options |= {"covariates": {"height": HEIGHT}} if cls is HybridGP else {}
+    options |= {"covariates": {"height": HEIGHT}} if cls is unfitted_hybrid else {}
     model, fresh = cls(X, y, ensemble, **options).fit(), cls(X, y, ensemble, **options)
     model.save(tmp_path / "model")
     fresh.load_state_dict(model.state_dict())
@@ -323,10 +323,11 @@ def test_a_limit_that_the_other_readings_contradict_is_discounted():
 
 def test_a_verdict_stays_with_the_readings_that_it_is_about():
     y = spoilt(lambda y: y + 5, 1)[0]
-    first, second = (PhIKGP(X, row, ENSEMBLE, 4e-4, robust=True) for row in y[:2])
+    first, second = (paper_gp(X, row, ENSEMBLE, 4e-4, robust=True) for row in y[:2])
     for state in (second.state_dict(), first.fit().state_dict()):
         second.load_state_dict(state)
-        assert "discounted=unfitted" in repr(second) and not second.discounted.any()
+        assert "discounted=unfitted" in repr(second)
+    assert torch.equal(second.discounted, paper_gp(X, y[1], ENSEMBLE, 4e-4, robust=True).discounted)
     assert cross_validate(first.get_fantasy_model([0.5], [50.0])).suspects[-1] == 20
 
 

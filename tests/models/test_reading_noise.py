@@ -7,7 +7,8 @@ from scipy.stats import norm
 
 from dense import numpy
 from extras import pd, xr
-from gpytorch_phik import Ensemble, HybridGP, PhIKGP, StationGP
+from gpytorch_phik import Ensemble, PhIKGP
+from unfitted import paper_gp, unfitted_hybrid, unfitted_stations
 
 LINE, RNG = np.linspace(0, 1, 80), np.random.default_rng(0)
 MODES = np.cos(np.pi * np.arange(25)[:, None] * LINE) / (1 + np.arange(25)[:, None]) ** 1.5
@@ -16,7 +17,7 @@ RUNS = xr.DataArray(FIELDS[:30], {"x": LINE}, ("member", "x"))
 ENSEMBLE, X, ASKED = Ensemble.from_xarray(RUNS), LINE[::2], LINE[1::8]
 NOISY = FIELDS[30:] + 0.3 * RNG.normal(size=(60, 80))
 Y = np.where(RNG.uniform(size=(3, 40)) < 0.1, np.nan, NOISY[:3, ::2])
-both = pytest.mark.parametrize("cls", [PhIKGP, HybridGP])
+both = pytest.mark.parametrize("cls", [paper_gp, unfitted_hybrid])
 
 
 @both
@@ -53,8 +54,8 @@ def test_each_variable_of_a_stack_has_its_own():
 
 def test_under_a_warp_a_learned_noise_is_added_before_the_inverse():
     runs = (FIELDS[:30] + 8) ** 2
-    warped = HybridGP(X, (Y + 8) ** 2, Ensemble.from_grid(runs, [LINE]).warp(power=0.5))
-    plain = HybridGP(X, Y + 8, Ensemble.from_grid(runs**0.5, [LINE]))
+    warped = unfitted_hybrid(X, (Y + 8) ** 2, Ensemble.from_grid(runs, [LINE]).warp(power=0.5))
+    plain = unfitted_hybrid(X, Y + 8, Ensemble.from_grid(runs**0.5, [LINE]))
     z = plain.predict(ASKED, noise=True)
     expected = norm.ppf(0.9, z.mean, z.stddev) ** 2
     assert_allclose(warped.predict(ASKED, noise=True).quantile(0.9), expected, rtol=1e-6)
@@ -66,7 +67,7 @@ def test_under_a_warp_a_learned_noise_is_added_before_the_inverse():
 @both
 def test_intervals_hold_new_readings_whose_noise_nobody_stated(cls):
     model = cls(X, NOISY[:, ::2], ENSEMBLE).fit()
-    model = model.calibrate() if cls is PhIKGP else model
+    model = model.calibrate() if cls is paper_gp else model
     low, high = model.predict(LINE[1::2], noise=True).quantile([0.025, 0.975]).numpy()
     assert 0.93 < ((low < NOISY[:, 1::2]) & (NOISY[:, 1::2] < high)).mean() < 0.99
 
@@ -88,7 +89,7 @@ def test_mistakes_are_named(model, noise, message):
 
 DAYS, TABLE = pd.date_range("2024-01-01", periods=3), pd.DataFrame({"x": ASKED[:2]}, ["p", "q"])
 BY_DAY = xr.DataArray([[1.0, 2], [3, 4], [5, 6]], {"time": DAYS, "point": TABLE.index})
-every_model = pytest.mark.parametrize("cls", [PhIKGP, HybridGP, StationGP])
+every_model = pytest.mark.parametrize("cls", [PhIKGP, unfitted_hybrid, unfitted_stations])
 
 
 @every_model
@@ -114,7 +115,7 @@ def test_variances_and_thresholds_on_maps_follow_their_dates(cls):
 
 
 def test_the_covariates_of_points_follow_their_dates():
-    model = HybridGP(X, pd.DataFrame(Y, DAYS), ENSEMBLE, 0.09, sensor_covariates={"h": X})
+    model = unfitted_hybrid(X, pd.DataFrame(Y, DAYS), ENSEMBLE, 0.09, sensor_covariates={"h": X})
     labelled, plain = (
         model.predict(TABLE, sensor_covariates={"h": h}) for h in (BY_DAY[::-1], BY_DAY.values)
     )

@@ -11,17 +11,17 @@ from dense import Problem, UserGP, numpy
 from gpytorch_phik import (
     EmpiricalEnsembleKernel,
     EnsembleLikelihood,
-    HybridGP,
     HybridKernel,
     LocalizedEnsembleKernel,
     PhIKGP,
     cross_validate,
 )
+from unfitted import paper_gp, unfitted_hybrid
 
 MODELS = {
-    "phik": PhIKGP,
-    "calibrated": lambda *args, **options: PhIKGP(*args, **options).calibrate(),
-    "hybrid": HybridGP,
+    "phik": paper_gp,
+    "calibrated": lambda *args, **options: paper_gp(*args, **options).calibrate(),
+    "hybrid": unfitted_hybrid,
 }
 LARGE = Problem(members=20, sensors=100)  # shared, so that its localization is learned once
 

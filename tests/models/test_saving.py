@@ -9,6 +9,7 @@ from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 
 from extras import xr
 from gpytorch_phik import Ensemble, HybridGP, MultilevelEnsemble, PhIKGP
+from unfitted import paper_gp, unfitted_hybrid
 
 DATA = Path(__file__).parents[1] / "data"
 SENSORS = np.array([[0.1, 0.2], [0.8, 0.3], [0.5, 0.5], [0.3, 0.9], [0.9, 0.8]])
@@ -158,7 +159,7 @@ def test_a_fitted_calibrated_model_predicts_the_same_bits(tmp_path, kind, noise)
     assert not back.training
 
 
-@pytest.mark.parametrize("cls", [PhIKGP, HybridGP])
+@pytest.mark.parametrize("cls", [PhIKGP, unfitted_hybrid])
 def test_noise_by_variable_no_sensors_casts_and_batches_survive(tmp_path, cls):
     x, y = readings(grid())
     many = torch.tensor(x).expand(2, 5, 2), np.stack([y, -y])
@@ -198,8 +199,12 @@ def test_no_constructor_option_is_left_out_of_these_tests():
     common = {"train_x", "train_y", "ensemble", "noise", "batch_shape"}
     common |= {"noise_covariance", "censored", "robust", "covariates"}  # see test_observation_model
     common |= {"sensor_covariates"}  # see test_sensor_covariates
-    assert set(inspect.signature(PhIKGP).parameters) == common
-    assert set(inspect.signature(HybridGP).parameters) == {*common, *HYBRID_OPTIONS, "correction"}
+    assert set(inspect.signature(PhIKGP).parameters) == {*common, "paper"}  # see test_defaults
+    assert set(inspect.signature(HybridGP).parameters) == {
+        *common,
+        *HYBRID_OPTIONS,
+        "correction",
+    }
 
 
 @pytest.mark.slow
@@ -233,7 +238,7 @@ def test_a_custom_correction_is_restored_into_a_kernel_built_alike_and_no_other(
         with pytest.raises(ValueError, match=message):
             HybridGP.load(tmp_path / "model", correction=kernel)
     with pytest.raises(ValueError, match="Leave out correction"):
-        reloaded(HybridGP(None, None, grid()), tmp_path, correction=matern())
+        reloaded(unfitted_hybrid(None, None, grid()), tmp_path, correction=matern())
 
 
 def test_what_a_file_cannot_hold_says_so_and_writes_nothing(tmp_path):
@@ -263,7 +268,7 @@ def test_version_1_files_predict_what_they_did_when_written(name):
     expected = json.loads((DATA / "v1_expected.json").read_text())[name]
     path = DATA / f"v1_{name}.phik"
     if name == "ensemble":
-        model = PhIKGP(expected["train_x"], expected["train_y"], Ensemble.load(path), noise=0.5)
+        model = paper_gp(expected["train_x"], expected["train_y"], Ensemble.load(path), noise=0.5)
     elif name == "phik":
         model = PhIKGP.load(path)
     else:

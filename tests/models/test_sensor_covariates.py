@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from dense import condition, default_correction, numpy
 from gpytorch_phik import Ensemble, HybridGP, PhIKGP, PhIKWarning, cross_validate, select_sensors
+from unfitted import unfitted_hybrid
 
 LINE, RNG = np.linspace(0, 1, 60), np.random.default_rng(0)
 MODES = np.cos(np.pi * np.arange(12)[:, None] * LINE) / (1 + np.arange(12)[:, None]) ** 2
@@ -43,7 +44,7 @@ def reference(y, heights, asked, there, standard):
 @pytest.mark.parametrize("y", [Y, GAPPY], ids=["complete", "gaps"])
 def test_predictions_are_universal_kriging_with_the_points_own_values(y, field, device):
     fields = {"height": TERRAIN} if field else None
-    model = HybridGP(X, y, ENSEMBLE.to(device), 0.01, covariates=fields, **AT_SENSORS)
+    model = unfitted_hybrid(X, y, ENSEMBLE.to(device), 0.01, covariates=fields, **AT_SENSORS)
     found = model.predict(LINE[ASKED], **AT_POINTS)
     for t, row in enumerate(y):
         mean, covariance = reference(row, HEIGHTS, ASKED, THERE, TERRAIN if field else HEIGHTS)
@@ -52,7 +53,7 @@ def test_predictions_are_universal_kriging_with_the_points_own_values(y, field, 
 
 
 def test_maps_use_the_field_even_on_a_sensors_node():
-    model = HybridGP(X, Y[0], ENSEMBLE, 0.01, covariates={"height": TERRAIN}, **AT_SENSORS)
+    model = unfitted_hybrid(X, Y[0], ENSEMBLE, 0.01, covariates={"height": TERRAIN}, **AT_SENSORS)
     mean, covariance = reference(Y[0], HEIGHTS, np.arange(60), TERRAIN, TERRAIN)
     for found in (model.predict(), model.predict(LINE), model.eval()(LINE)):
         assert_allclose(numpy(found.mean), mean, atol=1e-6)
@@ -65,7 +66,7 @@ def test_maps_use_the_field_even_on_a_sensors_node():
 def test_each_element_of_a_batch_may_have_values_of_its_own():
     heights = HEIGHTS + 100 * RNG.normal(size=(3, 22))
     options = {"covariates": {"height": TERRAIN}, "sensor_covariates": {"height": heights}}
-    model = HybridGP(X, GAPPY, ENSEMBLE, 0.01, **options)
+    model = unfitted_hybrid(X, GAPPY, ENSEMBLE, 0.01, **options)
     found = model.predict(LINE[ASKED], **AT_POINTS)
     for t in range(3):
         assert_allclose(
@@ -76,14 +77,14 @@ def test_each_element_of_a_batch_may_have_values_of_its_own():
 
 @pytest.mark.parametrize("y", [Y[0], GAPPY], ids=["one time", "gaps"])
 def test_samples_parts_and_the_local_solver_agree_with_the_prediction(y):
-    model = HybridGP(X, y, ENSEMBLE, 0.01, **AT_SENSORS)
+    model = unfitted_hybrid(X, y, ENSEMBLE, 0.01, **AT_SENSORS)
     expected = model.predict(LINE[ASKED], **AT_POINTS)
     samples = model.sample(4000, LINE[ASKED], seed=0, **AT_POINTS)
     assert ((samples.mean(0) - expected.mean).abs() < 0.07 * expected.stddev).all()
     assert_allclose(samples.std(0), expected.stddev, rtol=0.05)
     parts = model.decompose(LINE[ASKED], **AT_POINTS)
     assert_allclose(parts.physics + parts.correction, expected.mean, atol=1e-6)
-    local = HybridGP(X, y, ENSEMBLE, 0.01, solver="local", **AT_SENSORS)
+    local = unfitted_hybrid(X, y, ENSEMBLE, 0.01, solver="local", **AT_SENSORS)
     found = local.predict(LINE[ASKED], **AT_POINTS)
     assert_allclose(found.mean, expected.mean, atol=1e-4)
     assert_allclose(found.stddev, expected.stddev, atol=1e-4)
@@ -117,10 +118,10 @@ def test_units_missing_readings_and_the_rest_of_a_batch_do_not_matter():
 def test_a_column_or_a_series_is_matched_to_the_stations():
     table = pd.DataFrame({"x": X, "Elevation (m)": HEIGHTS}, [f"s{i}" for i in range(22)])
     readings = pd.Series(Y[0], table.index)[::-1]
-    expected = HybridGP(X, Y[0], ENSEMBLE, 0.01, **AT_SENSORS).predict(X, **AT_SENSORS).mean
+    expected = unfitted_hybrid(X, Y[0], ENSEMBLE, 0.01, **AT_SENSORS).predict(X, **AT_SENSORS).mean
     for values in ("elevation", table["Elevation (m)"].sample(frac=1, random_state=0)):
         given = {"sensor_covariates": {"height": values}}
-        model = HybridGP(table, readings, ENSEMBLE, 0.01, **given)
+        model = unfitted_hybrid(table, readings, ENSEMBLE, 0.01, **given)
         assert_allclose(model.predict(table, **given).mean, expected, atol=1e-9)
 
 
@@ -161,7 +162,7 @@ def test_covariates_bring_rho_and_a_state_without_it_predicts_as_it_did():
 
 def test_a_dask_backed_ensemble_takes_covariates_of_both_kinds():
     models = [
-        HybridGP(X, Y[0], ensemble, 0.01, covariates={"height": TERRAIN}, **AT_SENSORS)
+        unfitted_hybrid(X, Y[0], ensemble, 0.01, covariates={"height": TERRAIN}, **AT_SENSORS)
         for ensemble in (ENSEMBLE, Ensemble.from_xarray(RUNS.chunk(x=20)))
     ]
     assert_allclose(*(np.asarray(model.predict().mean) for model in models), atol=1e-7)
@@ -175,10 +176,10 @@ def test_a_constant_is_named_and_ignored():
 
 
 def test_what_cannot_work_says_why():
-    model = HybridGP(X, Y[0], ENSEMBLE, 0.01, **AT_SENSORS)
+    model = unfitted_hybrid(X, Y[0], ENSEMBLE, 0.01, **AT_SENSORS)
 
     def build(values):
-        return HybridGP(X, Y[0], ENSEMBLE, sensor_covariates=values)
+        return unfitted_hybrid(X, Y[0], ENSEMBLE, sensor_covariates=values)
 
     for call, message in [
         (model.predict, "A whole map needs a field of height"),
@@ -219,7 +220,9 @@ def test_a_mark_for_a_missing_height_is_refused(mark):
 def test_a_height_of_999_and_a_mark_at_a_sensor_without_readings_pass():
     heights, y = np.r_[-9999, 999, HEIGHTS[2:].clip(max=900)], np.c_[np.full(3, np.nan), Y[:, 1:]]
     model, without = (
-        HybridGP(X[at], y[:, at], ENSEMBLE, noise=1.0, sensor_covariates={"height": heights[at]})
+        unfitted_hybrid(
+            X[at], y[:, at], ENSEMBLE, noise=1.0, sensor_covariates={"height": heights[at]}
+        )
         for at in (slice(None), slice(1, None))
     )
     assert_allclose(*(m.predict(LINE[ASKED], **AT_POINTS).mean for m in (model, without)))

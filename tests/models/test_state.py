@@ -23,6 +23,7 @@ from gpytorch_phik import (
     PhIKGP,
     select_sensors,
 )
+from unfitted import paper_gp, unfitted_hybrid
 
 pytestmark = pytest.mark.filterwarnings("ignore:The readings")
 
@@ -36,29 +37,29 @@ def network():
 
 def test_a_function_that_is_a_module_may_be_trained():
     net = network()
-    model = PhIKGP(X, Y, Ensemble.from_function(net, points=TEST))
+    model = paper_gp(X, Y, Ensemble.from_function(net, points=TEST))
     model.predict()
     with torch.no_grad():
         net[0].weight *= 3
-    fresh = PhIKGP(X, Y, Ensemble.from_function(net, points=TEST))
+    fresh = paper_gp(X, Y, Ensemble.from_function(net, points=TEST))
     assert_close(model.predict().mean, fresh.predict().mean)
     assert_close(model.ensemble.variance(), fresh.ensemble.variance(TEST))
 
 
 def test_the_state_carries_the_options_and_where_a_function_took_its_scale():
     ensemble = Ensemble.from_function(network())
-    model = HybridGP(X[:3], Y[:3], ensemble, shaped=True, localization=0.2)
+    model = unfitted_hybrid(X[:3], Y[:3], ensemble, shaped=True, localization=0.2)
     model.set_train_data(X, Y, strict=False)
-    fresh = HybridGP(X, Y, ensemble)
+    fresh = unfitted_hybrid(X, Y, ensemble)
     fresh.load_state_dict(model.state_dict())
     assert_close(fresh.predict(TEST).mean, model.predict(TEST).mean)
 
 
 def test_options_that_are_not_tensors_take_effect():
-    model = HybridGP(X, Y, P.ensemble, correction=MaternKernel())
+    model = unfitted_hybrid(X, Y, P.ensemble, correction=MaternKernel())
     model.predict()
     model.covar_module.localization, model.covar_module.correction.nu = 0.1, 0.5
-    fresh = HybridGP(X, Y, P.ensemble, correction=MaternKernel(nu=0.5), localization=0.1)
+    fresh = unfitted_hybrid(X, Y, P.ensemble, correction=MaternKernel(nu=0.5), localization=0.1)
     assert_close(model.predict().mean, fresh.predict().mean)
     model.mean_module = EnsembleMean(Problem(seed=1).ensemble)
     with pytest.raises(TypeError, match="its own mean and kernel"):
@@ -86,7 +87,7 @@ def test_inference_mode_does_not_spoil_later_gradients():
 def test_calibrated_error_bars_have_their_gradients(noise):
     def variance(x):
         y = (3 * Y).index_fill(0, torch.tensor(2), np.nan)
-        return PhIKGP(x, y, P.ensemble, noise).calibrate().eval()(TEST).variance
+        return paper_gp(x, y, P.ensemble, noise).calibrate().eval()(TEST).variance
 
     assert torch.autograd.gradcheck(variance, X.clone().requires_grad_(), fast_mode=True)
 
@@ -112,7 +113,7 @@ def test_a_posterior_keeps_its_test_points():
     assert_close(output.covariance_matrix.diagonal(), output.variance)
 
 
-@pytest.mark.parametrize("make", [PhIKGP, HybridGP])
+@pytest.mark.parametrize("make", [PhIKGP, unfitted_hybrid])
 def test_expanded_and_length_one_batches_stay_in_the_result(make):
     assert make(X.expand(3, -1, -1), Y, P.ensemble).predict(TEST).stddev.shape == (3, 15)
     assert make(X[None], Y, P.ensemble).predict().mean.shape == (1, 13, 9)

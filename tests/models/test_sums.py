@@ -11,17 +11,18 @@ import torch
 
 from dense import Problem, numpy, smooth_runs
 from extras import pd, xr
-from gpytorch_phik import Ensemble, HybridGP, MultilevelEnsemble, PhIKGP, PhIKWarning
+from gpytorch_phik import Ensemble, MultilevelEnsemble, PhIKGP
 from gpytorch_phik.gp.sums import moments
 from gpytorch_phik.gp.sums.subsamples import subsample
+from unfitted import paper_gp, unfitted_hybrid
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(fit|readings):gpytorch_phik.PhIKWarning")
 
 MODELS = {
-    "phik": lambda *data: PhIKGP(*data, noise=0.01),
-    "calibrated": lambda *data: PhIKGP(*data, noise=0.01).calibrate(),
-    "hybrid": lambda *data: HybridGP(*data, noise=0.01),
-    "local": lambda *data: HybridGP(*data, noise=0.01, solver="local"),
+    "phik": lambda *data: paper_gp(*data, noise=0.01),
+    "calibrated": lambda *data: paper_gp(*data, noise=0.01).calibrate(),
+    "hybrid": lambda *data: unfitted_hybrid(*data, noise=0.01),
+    "local": lambda *data: unfitted_hybrid(*data, noise=0.01, solver="local"),
 }
 
 
@@ -215,7 +216,7 @@ def test_one_warped_node_has_its_pointwise_distribution():
 @pytest.mark.slow
 def test_a_large_warped_plume_agrees_with_samples():
     x, y, ensemble = plumes(64, width=0.04)
-    model = PhIKGP(x, y, ensemble.warp(power=0.5), noise=0.01)
+    model = paper_gp(x, y, ensemble.warp(power=0.5), noise=0.01)
     weights = np.stack([np.ones((64, 64)), np.tile(np.sign(np.arange(64) - 19.5), (64, 1))])
     parts = (model.sample(2500, seed=s).flatten(1).numpy() for s in range(8))
     samples = np.concatenate([part @ weights.reshape(2, -1).T for part in parts])
@@ -250,12 +251,12 @@ def test_a_subsample_is_right_on_average():
     assert (np.abs(draws.mean(0) - weights) <= 4 * draws.std(0) / 3000**0.5 + 1e-12).all()
 
 
-def test_a_spread_that_subsamples_cannot_settle_gets_a_warning(monkeypatch):
+def test_a_spread_that_subsamples_cannot_settle_is_refused(monkeypatch):
     monkeypatch.setattr(moments, "_EXACT", 0)
     monkeypatch.setattr(moments, "_LAST", 64)
     weights = np.random.default_rng(0).normal(size=(40, 40))
     model = MODELS["hybrid"](*plumes(40, width=0.3))
-    with pytest.warns(PhIKWarning, match="sums numbered 0 may be off"):
+    with pytest.raises(ValueError, match="sums numbered 0 would be off"):
         model.weighted_sum(weights)
 
 

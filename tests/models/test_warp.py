@@ -23,6 +23,7 @@ from gpytorch_phik import (
     select_sensors,
 )
 from gpytorch_phik.sources.warp import Warp
+from unfitted import paper_gp
 
 pytestmark = pytest.mark.filterwarnings("ignore:The readings contradict")
 
@@ -64,7 +65,7 @@ def test_it_is_the_dense_posterior_of_the_roots_squared():
     roots, both = np.sqrt(RUNS), np.r_[SENSORS, 0:120]
     prior, noise = np.cov(roots.T)[np.ix_(both, both)], 0.02 * roots.var(0, ddof=1).mean()
     mean, covariance = condition(roots.mean(0)[both], prior, np.sqrt(Y), noise)
-    found, spread = PhIKGP(X, Y, ROOT).predict(), np.sqrt(np.diag(covariance)).clip(1e-300)
+    found, spread = paper_gp(X, Y, ROOT).predict(), np.sqrt(np.diag(covariance)).clip(1e-300)
     z = (mean / spread).clip(-40, 40)
     square = (mean**2 + spread**2) * norm.cdf(z) + mean * spread * norm.pdf(z)
     assert_allclose(found.mean, square, atol=1e-8)
@@ -111,7 +112,7 @@ def test_a_chosen_power_lowers_the_error_in_any_units():
 
 
 def test_noise_is_in_the_fields_units_and_exact_zeros_survive_float32():
-    at_peak = PhIKGP([0.5], [1.0], ROOT, 1e-4).predict([0.5])
+    at_peak = paper_gp([0.5], [1.0], ROOT, 1e-4).predict([0.5])
     assert_allclose([at_peak.mean[0], at_peak.stddev[0]], [1.0, 0.01], rtol=0.01)
     single = Ensemble.from_grid(RUNS.astype("f4"), [LINE]).warp(power=0.25)
     assert_allclose(single.mean(), (RUNS**0.25).mean(0), atol=1e-4)

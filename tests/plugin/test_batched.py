@@ -19,6 +19,7 @@ from gpytorch_phik import (
     OutOfDomainError,
     PhIKGP,
 )
+from unfitted import paper_gp
 
 
 def localized(ensemble):
@@ -87,7 +88,7 @@ def test_test_points_that_differ_in_one_place_are_not_taken_for_shared(device):
     test = np.tile(p.test, (3, 1, 1))
     test[2, 7] = 0.25
     model = model_of(p, p.tensor(p.x), p.tensor(p.y))
-    for normal in (model(p.tensor(test)), PhIKGP(p.x, p.y, p.ensemble, 0.01).eval()(test)):
+    for normal in (model(p.tensor(test)), paper_gp(p.x, p.y, p.ensemble, 0.01).eval()(test)):
         for points, mean in zip(test, normal.mean, strict=True):
             assert_allclose(numpy(mean), p.posterior(0.01, points)[0])
 

@@ -17,8 +17,11 @@ from gpytorch_phik import (
     MultilevelEnsemble,
     PhIKGP,
 )
+from unfitted import paper_gp, unfitted_hybrid
 
-pytestmark = pytest.mark.filterwarnings("ignore:The readings contradict", "ignore:The runs of pair")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The readings contradict", "ignore:The fine and coarse"
+)
 
 P = Problem(sensors=6)
 X, Y, TEST = map(P.tensor, (P.x, P.y - 2, P.test))
@@ -54,7 +57,7 @@ def user_gp(x, y, ensemble):
 
 
 def calibrated(*args):
-    return PhIKGP(*args).calibrate()
+    return paper_gp(*args).calibrate()
 
 
 def loss(model):
@@ -62,7 +65,7 @@ def loss(model):
     return mll(model(*model.train_inputs), model.train_targets)
 
 
-@pytest.mark.parametrize("make", [PhIKGP, calibrated, HybridGP, user_gp])
+@pytest.mark.parametrize("make", [paper_gp, calibrated, unfitted_hybrid, user_gp])
 @pytest.mark.parametrize("kind", ENSEMBLES)
 def test_gradients_to_the_network_are_the_finite_differences(kind, make):
     net = network()
@@ -84,7 +87,7 @@ def test_gradients_to_the_network_are_the_finite_differences(kind, make):
         assert_close(slope, (ends[0] - ends[1]) / 2e-6, rtol=1e-5, atol=1e-7)
 
 
-@pytest.mark.parametrize("make", [PhIKGP, HybridGP, user_gp])
+@pytest.mark.parametrize("make", [PhIKGP, unfitted_hybrid, user_gp])
 def test_the_network_follows_casts_copies_and_states(make):
     def build():
         return make(X.float(), Y.float(), plain(net := network(torch.float32))).double(), net
@@ -139,4 +142,4 @@ def test_a_function_without_points_predicts_with_a_learned_noise():
     ensemble = Ensemble.from_function(network())
     model = UserGP(X, 100 * Y, EnsembleLikelihood(ensemble), ensemble).eval()
     found = model(TEST).mean
-    assert_close(found, PhIKGP(X, 100 * Y, ensemble).predict(TEST).mean)
+    assert_close(found, paper_gp(X, 100 * Y, ensemble).predict(TEST).mean)

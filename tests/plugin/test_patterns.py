@@ -24,6 +24,7 @@ from gpytorch_phik import (
     PhIKGP,
     PhIKWarning,
 )
+from unfitted import paper_gp, unfitted_hybrid
 
 pytestmark = pytest.mark.filterwarnings("ignore:The readings contradict")
 
@@ -360,7 +361,7 @@ CORRECTIONS = [
 @pytest.mark.slow
 @pytest.mark.parametrize("make", CORRECTIONS)
 def test_any_correction_works_in_float32(make):
-    model = HybridGP(X.float(), Y.float(), FLOAT32, correction=make())
+    model = unfitted_hybrid(X.float(), Y.float(), FLOAT32, correction=make())
     first = model.predict(TEST.float())
     assert_close(model.predict(TEST.float()).mean, first.mean)
     single = model.fit(max_iter=3).predict(TEST.float())
@@ -370,12 +371,12 @@ def test_any_correction_works_in_float32(make):
 
 def test_an_objective_that_cannot_skip_a_missing_reading_says_so():
     y = Y.index_fill(0, torch.tensor(2), np.nan)
-    model = PhIKGP(X, y, P.ensemble)
-    with pytest.warns(PhIKWarning, match="LeaveOneOutPseudoLikelihood"):
+    model = paper_gp(X, y, P.ensemble)
+    with pytest.raises(ValueError, match="LeaveOneOutPseudoLikelihood"):
         LeaveOneOutPseudoLikelihood(model.likelihood, model)(model(X), y)
 
 
-@pytest.mark.parametrize("make", [PhIKGP, HybridGP])
+@pytest.mark.parametrize("make", [PhIKGP, unfitted_hybrid])
 def test_the_ready_made_models_follow_a_subclass_of_the_likelihood(make, tmp_path):
     class Inflated(EnsembleLikelihood):
         def _shaped_noise_covar(self, *args, **kwargs):
@@ -411,7 +412,7 @@ def test_a_prediction_follows_a_corrections_plain_attributes(box):
             return super().forward(x1 / self.width[0], x2 / self.width[0], **params)
 
     def predicted(*widths):
-        model = HybridGP(X, Y, P.ensemble, 0.01, correction=Wide())
+        model = unfitted_hybrid(X, Y, P.ensemble, 0.01, correction=Wide())
         for width in widths:
             model.covar_module.correction.width = box([width])
             stddev = model.predict(TEST).stddev

@@ -351,7 +351,7 @@ def test_noise_per_sensor_is_not_silently_applied_to_other_points():
     model = build(problem, np.linspace(0.01, 0.1, 8))
     output = model(problem.tensor(problem.test))
     assert_posterior(output, problem.posterior(np.linspace(0.01, 0.1, 8)))
-    with pytest.warns(PhIKWarning, match="8 entries, but there are 15"):
+    with pytest.raises(ValueError, match="8 sensors, and these 15 points are others"):
         model.likelihood(output)
     with warnings.catch_warnings():
         warnings.simplefilter("error")

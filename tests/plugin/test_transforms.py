@@ -10,6 +10,7 @@ from torch.testing import assert_close
 
 from dense import Problem, UserGP
 from gpytorch_phik import Ensemble, EnsembleLikelihood, HybridGP, PhIKGP
+from unfitted import paper_gp, unfitted_hybrid
 
 P = Problem(sensors=5, points=2)
 X, Y, TEST = map(P.tensor, (P.x, P.y, P.test))
@@ -20,11 +21,11 @@ def user_gp(x, y, ensemble, noise):
 
 
 def calibrated(x, y, ensemble, noise):
-    return PhIKGP(x, y, ensemble).calibrate()
+    return paper_gp(x, y, ensemble).calibrate()
 
 
 @pytest.mark.parametrize("transform", [torch.func.jacfwd, torch.func.jacrev])
-@pytest.mark.parametrize("make", [calibrated, HybridGP, user_gp])
+@pytest.mark.parametrize("make", [calibrated, unfitted_hybrid, user_gp])
 def test_derivatives_to_sensors_and_readings(make, transform):
     model = make(X, Y, Problem().ensemble, 0.01).eval()
 
@@ -36,7 +37,7 @@ def test_derivatives_to_sensors_and_readings(make, transform):
     assert_close(transform(moments, (0, 1))(X, Y), functional.jacobian(moments, (X, Y)))
 
 
-@pytest.mark.parametrize("make", [PhIKGP, HybridGP, user_gp])
+@pytest.mark.parametrize("make", [PhIKGP, unfitted_hybrid, user_gp])
 def test_vmap_runs_over_readings_that_share_their_gaps(make):
     readings = Y + 0.1 * torch.randn(2, 3, 5)
     readings[..., 1] = torch.nan
@@ -53,7 +54,7 @@ def test_vmap_runs_over_readings_that_share_their_gaps(make):
         torch.vmap(mean)(readings[0])
 
 
-@pytest.mark.parametrize("make", [PhIKGP, HybridGP, user_gp])
+@pytest.mark.parametrize("make", [PhIKGP, unfitted_hybrid, user_gp])
 def test_the_hessian_on_nodes_and_beside_masked_ones(make):
     values = P.values.copy()
     values[:, :2, :2] = np.nan

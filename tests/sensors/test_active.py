@@ -6,8 +6,9 @@ import torch
 from scipy.interpolate import RegularGridInterpolator
 
 from dense import Problem, numpy
-from gpytorch_phik import Ensemble, HybridGP, PhIKGP
+from gpytorch_phik import Ensemble, PhIKGP
 from gpytorch_phik.sensors import ActiveLearner, select_sensors
+from unfitted import paper_gp, unfitted_hybrid
 
 pytestmark = pytest.mark.filterwarnings("ignore:The readings contradict")
 
@@ -17,7 +18,7 @@ def problem(device):
     problem = Problem(sensors=3, device=device)
     truth = RegularGridInterpolator(problem.axes, problem.truth)
     problem.measure = lambda x: truth(numpy(x))
-    problem.model = PhIKGP(problem.x, problem.y, problem.ensemble)
+    problem.model = paper_gp(problem.x, problem.y, problem.ensemble)
     return problem
 
 
@@ -60,7 +61,7 @@ def test_the_loop_is_the_papers_algorithm(problem):
     assert torch.allclose(result.predict().mean, model.predict().mean)
 
 
-@pytest.mark.parametrize("kind", [PhIKGP, HybridGP])
+@pytest.mark.parametrize("kind", [PhIKGP, unfitted_hybrid])
 @pytest.mark.twins(kind=PhIKGP)
 def test_the_callers_model_is_unchanged(problem, kind):
     model = kind(problem.x, problem.y, problem.ensemble)
@@ -73,14 +74,14 @@ def test_the_callers_model_is_unchanged(problem, kind):
 
 @pytest.mark.parametrize("criterion", ["variance", "integrated_variance"])
 def test_without_refits_the_loop_is_a_batch(problem, criterion):
-    model = PhIKGP(None, None, problem.ensemble)
+    model = paper_gp(None, None, problem.ensemble)
     options = {"criterion": criterion, "min_spacing": 0.2, "cost": lambda x: 1 + x[:, 0]}
     learned = ActiveLearner(model, problem.measure, refit=False, **options).run(7)
     assert torch.equal(learned.train_inputs[0], select_sensors(model, 7, **options))
 
 
 def test_a_tolerance_stops_at_the_first_step_that_meets_it(problem):
-    model = PhIKGP(problem.x, problem.y, problem.ensemble, noise=1e-6)
+    model = paper_gp(problem.x, problem.y, problem.ensemble, noise=1e-6)
     learner = ActiveLearner(model, problem.measure)
     learner.run(budget=40, tolerance=0.05)
     *_, before, last = learner.history
@@ -134,7 +135,7 @@ def test_nan_is_a_missing_reading_whose_place_is_not_tried_again(problem):
 
 
 def test_noise_for_each_sensor_and_calibration_carry_on(problem):
-    model = PhIKGP(problem.x, problem.y, problem.ensemble, [1e-3, 2e-3, 3e-3]).calibrate()
+    model = paper_gp(problem.x, problem.y, problem.ensemble, [1e-3, 2e-3, 3e-3]).calibrate()
     with pytest.raises(ValueError, match="pass noise="):
         ActiveLearner(model, problem.measure)
     learned = ActiveLearner(model, problem.measure, noise=lambda x: 1 + x[:, 0]).run(5)

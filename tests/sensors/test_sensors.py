@@ -8,8 +8,9 @@ from scipy.spatial import Delaunay
 from scipy.spatial.distance import cdist, pdist
 
 from dense import Problem, numpy, smooth_runs
-from gpytorch_phik import Ensemble, HybridGP, MultilevelEnsemble, PhIKGP
+from gpytorch_phik import Ensemble, MultilevelEnsemble, PhIKGP
 from gpytorch_phik.sensors import integrated, places, select_sensors
+from unfitted import paper_gp, unfitted_hybrid
 
 pytestmark = pytest.mark.filterwarnings("ignore:The readings contradict")
 criteria = pytest.mark.parametrize("criterion", ["variance", "integrated_variance"])
@@ -69,7 +70,7 @@ def test_every_option_together_gives_the_dense_steps(device, criterion, members)
     nodes = grid(problem.axes)
     weights, cost, noise = rng.uniform(0.5, 1, (3, 13, 9)) * [[[1]], [[3]], [[1e-2]]]
     found = select_sensors(
-        PhIKGP(problem.x, problem.y, problem.ensemble, noise=1e-3),
+        paper_gp(problem.x, problem.y, problem.ensemble, noise=1e-3),
         9,
         criterion,
         allowed=lambda x: x[:, 0] < 0.9,
@@ -103,7 +104,7 @@ def test_a_model_is_selected_for_by_the_covariance_it_predicts(problem, criterio
     if kind == "calibrated":
         model = PhIKGP(*data).calibrate()
     else:
-        model = HybridGP(*data, localization=0.4 if kind == "localized" else None)
+        model = unfitted_hybrid(*data, localization=0.4 if kind == "localized" else None)
     expected = greedy(predicted_covariance(model, problem.nodes), 25, criterion, 1e-3)
     assert np.array_equal(numpy(select_sensors(model, 25, criterion)), problem.nodes[expected])
 
@@ -145,7 +146,7 @@ def test_skipping_blocks_leaves_the_steps_exact(many_blocks, noise, n, copy):
     assert np.array_equal(numpy(chosen), grid(axes)[greedy(covariance, n, "variance", noise)])
 
 
-@pytest.mark.parametrize("kind", [PhIKGP, HybridGP])
+@pytest.mark.parametrize("kind", [PhIKGP, unfitted_hybrid])
 def test_skipping_blocks_leaves_a_models_steps_exact_among_candidates(many_blocks, kind):
     problem, candidates = Problem(), np.random.default_rng(7).uniform(size=(400, 2))
     model = kind(problem.x, problem.y, problem.ensemble, 1e-3)
@@ -167,7 +168,7 @@ def test_a_batch_equals_single_steps_past_the_rank(device, criterion, noise):
     ensemble = Problem(members=5, device=device).ensemble
     x = ensemble.nodes[:0]
     for _ in range(10):
-        model = PhIKGP(x, ensemble.mean(x), ensemble, noise)
+        model = paper_gp(x, ensemble.mean(x), ensemble, noise)
         x = torch.cat([x, select_sensors(model, 1, criterion)])
     assert torch.equal(x, select_sensors(ensemble, 10, criterion, noise=noise))
 
@@ -248,7 +249,7 @@ def test_a_function_needs_points_or_candidates(device, criterion):
 
 
 @criteria
-@pytest.mark.parametrize("kind", [PhIKGP, HybridGP])
+@pytest.mark.parametrize("kind", [PhIKGP, unfitted_hybrid])
 def test_no_tensor_is_made_on_the_default_device(problem, criterion, kind):
     model = kind(problem.x, problem.y, problem.ensemble)
     options = {"min_spacing": 0.05, "cost": np.ones((13, 9)), "candidates": problem.nodes}
@@ -266,7 +267,7 @@ def test_a_mesh_gives_the_steps_of_a_grid_on_the_same_nodes(problem):
 
 def test_the_hybrid_quadrature_is_nearly_as_good_as_the_whole_sum(monkeypatch):
     problem = Problem()
-    nodes, model = grid(problem.axes), HybridGP(problem.x, problem.y, problem.ensemble, 1e-3)
+    nodes, model = grid(problem.axes), unfitted_hybrid(problem.x, problem.y, problem.ensemble, 1e-3)
 
     def variance_left():
         x = select_sensors(model, 6, "integrated_variance")

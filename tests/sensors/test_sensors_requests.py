@@ -6,8 +6,9 @@ import torch
 from scipy.spatial.distance import pdist
 
 from dense import Problem, numpy, smooth_runs
-from gpytorch_phik import Ensemble, HybridGP, OutOfDomainError, PhIKGP
+from gpytorch_phik import Ensemble, OutOfDomainError, PhIKGP
 from gpytorch_phik.sensors import select_sensors
+from unfitted import paper_gp, unfitted_hybrid
 
 AXES = [np.linspace(-90, 90, 7), np.arange(0.1, 360, 45)]
 
@@ -21,7 +22,7 @@ def rows(x):
 
 
 @pytest.mark.parametrize("criterion", ["variance", "integrated_variance"])
-@pytest.mark.parametrize("kind", [PhIKGP, HybridGP])
+@pytest.mark.parametrize("kind", [PhIKGP, unfitted_hybrid])
 @pytest.mark.twins(kind=PhIKGP, criterion="variance")
 def test_masked_nodes_are_never_chosen_even_as_candidates(device, criterion, kind):
     problem = Problem()
@@ -87,10 +88,10 @@ def test_new_sensors_get_the_median_of_a_noise_for_each_sensor():
 
 def test_a_batch_is_served_if_it_shares_one_covariance():
     problem = Problem()
-    one, many = (PhIKGP(problem.x, y, problem.ensemble) for y in (problem.y, [problem.y] * 3))
+    one, many = (paper_gp(problem.x, y, problem.ensemble) for y in (problem.y, [problem.y] * 3))
     assert torch.equal(select_sensors(many, 4), select_sensors(one, 4))
     scenarios = Ensemble.from_grid([problem.values] * 2, problem.axes)
-    for batch in (scenarios, PhIKGP([problem.x, problem.x / 2], problem.y, problem.ensemble)):
+    for batch in (scenarios, paper_gp([problem.x, problem.x / 2], problem.y, problem.ensemble)):
         with pytest.raises(ValueError, match=r"a batch of \(2,\)"):
             select_sensors(batch, 4)
 

@@ -8,6 +8,7 @@ from scipy.interpolate import RegularGridInterpolator
 
 from dense import Problem, numpy, smooth_runs
 from gpytorch_phik import Ensemble, OutOfDomainError, PhIKGP, PhIKWarning
+from unfitted import paper_gp
 
 AXES = [np.linspace(0, 1, 6), np.linspace(0, 1, 5)]
 
@@ -141,13 +142,13 @@ def test_a_function_equals_the_grid_that_it_interpolates(values):
     x = np.random.default_rng(1).uniform(size=(9, 2))
     y = interpolator(x[:4])[:, 0]
     got, expected = (
-        PhIKGP(x[:4], y, ensemble, 1e-3).predict(x[4:])
+        paper_gp(x[:4], y, ensemble, 1e-3).predict(x[4:])
         for ensemble in (function, Ensemble.from_grid(values, AXES))
     )
     assert_allclose(got.mean, expected.mean)
     assert_allclose(got.stddev, expected.stddev)
     with pytest.raises(ValueError, match="points="):
-        PhIKGP(x[:4], y, function).predict()
+        paper_gp(x[:4], y, function).predict()
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._limits import SizeLimitError
+from ..._limits import SizeLimitError, check_size
 from ...io.reader.covariates import read_covariates
 from ...io.reader.quantities import Quantity
 from ...io.reader.records import Record
@@ -24,6 +24,12 @@ def check_station_count(count: int) -> None:
             f"StationGP takes up to {MOST_STATIONS:,} stations, got {count:,}. Split the "
             "network into regions, or use HybridGP, whose local solver takes any number."
         )
+
+
+def check_record_size(times: int, count: int) -> None:
+    """Solving holds about 19 numbers for each reading, and 13 for each pair of stations."""
+    what = f"A record of {times:,} times at {count:,} stations"
+    check_size((19 * times + 13 * count, count), what, "Split it in time or space.")
 
 
 def station_covariates(

@@ -112,8 +112,8 @@ def screen(model: "StationGP", times: slice) -> None:
     Each station's median departure is judged as a reading of the lasting error, and what is left at
     each time as a reading of that time's own anomaly.
     """
-    if model.observations.robust:
-        discounted = model.discounted
+    if (before := model.observations.discounted) is not None:
+        discounted = before.clone()
         discounted[times] = record_faults(model)(times)
         model.observations = model.observations.with_faults(discounted)
 

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from ..._progress import showing
 from ..._tensors import brief, outside_inference_mode, to_work
 from ...compat.states import upgrade_model_state
 from ...ensemble import Ensemble, source_of
@@ -42,6 +41,7 @@ from ..slopes import Slope, in_own_units
 from ..times import Times
 from . import network
 from .arguments import (
+    check_record_size,
     check_station_count,
     lacking_stations,
     station_covariates,
@@ -57,10 +57,10 @@ from .lazy import lazy_maps
 class StationGP(Model):
     """y_t = mu + beta (background_t - mu) + b + o + s_t (f_t + e_t), at stations that stay put.
 
-    Use it for weeks or years of readings at the same stations, with gaps, and call `fit`. b is the
-    simulator's lasting error and o each site's own offset. f_t is the time's own anomaly, with a
-    hybrid's prior, e_t the noise and s_t the time's amplitude. A map is of the field, without o
-    and e_t.
+    Use it for weeks or years of readings at the same stations, with gaps. b is the simulator's
+    lasting error and o each site's own offset. f_t is the time's own anomaly, with a hybrid's
+    prior, e_t the noise and s_t the time's amplitude. A map is of the field, without o and e_t.
+    The model fits itself at its first question.
 
     Args:
         x: The stations (N, d) or a table of them. Or a long table, with a row for each station and
@@ -90,7 +90,7 @@ class StationGP(Model):
         >>> days, runs = rng.normal(size=(2, 30, 50)).cumsum(-1)
         >>> readings = days[:, 5::10] + rng.normal(size=5)  # each station has an offset
         >>> readings[3, 2] = np.nan  # a gap
-        >>> model = StationGP(grid[5::10], readings, Ensemble.from_grid(runs, [grid])).fit()
+        >>> model = StationGP(grid[5::10], readings, Ensemble.from_grid(runs, [grid]))
         >>> model.predict().mean.shape  # a map for each day
         torch.Size([30, 50])
         >>> bool(model.fill().mean[3, 2].isfinite())
@@ -128,6 +128,7 @@ class StationGP(Model):
         record = read_record(source, x, y, time, station, check_station_count)
         if record.y.isnan().all():
             raise ValueError("StationGP needs at least one reading, but y has none.")
+        check_record_size(*record.y.shape)
         covariates, at_stations = station_covariates(covariates, sensor_covariates, record, source)
         noise = station_noise(noise, record, source.layout)
         lacking = lacking_stations(record, at_stations, noise)
@@ -159,6 +160,7 @@ class StationGP(Model):
         self.register_buffer("_lacking", lacking, persistent=False)
         self.register_buffer("amplitudes", to_work(observations.y).new_ones(len(observations.y)))
         self.register_load_state_dict_post_hook(StationGP._after_loading)
+        self._await_fit()
 
     def forward(self, *inputs: Any, **options: Any) -> NoReturn:
         raise TypeError(
@@ -176,7 +178,6 @@ class StationGP(Model):
             )
         super().__setattr__(name, value)
 
-    @outside_inference_mode()
     def fit(self, *, progress: bool = True) -> "StationGP":
         """Learn the covariance from the runs, and all the rest from the readings.
 
@@ -189,10 +190,10 @@ class StationGP(Model):
         Returns:
             The model itself.
         """
-        with showing(progress):
+        with self._fitting(progress):
             fit_record(self)
             self._checked_posterior()
-        return self.eval()
+        return self
 
     @outside_inference_mode()
     def extend(self, y: Any, background: Any = None, *, censored: Any = None) -> "StationGP":
@@ -220,6 +221,7 @@ class StationGP(Model):
         known, source = self._record, self._source
         further = read_further(source, known, y)
         record, new = joined(known, further), slice(len(known.y), None)
+        check_record_size(*record.y.shape)
         with record.naming_stations():
             source.check_sensors(record.x, ~record.y.isnan())
         if (wrong := self._lacking & ~further.y.isnan().all(0)).any():
@@ -284,7 +286,7 @@ class StationGP(Model):
         """
         points, covariates = self._points(x, sensor_covariates)
         x, rows = (None, None) if points is None else (points.x.detach(), points.rows)
-        source, posterior = self._source, self._posterior().during(slice(0, 1))
+        source, posterior = self._source, self._checked_record().during(slice(0, 1))
         layout = source.layout
         plain = Layout(
             [replace(variable, warp=None) for variable in layout.variables], layout.names
@@ -302,9 +304,9 @@ class StationGP(Model):
         Returns:
             For each name a `mean` and a `stddev`, which are scalars. Empty without covariates.
         """
+        posterior = self._checked_record()
         if (drift := self.lasting.covar_module.drift()) is None:
             return {}
-        posterior = self._posterior()
         columns = drift.factor(posterior.readings.sensors) * drift.scale.sqrt()
         mean, variance = posterior.shared.moments(columns, drift.scale)
         return in_own_units(drift, mean[:-1], variance[:-1])  # the last is the constant
@@ -314,7 +316,7 @@ class StationGP(Model):
         """beta, as a `mean` and a `stddev`: how far the background is trusted. None without one."""
         if not self._backgrounds.pieces:
             return None
-        shared = self._posterior().shared
+        shared = self._checked_record().shared
         return Slope(shared.slope.clone(), shared.slope_variance.sqrt())
 
     # From the data to the posterior
@@ -404,6 +406,10 @@ class StationGP(Model):
 
     def _hyperparameters(self) -> dict[str, Module]:
         return holders_among(self.likelihood, self.covar_module, self.covar_module.correction)
+
+    def _discount(self) -> bool:
+        screen(self, slice(None))
+        return True
 
     def _fault_search(self) -> FaultSearch:
         search = record_faults(self)
@@ -502,8 +508,11 @@ class StationGP(Model):
             f"noise={brief(self.likelihood.noise)}",
             f"offsets={brief(self.lasting.likelihood.noise)}",
         ]
-        if (slope := self.background_slope) is not None:
-            facts.append(f"background_slope={float(slope.mean):.2f} +- {float(slope.stddev):.2f}")
+        if self._backgrounds.pieces:
+            shared = self._posterior().shared
+            facts.append(
+                f"background_slope={shared.slope:.2f} +- {shared.slope_variance.sqrt():.2f}"
+            )
         if self.covar_module.covariates is not None:
             facts.append(f"covariates={self.covar_module.covariates.names}")
         facts += self.observations.describe()

@@ -12,7 +12,6 @@ from gpytorch_phik import EmpiricalEnsembleKernel, HybridKernel, PhIKGP
 from gpytorch_phik.ensemble import source_of
 from gpytorch_phik.gp.covariances.base import Empirical, LowRank, Product, Sum
 from gpytorch_phik.gp.covariances.terms import Constant, GaussianTaper
-from gpytorch_phik.gp.fitting.calibration import CalibratedPosterior
 from gpytorch_phik.gp.inference.conditioning import condition
 from gpytorch_phik.gp.observations.noise import StatedNoise
 from gpytorch_phik.gp.observations.readings import Readings
@@ -32,16 +31,15 @@ PRIORS = {
 }
 
 
-def readings(rows=slice(None)):
-    x, y, noise = (P.tensor(part[rows]) for part in (P.x, P.y, NOISE))
+def readings():
+    x, y, noise = (P.tensor(part) for part in (P.x, P.y, NOISE))
     return Readings.of(SOURCE, x, y, StatedNoise(noise))
 
 
-@pytest.mark.parametrize("first", [0, 4, 9])
 @pytest.mark.parametrize("name", PRIORS)
-def test_a_posterior_takes_further_readings_and_validates_them(name, first):
+def test_a_posterior_is_the_dense_one_and_validates_its_readings(name):
     prior, matrix = PRIORS[name]
-    posterior = condition(condition(prior, readings(slice(first))), readings(slice(first, None)))
+    posterior = condition(prior, readings())
     mean, covariance = dense.condition(MEAN, matrix, P.y, NOISE)
     assert_allclose(TEST.mean + posterior.moments(TEST)[0], mean)
     assert_allclose(posterior.cross(TEST, TEST), covariance, atol=1e-12)
@@ -78,11 +76,3 @@ def test_leaving_out_members_refuses_any_other(method):
     model.covar_module = HybridKernel(EmpiricalEnsembleKernel(P.ensemble))
     with pytest.raises(TypeError, match="use HybridGP"):
         getattr(model, method)()
-
-
-def test_a_calibrated_posterior_stays_so_with_further_readings():
-    found = condition(
-        CalibratedPosterior(condition(OWN, readings(slice(4)))), readings(slice(4, None))
-    )
-    expected = PhIKGP(P.x, P.y, P.ensemble, NOISE).calibrate().predict(P.test).stddev
-    assert_allclose(found.diagonal(TEST).sqrt(), expected)

@@ -10,6 +10,7 @@ from dense import Problem, smooth_runs
 from gpytorch_phik import Ensemble, HybridGP
 from gpytorch_phik.gp.covariances import random_features
 from gpytorch_phik.gp.inference import dense as dense_posterior
+from unfitted import unfitted_hybrid
 
 P, DRAWS = Problem(members=12, sensors=10, points=8), 6000
 NEAR = np.vstack([P.test, P.test[:3] + 0.02, P.x[:1]]).clip(0, 1)
@@ -53,7 +54,7 @@ def test_each_learned_term_is_drawn_with_its_covariance(term):
     ],
 )
 def test_posterior_draws_have_the_exact_covariance(options):
-    model = HybridGP(P.x, P.y, P.ensemble, 1e-3, **options)
+    model = unfitted_hybrid(P.x, P.y, P.ensemble, 1e-3, **options)
     model.covar_module.kernel.fitted = True
     assert_distributed(model, NEAR)
 
@@ -72,7 +73,7 @@ def test_a_large_field_is_one_function_through_the_readings(noise):
     runs = smooth_runs(9, axes, np.random.default_rng(0))
     runs[:, :20, :20] = np.nan
     ensemble, index = Ensemble.from_grid(runs[1:], axes), np.arange(5000, 22500, 700)
-    model = HybridGP(ensemble.nodes[index], runs[0].ravel()[index], ensemble, noise)
+    model = unfitted_hybrid(ensemble.nodes[index], runs[0].ravel()[index], ensemble, noise)
     whole = model.sample(2, seed=1)
     assert whole.shape == (2, 150, 150) and whole.isnan().sum() == 800
     part = model.sample(2, ensemble.nodes[index + 1], seed=1)
@@ -82,7 +83,7 @@ def test_a_large_field_is_one_function_through_the_readings(noise):
 
 
 def test_a_kernel_without_a_spectrum_is_sampled_jointly_or_refused():
-    model = HybridGP(P.x, P.y, P.ensemble, 1e-3, correction=KERNELS.RQKernel())
+    model = unfitted_hybrid(P.x, P.y, P.ensemble, 1e-3, correction=KERNELS.RQKernel())
     assert_distributed(model, NEAR)
     with pytest.raises(MemoryError, match="spectrum, unknown for RQKernel"):
         model.sample(1, np.random.default_rng(0).uniform(size=(50_000, 2)))

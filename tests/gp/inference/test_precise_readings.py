@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dense import Problem, numpy
-from gpytorch_phik import Ensemble, HybridGP, PhIKGP, cross_validate
+from gpytorch_phik import Ensemble, PhIKGP, cross_validate
+from unfitted import paper_gp, unfitted_hybrid
 
 pytestmark = pytest.mark.filterwarnings("ignore:The readings contradict")
 
@@ -59,7 +60,7 @@ def test_leaving_out_is_accurate_at_precise_readings_among_more_than_the_rank(co
     variance = 1 / inverse.diagonal().astype(float)
     expected = (inverse @ fraction(p.y - numpy(p.ensemble.mean(p.x)))).astype(float) * variance
     options = {"noise_covariance": errors} if correlated else {"noise": errors.diagonal()}
-    report = cross_validate(PhIKGP(p.x, p.y, p.ensemble, **options))
+    report = cross_validate(paper_gp(p.x, p.y, p.ensemble, **options))
     assert_allclose(report.stddev**2, variance, rtol=1e-5)
     assert_allclose(report.errors, expected, rtol=1e-5)
 
@@ -67,7 +68,11 @@ def test_leaving_out_is_accurate_at_precise_readings_among_more_than_the_rank(co
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "sensors", "seed"),  # only the plain model has a rank for the sensors to pass
-    [*product([PhIKGP], [14, 22, 24], range(2)), (HybridGP, 14, 0), (HybridGP, 24, 1)],
+    [
+        *product([paper_gp], [14, 22, 24], range(2)),
+        (unfitted_hybrid, 14, 0),
+        (unfitted_hybrid, 24, 1),
+    ],
 )
 def test_validation_with_a_warp_limits_and_no_noise_is_really_leaving_out(make, sensors, seed):
     p = Problem(members=21, sensors=sensors, seed=seed)

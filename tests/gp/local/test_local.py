@@ -15,6 +15,7 @@ from gpytorch_phik import Ensemble, HybridGP, PhIKWarning, _progress, cross_vali
 from gpytorch_phik.gp.local.tiles import NeighbourIndex, Tiles
 from gpytorch_phik.gp.observations.isotropic import IsotropicCoordinates
 from gpytorch_phik.models.internals import posterior_of
+from unfitted import unfitted_hybrid
 
 SIDE, NOISE = 48, 0.03**2
 AXIS = np.linspace(0, 1, SIDE)
@@ -49,7 +50,9 @@ X, Y = readings()
 
 def pair(x=X, y=Y[0], ensemble=ENSEMBLE, noise=NOISE, **options):
     """The exact model and the local one, with every term of the covariance."""
-    models = [HybridGP(x, y, ensemble, noise, solver=s, **options) for s in ("exact", "local")]
+    models = [
+        unfitted_hybrid(x, y, ensemble, noise, solver=s, **options) for s in ("exact", "local")
+    ]
     for model in models:
         model.covar_module.kernel.fitted = True
     return models
@@ -167,7 +170,9 @@ def test_repeated_positions_stacks_and_exact_readings():
 
 
 def test_tiles_follow_the_direction_in_which_the_runs_are_correlated():
-    source = posterior_of(HybridGP(None, None, Ensemble.from_grid(fields(20, 0, 6), [AXIS] * 2)))
+    source = posterior_of(
+        unfitted_hybrid(None, None, Ensemble.from_grid(fields(20, 0, 6), [AXIS] * 2))
+    )
     first, second = IsotropicCoordinates(source.source)(torch.ones(1, 2).double())[0]
     assert 2 <= second / first <= 8
 
@@ -255,11 +260,11 @@ def test_bars_show_on_a_terminal_alone(monkeypatch, terminal, asked):
 @pytest.mark.filterwarnings("error::gpytorch_phik.PhIKWarning")
 def test_exact_readings_that_disagree_are_named():
     x, y = np.concatenate([X, X[7:8]]), np.append(Y[0], Y[0, 7])
-    agreeing = HybridGP(x, y, ENSEMBLE, 0.0, solver="local").predict(x[:9])
+    agreeing = unfitted_hybrid(x, y, ENSEMBLE, 0.0, solver="local").predict(x[:9])
     assert_allclose(agreeing.mean, y[:9], atol=1e-4)
     y[-1] += 0.5
     with pytest.warns(PhIKWarning, match=r"at sensors \D*7\D+550\D*, which the model cannot fit"):
-        HybridGP(x, y, ENSEMBLE, 0.0, solver="local").predict(x[:9])
+        unfitted_hybrid(x, y, ENSEMBLE, 0.0, solver="local").predict(x[:9])
 
 
 @pytest.mark.slow
@@ -294,7 +299,7 @@ def test_missing_readings_count_in_no_choice_and_cost_no_memory(batch, monkeypat
 def test_a_function_takes_its_scale_from_the_sensors_that_have_readings():
     ensemble = Ensemble.from_function(lambda x: (x * torch.arange(1, 7)).exp())
     found, expected = (
-        HybridGP(x, y, ensemble).predict([0.5]).stddev
+        unfitted_hybrid(x, y, ensemble).predict([0.5]).stddev
         for x, y in (([0.1, 0.9, 3.0], [2.0, 9.0, np.nan]), ([0.1, 0.9], [2.0, 9.0]))
     )
     assert_allclose(found, expected)

@@ -7,10 +7,11 @@ from numpy.testing import assert_allclose
 from scipy.fft import idctn
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from gpytorch_phik import Ensemble, HybridGP, cross_validate
+from gpytorch_phik import Ensemble, cross_validate
 from gpytorch_phik.gp.inference import local
 from gpytorch_phik.gp.local import batch
 from gpytorch_phik.models.internals import posterior_of
+from unfitted import unfitted_hybrid
 
 pytestmark = pytest.mark.filterwarnings("ignore:The readings contradict")
 
@@ -33,7 +34,7 @@ def record(days, count=400, missing=0.2, repeats=1):
 
 
 def hybrid(x, y, solver="local", noise=NOISE, **options):
-    model = HybridGP(x, y, ENSEMBLE, noise, solver=solver, **options)
+    model = unfitted_hybrid(x, y, ENSEMBLE, noise, solver=solver, **options)
     model.covar_module.kernel.fitted = True
     return model.eval()
 

@@ -7,10 +7,10 @@ from scipy.linalg import block_diag
 
 from dense import numpy
 from dense_record import ENSEMBLE, POINTS, DenseRecord, by_hand, on_grid, record
-from gpytorch_phik import StationGP
+from unfitted import unfitted_stations
 
 X, Y, BACKGROUND = record()
-MODEL = by_hand(StationGP(X, Y, ENSEMBLE, background=BACKGROUND))
+MODEL = by_hand(unfitted_stations(X, Y, ENSEMBLE, background=BACKGROUND))
 DENSE = DenseRecord(MODEL, POINTS, on_grid(BACKGROUND, np.r_[X, POINTS]))
 
 

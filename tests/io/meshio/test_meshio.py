@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from gpytorch_phik import Ensemble, PhIKGP, PhIKWarning
+from unfitted import paper_gp
 
 SLOPES = np.random.default_rng(0).normal(size=(6, 3))  # run m is the linear field SLOPES[m] . x
 STRIP = np.array([[x, y, 0.0] for y in (0, 1) for x in (0, 1, 2)])
@@ -53,7 +54,7 @@ def test_cell_data_skips_boundary_cells_and_is_written_back(tmp_path, suffix, fi
     runs = [meshio.Mesh(STRIP, MIXED, cell_data=fields) for fields in data]
     ensemble = Ensemble.from_meshio(written(runs, tmp_path, suffix, file_format), "k")
     np.testing.assert_allclose(ensemble.mean([[0.2, 0.9], [1.9, 0.1], [1.1, 0.9]]), SLOPES.mean(0))
-    (path,) = written([PhIKGP(None, None, ensemble).predict().to_meshio()], tmp_path)
+    (path,) = written([paper_gp(None, None, ensemble).predict().to_meshio()], tmp_path)
     stddev = meshio.read(path).cell_data["stddev"]
     assert [len(block) for block in stddev] == [1, 2]
     np.testing.assert_allclose(np.concatenate(stddev), SLOPES.std(0, ddof=1))

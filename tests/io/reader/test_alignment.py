@@ -6,7 +6,8 @@ import pytest
 import xarray as xr
 from scipy.stats import norm
 
-from gpytorch_phik import Ensemble, HybridGP, PhIKGP, select_sensors
+from gpytorch_phik import Ensemble, PhIKGP, select_sensors
+from unfitted import paper_gp, unfitted_hybrid
 
 RNG = np.random.default_rng(0)
 AXES = {
@@ -19,7 +20,7 @@ LEVEL = xr.DataArray(RNG.normal(size=(4, 4, 4)), AXES, tuple(AXES))
 
 
 def exceeds(threshold, runs=RUNS):
-    return PhIKGP(None, None, Ensemble.from_xarray(runs)).predict().exceedance(threshold).numpy()
+    return paper_gp(None, None, Ensemble.from_xarray(runs)).predict().exceedance(threshold).numpy()
 
 
 def by_xarray(threshold, runs=RUNS):
@@ -113,7 +114,7 @@ def test_one_height_serves_every_time_step():
     ensemble, height = Ensemble.from_xarray(RUNS), LEVEL.isel(time=0)
     x, y = ensemble.nodes[::5], LEVEL.values.ravel()[::5]
     found, expected = (
-        HybridGP(x, y, ensemble, 0.1, covariates={"height": given}).predict().mean
+        unfitted_hybrid(x, y, ensemble, 0.1, covariates={"height": given}).predict().mean
         for given in (height.T, np.broadcast_to(height.values, (4, 4, 4)))
     )
     np.testing.assert_allclose(found, expected, atol=1e-12)
@@ -146,7 +147,7 @@ def test_a_cost_for_each_candidate_is_not_taken_for_a_field():
 )
 def test_a_table_is_laid_on_the_nodes_by_its_labels_or_else_by_its_order(table):
     runs, weights = RUNS.isel(time=0, drop=True), LEVEL.isel(time=0, drop=True)
-    total = PhIKGP(None, None, Ensemble.from_xarray(runs)).weighted_sum(table(weights))
+    total = paper_gp(None, None, Ensemble.from_xarray(runs)).weighted_sum(table(weights))
     expected = (runs * weights).sum(["lat", "lon"])
     np.testing.assert_allclose(total.mean, expected.mean())
     np.testing.assert_allclose(total.stddev, expected.std(ddof=1))

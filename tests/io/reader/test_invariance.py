@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from gpytorch_phik import Ensemble, HybridGP, PhIKGP, StationGP, cross_validate, select_sensors
+from gpytorch_phik import Ensemble, PhIKGP, cross_validate, select_sensors
+from unfitted import unfitted_hybrid, unfitted_stations
 
 pytestmark = pytest.mark.filterwarnings("ignore:The readings")
 
@@ -63,7 +64,7 @@ def results(kind, a):
     else:
         heights = {"sensor_covariates": {"h": a["heights"]}}
         options |= {"covariates": {"h": a["terrain"]}, **heights}
-    if kind is StationGP:
+    if kind is unfitted_stations:
         options["background"] = a["background"]
     model = kind(a["x"], a["y"], ENSEMBLE, **options)
     there = model.predict(STATIONS, noise=a["new noise"], **heights)
@@ -107,7 +108,7 @@ def disguised(name, data, rng):
     return converted(data) if rng.random() < 0.7 else data
 
 
-@pytest.mark.parametrize("kind", [PhIKGP, HybridGP, StationGP])
+@pytest.mark.parametrize("kind", [PhIKGP, unfitted_hybrid, unfitted_stations])
 def test_no_result_depends_on_the_order_or_the_unit_of_a_labelled_argument(kind):
     expected = results(kind, ARGUMENTS)
 

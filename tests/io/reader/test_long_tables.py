@@ -7,6 +7,7 @@ import xarray as xr
 from torch.testing import assert_close
 
 from gpytorch_phik import Ensemble, HybridGP, PhIKGP, select_sensors
+from unfitted import unfitted_hybrid
 
 pytestmark = pytest.mark.filterwarnings("ignore:The readings contradict")
 
@@ -50,8 +51,8 @@ def test_pandas_gaps_mask_runs_and_fields(convert):
     field = pd.Series([1, 4, 2, 8, 5, np.nan])
     plain, nullable = (Ensemble.from_grid(r, [np.arange(6)]) for r in (runs, convert(runs)))
     same(
-        HybridGP([1, 3], [0, 1], nullable, covariates={"h": convert(field)}),
-        HybridGP([1, 3], [0, 1], plain, covariates={"h": field}),
+        unfitted_hybrid([1, 3], [0, 1], nullable, covariates={"h": convert(field)}),
+        unfitted_hybrid([1, 3], [0, 1], plain, covariates={"h": field}),
     )
     assert_close(
         select_sensors(nullable, 2, cost=convert(field)), select_sensors(plain, 2, cost=field)

@@ -19,6 +19,7 @@ from gpytorch_phik import (
     cross_validate,
     select_sensors,
 )
+from unfitted import paper_gp, unfitted_hybrid
 
 P = Problem(sensors=6)
 RUNS = xr.DataArray(P.values, {"a": P.axes[0], "b": P.axes[1]}, ("member", "a", "b"))
@@ -197,15 +198,15 @@ def test_an_empty_day_leaves_the_validation_summary_whole():
     assert repr(report).replace("of 6", "of 5") == repr(rest)
 
 
-def test_a_covariance_matrix_is_not_taken_for_a_batch_unannounced():
+def test_a_covariance_matrix_is_not_taken_for_a_batch():
     covariance = 0.1 * np.exp(-np.abs(P.x[:, :1] - P.x[:, 0]))
     for noise in (covariance, 0.1 * np.eye(6), np.stack([covariance] * 2)):
-        with pytest.warns(PhIKWarning, match="taken as a batch of 6"):
-            PhIKGP(P.x, Y, ENSEMBLE, noise)
-    with pytest.warns(PhIKWarning, match="taken as a batch of 6"):
+        with pytest.raises(ValueError, match="pass it as noise_covariance"):
+            paper_gp(P.x, Y, ENSEMBLE, noise)
+    with pytest.raises(ValueError, match="pass it as noise_covariance"):
         EnsembleLikelihood(ENSEMBLE, covariance)
-    for noise in (NOISE, np.full((6, 6), 0.1)):
-        assert PhIKGP(P.x, Y, ENSEMBLE, noise).predict().mean.shape[0] == 6
+    for noise in (NOISE, np.full((6, 6), 0.1), 1.1 - np.eye(6)):
+        assert paper_gp(P.x, Y, ENSEMBLE, noise).predict().mean.shape[0] == 6
 
 
 LINE = np.linspace(0, 1, 101)
@@ -246,13 +247,13 @@ def test_mere_noise_where_runs_agree_gets_none(make):
 def test_a_hybrid_names_exact_readings_that_disagree_also_when_they_come_later():
     x, y = np.vstack([P.x, P.x[:1]]), np.r_[P.y, P.y[0] + 1]
     with pytest.warns(PhIKWarning, match="at sensors 0, 6"):
-        (model := HybridGP(x, y, P.ensemble, 0.0)).predict()
+        (model := unfitted_hybrid(x, y, P.ensemble, 0.0)).predict()
     model.set_train_data(targets=y + np.eye(7)[6])
     with pytest.warns(PhIKWarning, match="at sensors 0, 6"):
         model.predict()
 
 
-@pytest.mark.parametrize("make", [PhIKGP, HybridGP])
+@pytest.mark.parametrize("make", [PhIKGP, unfitted_hybrid])
 def test_a_seed_repeats_a_draw_and_leaves_torchs_generator_alone(make):
     model, before = make(P.x, P.y, P.ensemble), torch.get_rng_state()
     expected = model.sample(2, generator=torch.Generator().manual_seed(7))

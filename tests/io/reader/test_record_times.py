@@ -12,6 +12,7 @@ from networks import DATES, SOURCE, STATIONS, WIDE, read_record
 
 from gpytorch_phik import Ensemble, StationGP
 from gpytorch_phik.io.reader.times import time_indices
+from unfitted import unfitted_stations
 
 
 def labelled(times):
@@ -173,5 +174,5 @@ def test_daily_dates_with_a_zone_keep_their_own_day(zone):
 def test_midnight_in_an_hourly_record_with_a_zone_is_an_instant(form):
     hours = pd.date_range("2024-01-01 22:00", periods=3, freq="h", tz="Europe/Paris")
     y = pd.DataFrame(np.ones((3, 2)), hours, ["a", "b"])
-    model = StationGP([0, 1], y[:2], RUNS).extend(form(y[2:]))
+    model = unfitted_stations([0, 1], y[:2], RUNS).extend(form(y[2:]))
     assert model.fill().to_dataframe().time.max() == pd.Timestamp("2024-01-01 23:00")

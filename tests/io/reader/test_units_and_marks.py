@@ -16,6 +16,7 @@ from gpytorch_phik import (
     PhIKGP,
     StationGP,
 )
+from unfitted import unfitted_hybrid
 
 pytestmark = pytest.mark.filterwarnings("ignore:The readings")
 
@@ -81,7 +82,7 @@ def test_what_a_users_own_model_is_built_from_is_converted_too():
 
 def test_a_covariate_keeps_its_unit_through_a_file(tmp_path):
     table = pd.DataFrame({"x": X, "h (m)": [3.0, 1, 7], "h2 (cm)": [300.0, 100, 700]})
-    HybridGP(table, Y, PLAIN, sensor_covariates={"h": "h"}).save(tmp_path / "model")
+    unfitted_hybrid(table, Y, PLAIN, sensor_covariates={"h": "h"}).save(tmp_path / "model")
     model = HybridGP.load(tmp_path / "model")
     found, expected = (model.predict(table, sensor_covariates={"h": h}) for h in ("h2", "h"))
     assert_allclose(found.mean, expected.mean)
@@ -140,7 +141,7 @@ def test_a_mark_in_the_runs_is_refused_however_many_hold_it(members, lazy):
     runs = RUNS.copy()
     runs[members, 4] = -9999
     with pytest.raises(ValueError, match="Run 0 at node 4 holds -9999"):
-        HybridGP(X, Y, Ensemble.from_xarray(runs.chunk() if lazy else runs)).predict(X)
+        unfitted_hybrid(X, Y, Ensemble.from_xarray(runs.chunk() if lazy else runs)).predict(X)
     with pytest.raises(ValueError, match="Run 0 at node 4 holds -9999"):
         PhIKGP(X, Y, Ensemble.from_xarray(runs.chunk()), 0.1).predict(X)
 
@@ -185,7 +186,7 @@ def test_a_geotiff_has_no_default_fill_and_its_band_is_no_dimension():
     assert Ensemble.from_xarray(image).mean([3.0]) == 255
     terrain = np.sin(RUNS.x)
     found, expected = (
-        HybridGP(X, Y, PLAIN, covariates={"h": field}).predict().mean
+        unfitted_hybrid(X, Y, PLAIN, covariates={"h": field}).predict().mean
         for field in (terrain.expand_dims(band=[1]), terrain.values)
     )
     assert_allclose(found, expected)

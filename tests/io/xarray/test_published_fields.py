@@ -8,8 +8,9 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 
-from gpytorch_phik import Ensemble, HybridGP, OutOfDomainError, PhIKGP, PhIKWarning
+from gpytorch_phik import Ensemble, OutOfDomainError, PhIKGP, PhIKWarning
 from gpytorch_phik.ensemble import source_of
+from unfitted import unfitted_hybrid
 
 NORTH, EAST = {"units": "degrees_north"}, {"units": "degrees_east"}
 LAT, LON = np.meshgrid(np.arange(30.0, 35), np.arange(10.0, 16), indexing="ij")
@@ -63,7 +64,7 @@ def test_longitudes_held_as_data_leave_distances_and_clamping_in_indices():
     bare = xr.Dataset({"t": (("member", "j", "i"), rng.normal(size=(6, 5, 12)))})
     placed = bare.assign(lat=("j", np.arange(5.0)), lon=("i", np.arange(0.0, 360, 30)))
     x, y = rng.uniform(0, [4, 11], (8, 2)), rng.normal(size=8)
-    old, new = (HybridGP(x, y, only(each, clamp=True), noise=0.1) for each in (bare, placed))
+    old, new = (unfitted_hybrid(x, y, only(each, clamp=True), noise=0.1) for each in (bare, placed))
     new.load_state_dict(old.state_dict())
     at = [[1, 0.2], [3, 10.9], [2, -0.5], [2, 14]]
     assert_allclose(new.predict(at).mean, old.predict(at).mean)

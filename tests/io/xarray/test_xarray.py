@@ -16,6 +16,7 @@ from gpytorch_phik import Ensemble, OutOfDomainError, PhIKGP, PhIKWarning
 from gpytorch_phik.ensemble import source_of, wrap
 from gpytorch_phik.labels import Labels
 from gpytorch_phik.sources.stored.source import Stored
+from unfitted import paper_gp
 
 
 def sample(name, **options):
@@ -36,7 +37,7 @@ def perturbed(array):
 
 
 def prior(ensemble, x=None):
-    return PhIKGP(None, None, ensemble, noise=0.1).predict(x)
+    return paper_gp(None, None, ensemble, noise=0.1).predict(x)
 
 
 def written(dataset, folder):

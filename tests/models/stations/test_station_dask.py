@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 from dense_record import AXES, POINTS, RUNS, assert_same, by_hand, record
 from gpytorch_phik import Ensemble, StationGP, cross_validate
+from unfitted import unfitted_stations
 
 X, Y, BACKGROUND = record()
 X[0] = 0.5, 0.6  # beside the masked node, where the background has a value
@@ -78,7 +79,7 @@ def test_all_else_is_eager(kind, tmp_path):
 
 
 def test_one_lazy_field_stays_lazy():
-    model = StationGP(
+    model = unfitted_stations(
         X, Y[0], Ensemble.from_xarray(MASKED), background=da.from_array(BACKGROUND[0])
     )
     assert dask.is_dask_collection(model.predict().mean)

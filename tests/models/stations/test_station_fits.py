@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from dense import numpy
 from dense_record import AXES, ENSEMBLE, POINTS, RUNS, assert_same, fitted, record
 from gpytorch_phik import Ensemble, PhIKWarning, StationGP, cross_validate
+from unfitted import unfitted_stations
 
 pytestmark = pytest.mark.slow
 X, Y, BACKGROUND = record(12, 8)
@@ -98,15 +99,15 @@ def test_a_robust_fit_leaves_out_a_gross_value_and_a_dead_station():
     y[8, 3] += 30
     y[:, 9] = -999.0
     faulty = (y != clean) & ~np.isnan(y)
-    model = StationGP(x, y, ENSEMBLE, background=background, robust=True)
-    with pytest.warns(PhIKWarning, match="it is fit"):
-        model.predict()
+    model = unfitted_stations(x, y, ENSEMBLE, background=background, robust=True)
     flagged = numpy(model.fit().discounted)
     assert flagged[faulty].all() and flagged[~faulty].sum() <= 2
     filled = model.fill()
     assert abs(filled.mean[8, 3] - clean[8, 3]) < 3 * filled.stddev[8, 3] < 1
     assert 3 in cross_validate(model).suspects[8]
-    sound = StationGP(x, np.where(faulty, np.nan, y), ENSEMBLE, background=background, robust=True)
+    sound = unfitted_stations(
+        x, np.where(faulty, np.nan, y), ENSEMBLE, background=background, robust=True
+    )
     assert sound.fit().discounted.sum() <= 2
     expected = sound.predict()
     assert ((model.predict().mean - expected.mean).abs() < 0.3 * expected.stddev).all()

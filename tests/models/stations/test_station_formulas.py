@@ -25,6 +25,7 @@ from dense_record import (
 )
 from gpytorch_phik import Ensemble, MultilevelEnsemble, StationGP, cross_validate
 from gpytorch_phik.ensemble import source_of
+from unfitted import unfitted_stations
 
 HEIGHT = np.sin(5 * NODES[:, 0] * NODES[:, 1]).reshape(7, 5)
 WEIGHTS = np.random.default_rng(3).uniform(-0.2, 1, size=(2, 7, 5))
@@ -49,7 +50,7 @@ def case(name):
     if name == "shared position":
         x[5] = x[0]
     background = None if name == "no background" else background
-    model = by_hand(StationGP(x, y, ENSEMBLE, background=background, **options))
+    model = by_hand(unfitted_stations(x, y, ENSEMBLE, background=background, **options))
     if name == "covariate":
         model.covar_module.covariate_scale.fill_(0.3)
     points = np.r_[POINTS, NODES]
@@ -156,7 +157,7 @@ def test_samples_of_many_points_have_the_dense_moments(monkeypatch):
 def test_covariates_at_the_stations_count(with_field):
     x, y, _ = record()
     heights = np.random.default_rng(4).normal(size=11)
-    model = StationGP(
+    model = unfitted_stations(
         x,
         y,
         ENSEMBLE,
@@ -210,7 +211,7 @@ def test_one_limit_gives_the_truncated_normal(side):
     x, y, background = record()
     flags, rest = np.zeros_like(y), y.copy()
     flags[4, 3], rest[4, 3] = side, np.nan
-    model = by_hand(StationGP(x, y, ENSEMBLE, background=background, censored=flags))
+    model = by_hand(unfitted_stations(x, y, ENSEMBLE, background=background, censored=flags))
     dense = DenseRecord(model, POINTS, on_grid(background, np.r_[x, POINTS]))
     mean, covariance = dense.joint(rest, np.r_[dense.readings[4, 3], dense.field.ravel()])
     spread = covariance[0, 0] ** 0.5
@@ -227,7 +228,7 @@ def test_several_limits_agree_with_rejection_sampling():
     x, y, _ = record()
     level = np.nanquantile(y, 0.15)
     below = y < level
-    model = by_hand(StationGP(x, np.maximum(y, level), ENSEMBLE, censored=-1 * below))
+    model = by_hand(unfitted_stations(x, np.maximum(y, level), ENSEMBLE, censored=-1 * below))
     dense, count = DenseRecord(model, POINTS), below.sum()
     joint = dense.joint(
         np.where(below, np.nan, y), np.r_[dense.readings[below], dense.field.ravel()]
@@ -247,7 +248,7 @@ def test_a_station_is_left_out_with_its_limits():
     x, y, _ = record()
     flags = np.zeros_like(y)
     flags[0, 3] = 1
-    model = by_hand(StationGP(x, y, ENSEMBLE, censored=flags))
+    model = by_hand(unfitted_stations(x, y, ENSEMBLE, censored=flags))
     errors = DenseRecord(model, POINTS).left_out(y, range(7))[0]
     assert_allclose(cross_validate(model).errors[1:, 3], errors[1:, 3], atol=2e-5)
 
@@ -266,7 +267,7 @@ def warped(values):
 def test_a_warped_record_is_the_dense_one_in_the_warps_units(noise):
     x, y, background = record()
     y, background = np.exp(y / 2), np.exp(background / 2)
-    model = by_hand(StationGP(x, y, WARPED, noise, background=background))
+    model = by_hand(unfitted_stations(x, y, WARPED, noise, background=background))
     slopes = (warped(y + 1e-6) - warped(y - 1e-6)) / 2e-6
     own = noise and np.nanmean(noise * slopes**2, 0)
     dense = DenseRecord(model, NODES, on_grid(warped(background), np.r_[x, NODES]), noise=own)
@@ -319,9 +320,14 @@ def test_a_stated_noise_under_a_warp_is_each_stations_own():
     x, y, _ = record()
     y = np.exp(y / 2)
     y[:, 0] = np.nan
-    quiet, loud = (StationGP(x, y, WARPED, np.r_[first, [0.02] * 6]) for first in (0.001, 1.0))
+    quiet, loud = (
+        unfitted_stations(x, y, WARPED, np.r_[first, [0.02] * 6]) for first in (0.001, 1.0)
+    )
     assert (loud.fill().stddev[:, 0] > 1.1 * quiet.fill().stddev[:, 0]).all()
-    every, read = StationGP(x, y, WARPED, 0.02), StationGP(x[1:], y[:, 1:], WARPED, 0.02)
+    every, read = (
+        unfitted_stations(x, y, WARPED, 0.02),
+        unfitted_stations(x[1:], y[:, 1:], WARPED, 0.02),
+    )
     assert_same(every.predict(POINTS, noise=True), read.predict(POINTS, noise=True), 1e-6)
 
 
@@ -347,7 +353,7 @@ KINDS = {
 def test_every_kind_of_ensemble_gives_the_dense_field(kind):
     (_, y, background), x = record(), NODES[[1, 7, 9, 16, 23, 27, 33]]
     background = None if kind == "function" else background.reshape(6, -1)
-    model = by_hand(StationGP(x, y, KINDS[kind](), background=background))
+    model = by_hand(unfitted_stations(x, y, KINDS[kind](), background=background))
     there = (
         None if background is None else np.c_[background[:, [1, 7, 9, 16, 23, 27, 33]], background]
     )
@@ -387,7 +393,7 @@ def test_a_stack_gives_the_dense_field(noise):
     stack = Ensemble.stack({"a": ENSEMBLE, "b": Ensemble.from_grid(10 * RUNS[:, ::-1], AXES)})
     x, points = np.c_[x, np.arange(7) % 2], np.c_[POINTS, [0, 1, 1, 0]]
     y = y * (1 + 9 * x[:, 2])
-    model = by_hand(StationGP(x, y, stack, noise))
+    model = by_hand(unfitted_stations(x, y, stack, noise))
     dense = DenseRecord(model, points)
     mean, variance = dense.moments(y, dense.field)
     assert_moments(model.predict(points), mean, variance, 1e-3)
@@ -400,13 +406,13 @@ def test_a_stack_gives_the_dense_field(noise):
     for call in (lambda *x: model.predict(*x, noise=True), model.bias):
         assert_allclose(call()["b"].stddev.flatten(-2), call(at_nodes).stddev, atol=1e-8)
     with pytest.raises(ValueError, match="background is for a single field"):
-        StationGP(x, y, stack, background=np.zeros((6, 70)))
+        unfitted_stations(x, y, stack, background=np.zeros((6, 70)))
 
 
 def test_a_warp_on_one_variable_leaves_the_stated_noise_of_another_as_it_is():
     x, y, _ = record()
     stack = Ensemble.stack({"a": WARPED, "b": ENSEMBLE})
-    model = StationGP(np.c_[x, np.zeros(7)], np.exp(y / 2), stack, {"a": 0.01, "b": 3.0})
+    model = unfitted_stations(np.c_[x, np.zeros(7)], np.exp(y / 2), stack, {"a": 0.01, "b": 3.0})
     added = model.predict(noise=True)["b"].variance - model.predict()["b"].variance
     assert_allclose(added, 3.0 + model.lasting.likelihood.noise[1].item())
 
@@ -416,7 +422,7 @@ def test_a_slope_is_the_difference_of_the_lasting_error_over_one_unit_of_its_cov
     heights, place = 900 * x[:, 0] ** 2, POINTS[[0, 0]]
     y = y - 0.0065 * heights
     model = by_hand(
-        StationGP(x, y, ENSEMBLE, background=background, sensor_covariates={"h": heights})
+        unfitted_stations(x, y, ENSEMBLE, background=background, sensor_covariates={"h": heights})
     )
     model.covar_module.covariate_scale.fill_(0.01)
     fields = on_grid(background, np.r_[x, place])
@@ -425,4 +431,4 @@ def test_a_slope_is_the_difference_of_the_lasting_error_over_one_unit_of_its_cov
     assert_allclose(
         model.slopes()["h"], [step @ mean, np.sqrt(step @ covariance @ step)], rtol=1e-4
     )
-    assert StationGP(x, y, ENSEMBLE).slopes() == {}
+    assert unfitted_stations(x, y, ENSEMBLE).slopes() == {}

@@ -14,6 +14,7 @@ from dense import numpy
 from dense_record import AXES, ENSEMBLE, NODES, POINTS, RUNS, assert_same, by_hand, fitted, record
 from gpytorch_phik import Ensemble, HybridGP, PhIKWarning, StationGP, cross_validate, select_sensors
 from gpytorch_phik.gp.stations.precision import RecordPrecision
+from unfitted import unfitted_stations
 
 X, Y, BACKGROUND = record(12, 8)
 FLAGS = np.zeros_like(Y)
@@ -24,7 +25,7 @@ WARPED = Ensemble.from_grid(RUNS + 5, AXES).warp(lower=0.0, power=0.5)
 def build(option, times=slice(None), y=Y):
     """A model with one option, of some of the times."""
     if option == "warp":
-        return StationGP(X, y[times] + 5, WARPED, 0.01, background=BACKGROUND[times] + 5)
+        return unfitted_stations(X, y[times] + 5, WARPED, 0.01, background=BACKGROUND[times] + 5)
     options = {
         "background": {"background": BACKGROUND[times]},
         "limits": {"censored": FLAGS[times]},
@@ -35,7 +36,7 @@ def build(option, times=slice(None), y=Y):
             "sensor_covariates": {"h": X[:, 0] ** 2 + 0.1, "shade": np.arange(8.0) % 3},
         },
     }
-    return StationGP(X, y[times], ENSEMBLE, **options.get(option, {}))
+    return unfitted_stations(X, y[times], ENSEMBLE, **options.get(option, {}))
 
 
 def assert_same_models(first, second, tolerance=1e-8):
@@ -162,7 +163,7 @@ def test_the_background_follows_a_station_that_is_moved():
     model = build("background")
     model.train_inputs[0][0] = 0.5
     assert_same_models(
-        model, StationGP(np.r_[[[0.5, 0.5]], X[1:]], Y, ENSEMBLE, background=BACKGROUND)
+        model, unfitted_stations(np.r_[[[0.5, 0.5]], X[1:]], Y, ENSEMBLE, background=BACKGROUND)
     )
 
 
@@ -202,7 +203,7 @@ def test_a_robust_state_finds_the_faults_again_among_reordered_stations():
 
 def test_the_callers_arrays_are_neither_kept_nor_changed():
     x, y, background = (torch.tensor(part) for part in (X, Y, BACKGROUND))
-    model = StationGP(x, y, ENSEMBLE, background=background)
+    model = unfitted_stations(x, y, ENSEMBLE, background=background)
     for part, given in zip((x, y, background), (X, Y, BACKGROUND), strict=True):
         assert_allclose(part, given, rtol=0)
         part.zero_()
@@ -262,7 +263,9 @@ def test_float32_data_give_float32_results():
 @pytest.mark.slow
 def test_inference_mode_changes_nothing():
     with torch.inference_mode():
-        model = StationGP(*map(torch.tensor, (X, Y)), ENSEMBLE, background=torch.tensor(BACKGROUND))
+        model = unfitted_stations(
+            *map(torch.tensor, (X, Y)), ENSEMBLE, background=torch.tensor(BACKGROUND)
+        )
         model.predict()
         inside = answers(model.fit())
     for *results, expected in zip(inside, answers(model), answers(fitted()), strict=True):

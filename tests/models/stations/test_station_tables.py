@@ -30,6 +30,7 @@ from gpytorch_phik import (
     select_sensors,
 )
 from gpytorch_phik.plots import plot_exceedance, plot_reconstruction
+from unfitted import unfitted_stations
 
 X, Y, BACKGROUND = record()
 DATES, NAMES = pd.date_range("2024-02-27", periods=6), [f"0{j}7" for j in range(7)]
@@ -112,11 +113,11 @@ def test_results_without_labels_have_a_dimension_of_time():
 
 def test_columns_give_the_limits_the_noise_and_the_covariates():
     table = LONG.assign(flag=-1 * (LONG.t < 2.2), variance=0.01 + LONG.height / 500)
-    named = StationGP(
+    named = unfitted_stations(
         table, "t", LABELLED, "variance", censored="flag", sensor_covariates={"h": "height"}
     )
     heights = STATIONS.height.to_numpy()
-    plain = StationGP(
+    plain = unfitted_stations(
         X,
         Y,
         ENSEMBLE,
@@ -174,17 +175,19 @@ def test_a_background_in_a_table_without_dates_goes_by_its_order():
 
 
 def test_one_days_background_is_matched_by_its_date():
-    model = StationGP(STATIONS, WIDE[:5], LABELLED, background=FIELDS)
+    model = unfitted_stations(STATIONS, WIDE[:5], LABELLED, background=FIELDS)
     expected = model.extend(WIDE[5:], FIELDS).predict()
     assert_same(model.extend(WIDE[5:], FIELDS[5]).predict(), expected)
     assert_same(model.extend(WIDE[5:], FIELDS[5].drop_vars("time")).predict(), expected)
     assert_same(model.extend(WIDE.iloc[5], FIELDS).predict(), expected)
     with pytest.raises(ValueError, match=r"background.*lacks .2024-03-03"):
         model.extend(WIDE[5:], FIELDS[4])
-    dated = StationGP(STATIONS, WIDE[5:], LABELLED, background=FIELDS[5].rename(time="valid"))
+    dated = unfitted_stations(
+        STATIONS, WIDE[5:], LABELLED, background=FIELDS[5].rename(time="valid")
+    )
     assert dated.predict().mean.shape == (1, 7, 5)
     with pytest.raises(ValueError, match=r"background.*lacks ."):
-        StationGP(STATIONS, WIDE[5:], LABELLED, background=FIELDS[4].rename(time="valid"))
+        unfitted_stations(STATIONS, WIDE[5:], LABELLED, background=FIELDS[4].rename(time="valid"))
 
 
 def test_a_new_station_goes_where_a_typical_time_is_least_known():
@@ -260,9 +263,9 @@ def test_later_rows_are_read_as_the_first_were_also_after_saving(tmp_path):
     typed = table.assign(date=table.date.dt.strftime("%d/%m/%Y"), t=table.t - 273.15)
     late = table.date == dates[-1]
     first = typed[~late].rename(columns={"t": "t (degC)"})
-    StationGP(first, "t", LABELLED, 0.01, censored="flag").save(tmp_path / "model")
+    unfitted_stations(first, "t", LABELLED, 0.01, censored="flag").save(tmp_path / "model")
     model = StationGP.load(tmp_path / "model").extend(typed[late])
-    plain = StationGP(table[~late], "t", LABELLED, 0.01, censored="flag")
+    plain = unfitted_stations(table[~late], "t", LABELLED, 0.01, censored="flag")
     assert table[late].flag.any()
     assert_same(model.fill(), plain.extend(table[late], censored="flag").fill())
     assert model.fill().to_dataframe().time.max() == dates[-1]

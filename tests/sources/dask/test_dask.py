@@ -9,7 +9,8 @@ import xarray as xr
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
-from gpytorch_phik import Ensemble, HybridGP, OutOfDomainError, PhIKGP
+from gpytorch_phik import Ensemble, OutOfDomainError, PhIKGP
+from unfitted import paper_gp, unfitted_hybrid
 
 X = np.array([[2.5, 3.5], [1.0, 7.0], [13.2, 21.7], [7.5, 11.5]])
 Y = np.array([0.3, -0.2, 0.5, 0.1])
@@ -46,7 +47,7 @@ def test_only_the_chunks_under_the_points_are_read(data):
     lazy, reads = watched(data, (8, 4, 8))
     ensemble = Ensemble.from_xarray(lazy)
     assert "lazy" in repr(ensemble) and not reads
-    model = PhIKGP(X[:3], Y[:3], ensemble, noise=0.1).fit().calibrate()
+    model = paper_gp(X[:3], Y[:3], ensemble, noise=0.1).fit()
     result = model.predict().to_xarray()
     model.state_dict()
     assert sorted(reads) == [(0, 0, 0), (0, 3, 2)]
@@ -73,7 +74,7 @@ MODELS = {
     "more sensors than members": lambda e: PhIKGP(MANY, np.sin(MANY[:, 0]), e, noise=1.0),
     "calibrated batch": lambda e: PhIKGP(X, [Y, [np.nan, *Y[1:]]], e, noise=0.1).calibrate(),
     "batch of sensors": lambda e: PhIKGP(np.stack([X, X / 2]), Y, e, noise=0.1),
-    "hybrid": lambda e: HybridGP(X, [Y, -Y], e, localization=5.0),
+    "hybrid": lambda e: unfitted_hybrid(X, [Y, -Y], e, localization=5.0),
 }
 
 
@@ -144,7 +145,7 @@ def test_gaps_are_judged_as_chunks_are_read(data):
 def test_what_cannot_run_lazily_says_so_without_loading(data, tmp_path):
     lazy, reads = watched(data, (8, 4, 8))
     ensemble = Ensemble.from_xarray(lazy)
-    model = PhIKGP(X[:1], Y[:1], ensemble, noise=0.1)
+    model = paper_gp(X[:1], Y[:1], ensemble, noise=0.1)
     for call in [
         lambda: Ensemble.from_xarray(lazy, nan="drop"),
         lambda: Ensemble.from_xarray(lazy, rank=2),
@@ -182,9 +183,9 @@ def test_stores_give_the_same_field_on_a_cluster(data, tmp_path):
     ):
         before = client.run(lambda: "torch" in sys.modules)
         for source in (store.t, files.t, files.t.persist()):
-            prediction = PhIKGP(X, Y, Ensemble.from_xarray(source)).predict()
-            assert_same(prediction, PhIKGP(X, Y, eager).predict())
+            prediction = paper_gp(X, Y, Ensemble.from_xarray(source)).predict()
+            assert_same(prediction, paper_gp(X, Y, eager).predict())
         assert client.run(lambda: "torch" in sys.modules) == before
         client.retire_workers(list(before)[1:])  # a hybrid has each worker import torch
-        lazy = HybridGP(X, Y, Ensemble.from_xarray(store.t)).predict()
-        assert_same(lazy, HybridGP(X, Y, eager).predict())
+        lazy = unfitted_hybrid(X, Y, Ensemble.from_xarray(store.t)).predict()
+        assert_same(lazy, unfitted_hybrid(X, Y, eager).predict())

@@ -8,6 +8,7 @@ import torch
 
 from dense import Problem, condition, numpy, smooth_runs
 from gpytorch_phik import Ensemble, HybridGP, MultilevelEnsemble, PhIKGP
+from unfitted import paper_gp
 
 MATRIX = np.random.default_rng(5).normal(size=(3, 13 * 9))
 FORMS = {
@@ -34,7 +35,7 @@ def test_a_functional_has_the_moments_of_the_transformed_members(form, device):
 def test_a_functional_is_predicted_with_its_uncertainty(device):
     problem = Problem(device=device)
     stack = Ensemble.stack({"u": problem.ensemble, "f": problem.ensemble.functional(MATRIX)})
-    p = PhIKGP(stack.inputs("u", problem.x), problem.y, stack, 1e-2).predict(stack.inputs("f"))
+    p = paper_gp(stack.inputs("u", problem.x), problem.y, stack, 1e-2).predict(stack.inputs("f"))
     mean, covariance = problem.posterior(1e-2, numpy(problem.ensemble.nodes))
     np.testing.assert_allclose(numpy(p.mean), MATRIX @ mean)
     np.testing.assert_allclose(numpy(p.variance), np.diag(MATRIX @ covariance @ MATRIX.T))
@@ -43,7 +44,7 @@ def test_a_functional_is_predicted_with_its_uncertainty(device):
 def test_an_observed_functional_conditions_the_field(device):
     problem = Problem(device=device)
     stack = Ensemble.stack({"u": problem.ensemble, "area": problem.ensemble.functional(torch.mean)})
-    p = PhIKGP(stack.inputs("area"), [2.7], stack, 0.0).predict()["u"]
+    p = paper_gp(stack.inputs("area"), [2.7], stack, 0.0).predict()["u"]
     flat = problem.values.reshape(20, -1)
     members = np.vstack([flat.mean(1), flat.T])
     mean, covariance = condition(members.mean(1), np.cov(members), np.array([2.7]), 0.0)

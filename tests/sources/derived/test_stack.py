@@ -5,7 +5,8 @@ import pytest
 import torch
 
 from dense import Problem, UserGP, condition, numpy
-from gpytorch_phik import Ensemble, EnsembleLikelihood, HybridGP, OutOfDomainError, PhIKGP
+from gpytorch_phik import Ensemble, EnsembleLikelihood, OutOfDomainError, PhIKGP
+from unfitted import paper_gp, unfitted_hybrid
 
 
 class Two(Problem):
@@ -34,7 +35,7 @@ class Two(Problem):
 def test_posterior_equals_the_dense_joint_gaussian(members, device):
     two = Two(members=members, device=device)
     noise = {"k": 1e-3, "u": 1e-2}
-    model = PhIKGP(two.inputs, two.readings, two.stack, noise)
+    model = paper_gp(two.inputs, two.readings, two.stack, noise)
     mean, stddev = two.joint([1e-2] * 8 + [1e-3] * 3)
     for p in (model.predict(), model.predict(two.stack.nodes)):
         np.testing.assert_allclose(numpy(p.mean), mean, rtol=1e-8)
@@ -69,10 +70,10 @@ def test_default_noise_is_in_each_variables_own_scale(device):
 @pytest.mark.parametrize(
     "make",
     [
-        lambda x, y, stack: PhIKGP(x, y, stack).fit().calibrate(),
-        lambda x, y, stack: PhIKGP(x, y, stack, 0.0),
-        lambda x, y, stack: PhIKGP(x, y, stack.truncate(rank=12)),
-        HybridGP,
+        lambda x, y, stack: paper_gp(x, y, stack).fit().calibrate(),
+        lambda x, y, stack: paper_gp(x, y, stack, 0.0),
+        lambda x, y, stack: paper_gp(x, y, stack.truncate(rank=12)),
+        unfitted_hybrid,
     ],
     ids=["fitted and calibrated", "zero noise", "truncated", "hybrid"],
 )
@@ -118,9 +119,11 @@ def test_a_batch_of_scenarios_equals_its_elements(device):
     first = cases[0]
     u = Ensemble.from_grid(np.stack([two.values for two in cases]), first.axes)
     k = Ensemble.from_grid(np.stack([two.profiles for two in cases]), [first.depth])
-    p = PhIKGP(first.inputs, first.readings, Ensemble.stack({"u": u, "k": k}).to(device)).predict()
+    p = paper_gp(
+        first.inputs, first.readings, Ensemble.stack({"u": u, "k": k}).to(device)
+    ).predict()
     for i, two in enumerate(cases):
-        one = PhIKGP(first.inputs, first.readings, two.stack).predict()
+        one = paper_gp(first.inputs, first.readings, two.stack).predict()
         torch.testing.assert_close(p["k"].mean[i], one["k"].mean)
 
 

@@ -8,13 +8,13 @@ from dense import UserGP, condition, numpy, smooth_runs
 from gpytorch_phik import (
     Ensemble,
     EnsembleLikelihood,
-    HybridGP,
     MLMCKernel,
     MultilevelEnsemble,
     OutOfDomainError,
     PhIKGP,
     PhIKWarning,
 )
+from unfitted import paper_gp, unfitted_hybrid
 
 
 def centres(n):
@@ -63,9 +63,11 @@ def test_three_levels_equal_the_papers_formulas(device):
     assert_allclose(numpy(kernel(x_, nodes_).to_dense()), covariance[:12, 12:], atol=1e-12)
 
     mean, covariance = condition(mean, covariance, y, 1e-2)
-    prediction = PhIKGP(x, y, multilevel, 1e-2).predict()
+    prediction = paper_gp(x, y, multilevel, 1e-2).predict()
     output = UserGP(x_, y_, EnsembleLikelihood(multilevel, 1e-2), multilevel, kernel).eval()(nodes_)
-    assert prediction.mean.shape == HybridGP(x, y, multilevel).predict().mean.shape == (32, 16)
+    assert (
+        prediction.mean.shape == unfitted_hybrid(x, y, multilevel).predict().mean.shape == (32, 16)
+    )
     for result in (prediction, output):
         assert_allclose(numpy(result.mean).ravel(), mean, atol=1e-10)
         assert_allclose(numpy(result.variance).ravel(), np.diag(covariance), atol=1e-10)
@@ -148,8 +150,8 @@ def test_the_budget_is_split_as_in_giles_formula():
 @pytest.mark.parametrize(
     "coarse", [np.roll(PAIRS[0][1], 1, 0), PAIRS[0][1][[1, 0, 3, 2, 4, 5, 6, 7, 8]], runs(9, 4, 77)]
 )
-def test_shuffled_or_unpaired_runs_get_a_warning(coarse):
-    with pytest.warns(PhIKWarning, match="shuffled or unpaired"):
+def test_shuffled_or_unpaired_runs_are_refused(coarse):
+    with pytest.raises(ValueError, match="shuffled or unpaired"):
         MultilevelEnsemble(level(BASE), [(level(PAIRS[0][0]), level(coarse))])
 
 
