@@ -17,10 +17,9 @@ from solvers.kriging import OrdinaryKriging
 def predictions(x, y, ensemble, points):
     """The mean and the standard deviation of each method at `points`."""
     models = {
+        "PhIK, paper=True, fitted": PhIKGP(x, y, ensemble, paper=True).fit(),
         "PhIK": PhIKGP(x, y, ensemble),
-        "PhIK, fitted": PhIKGP(x, y, ensemble).fit(),
-        "PhIK, fitted, calibrated": PhIKGP(x, y, ensemble).fit().calibrate(),
-        "Hybrid": HybridGP(x, y, ensemble).fit(progress=False),
+        "Hybrid": HybridGP(x, y, ensemble),
     }
     found = {name: model.predict(points) for name, model in models.items()}
     results = {name: (p.mean.numpy(), p.stddev.numpy()) for name, p in found.items()}

@@ -8,7 +8,7 @@ operations. `device.py` runs the first two on a GPU.
 import multiprocessing
 import sys
 import time
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import gpytorch
@@ -127,7 +127,7 @@ class Case:
         return posterior.mean, posterior.stddev
 
     def ready_made(self):
-        kind = HybridGP if isinstance(self.kernel, HybridKernel) else PhIKGP
+        kind = HybridGP if isinstance(self.kernel, HybridKernel) else partial(PhIKGP, paper=True)
         model = kind(self.x, self.y, self.ensemble, self.noise.squeeze(0))
         model.covar_module = self.kernel
         field = model.predict()

@@ -25,6 +25,7 @@ from gpytorch_phik._progress import showing  # noqa: E402
 ALLOWED = {torch.float64: 1e-6, torch.float32: 1e-3}  # of the spread
 MODELS = {  # the model, its options, M and N
     "PhIKGP": (PhIKGP, {}, 500, 30),
+    "PhIKGP, paper": (PhIKGP, {"paper": True}, 500, 30),
     "HybridGP, exact": (HybridGP, {"solver": "exact"}, 40, 300),
     "HybridGP, local": (HybridGP, {"solver": "local"}, 40, 3000),
 }

@@ -39,7 +39,7 @@ class Record:
         return HybridGP(self.x, y, self.ensemble).fit().predict()
 
     def calibrated(self, y):
-        return PhIKGP(self.x, y, self.ensemble).fit().calibrate().predict()
+        return PhIKGP(self.x, y, self.ensemble).predict()
 
 
 def seconds(work, repeats=2):

@@ -71,7 +71,8 @@ def measure(folder, rows):
 
     start = time.perf_counter()
     runs = xr.open_zarr(folder / "runs.zarr", consolidated=False)
-    prediction = PhIKGP(sensors, readings, Ensemble.from_xarray(runs.u), noise=1e-4).predict()
+    ensemble = Ensemble.from_xarray(runs.u)
+    prediction = PhIKGP(sensors, readings, ensemble, noise=1e-4, paper=True).predict()
     conditioned = time.perf_counter()
     prediction.to_xarray().to_zarr(folder / "field.zarr", consolidated=False)
     finished = time.perf_counter()

@@ -21,8 +21,8 @@ from solvers import elliptic
 NODES, READINGS, TRUTHS, GROUPS = 128, 500, 100, 5
 LOW, HIGH = 3.0, 12.0
 MODELS = {
-    "PhIKGP": lambda *data: PhIKGP(*data).fit().calibrate(),
-    "HybridGP": lambda *data: HybridGP(*data).fit(),
+    "PhIKGP": PhIKGP,
+    "HybridGP": HybridGP,
 }
 
 

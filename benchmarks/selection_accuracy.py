@@ -39,7 +39,6 @@ def branin_errors(kind: type, layouts: int) -> np.ndarray:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PhIKWarning)  # the runs are biased on purpose
             model = kind(nodes[first], truth[first], ensemble)
-            model = model.fit(progress=False) if kind is HybridGP else model.fit()
             learner = ActiveLearner(model, branin.truth)
             errors.append([error(model), error(learner.run(budget=24, progress=False))])
     return np.array(errors)
@@ -75,7 +74,7 @@ def record_errors(name: str) -> dict[str, float]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PhIKWarning)  # a warming record drifts from its past
             model = kind(x, truths[:, index], ensemble, batch_shape=[len(truths)]).fit()
-            prediction = (model.calibrate() if kind is PhIKGP else model).predict(points)
+            prediction = model.predict(points)
         inside = np.abs(prediction.mean.numpy() - truths) < 1.96 * prediction.stddev.numpy()
         label = f"{kind.__name__}, {criterion} (covers {np.delete(inside, index, 1).mean():.0%})"
         errors[label] = error(prediction.mean.numpy())

@@ -1,11 +1,13 @@
 """Our time beside the alternatives', in one run and in float64, once the results agree.
 
 Unless a row says otherwise, P = 32,768, M = 500 and N = 30, and the work is the mean and the
-standard deviation at every node. Give words from a row's name to run only those rows.
+standard deviation at every node. Ours is `paper=True`, which has the rivals' equations. Give words
+from a row's name to run only those rows.
 """
 
 import sys
 import time
+from functools import partial
 
 import numpy as np
 import torch
@@ -57,8 +59,8 @@ def roughly(ours, theirs):
         np.testing.assert_allclose(np.ravel(np.asarray(a)), b, atol=0.2 * float(ours[1].max()))
 
 
-def predict(x, y, ensemble):
-    prediction = PhIKGP(x, y, ensemble, NOISE).predict()
+def predict(x, y, ensemble, noise=NOISE, paper=True):
+    prediction = PhIKGP(x, y, ensemble, noise, paper=paper).predict()
     return prediction.mean, prediction.stddev
 
 
@@ -72,6 +74,9 @@ def whole_field():
 
     def raw():
         return predict(x, y, Ensemble.from_grid(runs, AXES))
+
+    def raw_default():
+        return predict(x, y, Ensemble.from_grid(runs, AXES), None, paper=False)
 
     def built():
         return predict(x, y, ensemble)
@@ -97,6 +102,10 @@ def whole_field():
     yield "Raw arrays / NumPy", 1.5, raw, numpy, same
     yield "Raw arrays / smoother", 3, raw, lambda: rivals.smoother(runs, index, y, NOISE), roughly
     yield "Built ensemble / NumPy", 2.5, built, numpy, same
+    for name, noise in (("stated", NOISE), ("learned", None)):
+        default = partial(predict, x, y, ensemble, noise, paper=False)
+        yield f"Default, noise {name} / paper=True", 1 / 5, default, built, None
+    yield "Default, raw / paper=True, raw", 1 / 5, raw_default, raw, None
     yield "Built ensemble / one product", 1 / 1.3, built, lambda: vectors @ features, None
     yield (
         "Own ExactGP / LinearKernel",

@@ -34,7 +34,7 @@ class Model(gpytorch.models.ExactGP):
     def __init__(self, x, y):
         super().__init__(x, y, phik.EnsembleLikelihood(ensemble, noise=0.1**2))
         self.mean_module = phik.EnsembleMean(ensemble)
-        self.covar_module = phik.HybridKernel(phik.LocalizedEnsembleKernel(ensemble).fit())
+        self.covar_module = phik.HybridKernel(phik.LocalizedEnsembleKernel(ensemble))
 
     def forward(self, x):
         return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))

@@ -21,7 +21,7 @@ def main() -> None:
 
     study = comparison.Comparison(ensemble, cases).run(options.added)
     jitter = 1e-10 * float(ensemble.variance().mean())
-    study.model("PhIK, token jitter", PhIKGP, options.added, noise=jitter)
+    study.model("PhIK, token jitter", PhIKGP, options.added, noise=jitter, paper=True)
     title = f"Branin: median (quartiles) over {len(cases)} layouts"
     study.report(title, options.output / "branin.json")
     study.plot(options.output / "branin", options.quick)

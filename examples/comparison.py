@@ -99,14 +99,14 @@ class Comparison:
         self.prior("Mean alone")
         for label, isotropic in zip(KRIGING, (False, True), strict=True):
             self.kriging(label, added, isotropic=isotropic)
-        self.model("PhIK", PhIKGP, added, calibrated="PhIK, calibrated")
+        self.model("PhIK", PhIKGP, added, calibrated="PhIK, calibrated", paper=True)
         self.model("Hybrid", HybridGP, added)
         return self
 
     def prior(self, label: str) -> None:
         """Score the ensemble's own mean and spread, with no sensors."""
         for case in self.cases:
-            self._predict(label, case, PhIKGP(None, None, self.ensemble))
+            self._predict(label, case, PhIKGP(None, None, self.ensemble, paper=True))
 
     def kriging(self, label: str, added: int, **options) -> None:
         """Score ordinary Kriging, refitted after each new sensor."""

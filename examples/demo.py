@@ -22,13 +22,13 @@ record = records.load("ostia")
 ensemble = Ensemble.from_xarray(record.members, member_dim="time")
 truth = record.truths[-1]
 
-prior = HybridGP(None, None, ensemble).fit()  # learned from the earlier months alone
+prior = HybridGP(None, None, ensemble)  # learned from the earlier months alone
 positions = select_sensors(prior, 30)
 sensors = (ensemble.nodes == positions[:, None]).all(-1).nonzero()[:, 1].numpy()
 unobserved = np.setdiff1d(record.valid, sensors)
 
 model = HybridGP(positions, truth.values.ravel()[sensors], ensemble)
-prediction = model.fit().predict()
+prediction = model.predict()
 
 error, prior_error, stddev = (
     field.ravel()[unobserved]

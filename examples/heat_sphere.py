@@ -36,7 +36,7 @@ def main() -> None:
         study = comparison.Comparison(ensemble, cases, region=free, boundary=sphere.inner)
         study.run(options.added)
         jitter = 1e-10 * float(ensemble.variance().mean())
-        study.model("PhIK, token jitter", PhIKGP, options.added, noise=jitter)
+        study.model("PhIK, token jitter", PhIKGP, options.added, noise=jitter, paper=True)
         study.report(title, options.output / name)
         return study
 

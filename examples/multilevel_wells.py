@@ -35,7 +35,7 @@ readings = truths.reshape(20, -1)[:, sensors]
 figure, ax = plt.subplots(figsize=(8, 3.5), layout="constrained")
 ax.plot(line, truths[0, 16], "k", linewidth=3, alpha=0.3, label="Truth")
 for name, ensemble in ensembles.items():
-    model = HybridGP(nodes[sensors], readings, ensemble).fit()
+    model = HybridGP(nodes[sensors], readings, ensemble)
     fields = model.predict(nodes).mean.numpy().reshape(truths.shape)
     label = f"{name}: {np.linalg.norm(fields - truths) / np.linalg.norm(truths):.1%} off"
     ax.plot(line, fields[0, 16], label=label)

@@ -54,7 +54,7 @@ def sweep(cases, region, base, fine, coarse, counts, ratio: float, output: Path)
         multilevel = MultilevelEnsemble(base, [pair])
         regression = MultilevelEnsemble(base, [pair], estimator="regression")
         for name, ensemble in zip(errors, (pair[0], multilevel, regression), strict=True):
-            study.model(f"{name}, {count}", PhIKGP, ensemble=ensemble)
+            study.model(f"{name}, {count}", PhIKGP, ensemble=ensemble, paper=True)
             errors[name].append(study.scores[f"{name}, {count}"][study.first]["error"])
         cost = count + (count + base.num_members) / ratio
         rows.append([str(count), *(comparison.percent(e[-1]) for e in errors.values())])
@@ -95,13 +95,15 @@ def main() -> None:
     first_cells = np.arange(transport.FINE[1])
     study = comparison.Comparison(ensemble, cases, region=plume, boundary=first_cells)
     study.run(options.added)
-    study.model("PhIK, warped", PhIKGP, options.added, ensemble=ensemble.warp(lower=0.0))
+    study.model(
+        "PhIK, warped", PhIKGP, options.added, ensemble=ensemble.warp(lower=0.0), paper=True
+    )
     for label, control in {
         "PhIK, regression": MultilevelEnsemble(base, [pair], estimator="regression"),
         f"PhIK, {few} fine alone": pair[0],
         f"PhIK, {many} coarse alone": on_cells(runs, clamp=True),
     }.items():
-        study.model(label, PhIKGP, ensemble=control)
+        study.model(label, PhIKGP, ensemble=control, paper=True)
     title = f"Transport, {few} pairs and {many} coarse runs: median (quartiles) over "
     study.report(f"{title}{len(cases)} truths", options.output / "transport.json")
     for label in ("PhIK", f"PhIK, {few} fine alone", *comparison.KRIGING):
@@ -115,7 +117,8 @@ def main() -> None:
         for level in (runs, fine[:few], coarse[:few])
     )
     truth, sensors = cases[0]
-    model = PhIKGP(study.nodes[sensors], truth[sensors], MultilevelEnsemble(base, [tuple(pair)]))
+    levels = MultilevelEnsemble(base, [tuple(pair)])
+    model = PhIKGP(study.nodes[sensors], truth[sensors], levels, paper=True)
     report = check_constraint(model.fit(), lambda c: c[0], norm=np.inf)
     print(f"\nPhIK on the inflow boundary: |C| <= {report.violation:.1e}, kept: {report.kept}")
     peak, edge = np.median(truths.max(axis=(1, 2))), np.median(truths[:, 0].max(axis=1))

@@ -27,7 +27,7 @@ table = table[["time", "buoy", "latitude", "longitude", "sst"]]  # a row for eac
 print(table.head(3))
 
 ensemble = Ensemble.from_xarray(past, member_dim="time")
-model = StationGP(table, "sst", ensemble, station="buoy").fit()
+model = StationGP(table, "sst", ensemble, station="buoy")
 filled = model.fill().to_xarray()
 
 inside = (abs(past.longitude - 215) <= 25) * np.cos(np.radians(past.latitude))
