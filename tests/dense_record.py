@@ -1,6 +1,6 @@
 """A record of stations as one joint Gaussian over all its times, and small records to try it on."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from scipy.interpolate import RegularGridInterpolator
 from dense import condition, numpy, smooth_runs
 from gpytorch_phik import Ensemble, EnsembleMean, StationGP
 from gpytorch_phik.ensemble import source_of
+from gpytorch_phik.gp.stations.memory import Memory
 
 AXES = [np.linspace(0, 1, 7) ** 1.2, np.linspace(0, 1, 5)]
 NODES = np.stack(np.meshgrid(*AXES, indexing="ij"), axis=-1).reshape(-1, 2)
@@ -68,15 +69,58 @@ def assert_moments(prediction, mean, variance, tolerance=2e-5):
     assert_allclose(numpy(prediction.variance).reshape(mean.shape), variance, atol=tolerance)
 
 
+def remembered(model, k, g, read):
+    """The mean and the covariance of the anomalies of consecutive times, by running the memory."""
+    memory = {name: numpy(part) for name, part in vars(model._memory).items()}
+    own, amplitudes = memory["stations"], numpy(model.amplitudes)
+    times, count, h = len(amplitudes), len(own), g[:, own] - memory["usual_background"]
+    # Each z_t is a linear function of all innovations, and of the constant 1 in the last column.
+    z = np.zeros((times, count, times * count + 1))
+    z[0, :, :count] = amplitudes[0] * np.linalg.cholesky(k[np.ix_(own, own)])
+    root = np.linalg.cholesky(memory["covariance"])
+    for t in range(1, times):
+        z[t] = sum(a @ z[max(t - lag, 0)] for lag, a in enumerate(memory["lags"], 1))
+        z[t, :, -1] += sum(
+            slopes @ h[max(t - lag, 0)] for lag, slopes in enumerate(memory["inputs"])
+        )
+        z[t, :, t * count : (t + 1) * count] = float(model.volatilities[t]) * root
+    used = own[read[own]]
+    weights = np.linalg.solve(k[np.ix_(used, used)], k[used]).T
+    kriged = (weights @ z[:, read[own]]).reshape(-1, z.shape[-1])
+    apart = np.abs(np.arange(times) - np.arange(times)[:, None])
+    in_time = np.outer(amplitudes, amplitudes) * memory["persistence"] ** apart
+    return kriged[:, -1], kriged[:, :-1] @ kriged[:, :-1].T + np.kron(
+        in_time, k - weights @ k[used]
+    )
+
+
+def with_memory(model, lags=2):
+    """The model with a random memory of the stations that it has read, in place of a fit."""
+    generator = torch.Generator().manual_seed(0)
+    stations = (~model.train_targets.isnan().all(0)).nonzero()[:, 0].flip(0)
+    count, inputs = len(stations), 2 * (model.background_slope is not None)
+    random = torch.randn(lags + inputs + 1, count, count, generator=generator).double() / count**0.5
+    slopes, identity = 0.15 * random[1:], torch.eye(count).double()
+    slopes[0] += 0.6 * identity
+    covariance, usual = 0.1 * (random[0] @ random[0].T + identity), random[0, 0]
+    memory = Memory(
+        stations.cpu(), *slopes.split([lags, inputs]), usual, covariance, usual.new_tensor(0.7)
+    )
+    model._memory = memory.to(model.amplitudes.device)
+    model.volatilities.copy_(1.1 + 0.6 * torch.arange(len(model.amplitudes)).cos())
+    return model
+
+
 class DenseRecord:
     """The joint prior of the readings, the field at `points`, the lasting error there, and beta.
 
     It takes the kernels' matrices, the variances and the amplitudes from the `model`. `background`
     is (T, N + n) at the stations and then the points, as the `covariates` are. All is in the warp's
-    units, if there is one.
+    units, if there is one. Under a memory, points are kriged from the stations that are `read`.
     """
 
-    def __init__(self, model, points, background=None, covariates=None, noise=None):
+    def __init__(self, model, points, background=None, covariates=None, noise=None, read=None):
+        self._again = partial(DenseRecord, model, points, background, covariates, noise)
         stations = model.train_inputs[0]
         x = torch.cat([stations, torch.as_tensor(points).to(stations)])
         at = source_of(model.ensemble).at(x)
@@ -95,13 +139,16 @@ class DenseRecord:
         )
         own = own if noise is None else np.pad(noise, (0, len(points)))
         g = np.zeros(times * size) if background is None else (background - mu).ravel()
-        values = np.kron(np.diag(squares), daily + np.diag(own))
+        values, driven = np.kron(np.diag(squares), daily + np.diag(own)), 0.0
+        if model._memory is not None:
+            read = ~numpy(model.train_targets.isnan().all(0)) if read is None else read
+            driven, values = remembered(model, daily + np.diag(own), g.reshape(times, -1), read)
         values += np.kron(np.ones((times, times)), lasting + np.diag(offsets))
         with_b = np.tile(lasting[:, count:], (times, 1))
         given_slope = np.block([[values, with_b], [with_b.T, lasting[count:, count:]]])
         effect = np.r_[g, np.zeros(len(points)), 1.0]
         self.covariance = np.pad(given_slope, (0, 1)) + SLOPE_VARIANCE * np.outer(effect, effect)
-        self.mean = np.r_[np.tile(mu, times), np.zeros(len(points) + 1)] + SLOPE * effect
+        self.mean = np.r_[np.tile(mu, times) + driven, np.zeros(len(points) + 1)] + SLOPE * effect
         self.readings, self.field = np.split(np.arange(times * size).reshape(times, -1), [count], 1)
         self.lasting, self.slope = times * size + np.arange(len(points)), np.array(-1)
 
@@ -120,6 +167,8 @@ class DenseRecord:
         errors, variances = np.empty((2, *y.shape))
         for group in set(groups):
             inside = np.asarray(groups) == group
-            mean, variance = self.moments(np.where(inside, np.nan, y), self.readings[:, inside])
+            rest = np.where(inside, np.nan, y)
+            dense = self._again(~np.isnan(rest).all(0))
+            mean, variance = dense.moments(rest, self.readings[:, inside])
             errors[:, inside], variances[:, inside] = y[:, inside] - mean, variance
         return errors, np.where(np.isnan(y), np.nan, variances)

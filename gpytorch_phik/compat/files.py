@@ -8,6 +8,7 @@ from ..sources.runs import Runs
 _SAMPLED_DEFAULTS = {"unexplained": 0.0, "warp": None, "counts_nodes": False}
 _LABELS_DEFAULTS = {"dropped": (), "charts": (), "by_index": None}
 _MODEL_DEFAULTS = dict.fromkeys(["reading_labels", "noise_correlation", "censored", "discounted"])
+_STATIONS_DEFAULTS = {"lags": 0, "memory": None, "background_index": None}
 
 
 def upgrade_file(data: dict[str, Any], content: str) -> dict[str, Any]:
@@ -21,6 +22,8 @@ def upgrade_file(data: dict[str, Any], content: str) -> dict[str, Any]:
     if content == "HybridGP":
         data.setdefault("learned", None)
         data["options"].setdefault("solver", "exact")  # 0.1.0 had no other solver
+    if content == "StationGP":
+        data["stations"] = _STATIONS_DEFAULTS | data["stations"]
     return data
 
 

@@ -3,7 +3,9 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -63,12 +65,31 @@ class Observations:
         x = join(self.x, new.x, event_dims=2)
         return replace(both, x=x, labels=labels, covariates=covariates, screened=False)
 
-    def with_times(
-        self, new: "Observations", labels: Labels | None, headers: dict[str, str]
-    ) -> "Observations":
-        """Readings (T, N), followed by `new` times at the same sensors."""
-        both = self._joined(new, lambda old, new: torch.cat([old, new]))
-        return replace(both, labels=labels, headers=headers)
+    def on_times(self, rows: np.ndarray, count: int, labels: Labels | None) -> "Observations":
+        """Readings (T, N) at these `rows` among `count` times. The other times have none."""
+        index = torch.as_tensor(rows, device=self.y.device)
+
+        def placed(values: Tensor | None, blank: float) -> Any:
+            if values is None:
+                return None
+            return values.new_full((count, self.y.shape[1]), blank).index_copy_(
+                0, index, values.expand(self.y.shape)
+            )
+
+        y, sides = placed(self.y, math.nan), placed(self.sides, 0)
+        return replace(
+            self, y=y, sides=sides, discounted=placed(self.discounted, False), labels=labels
+        )
+
+    def with_late(self, new: "Observations", rows: np.ndarray) -> "Observations":
+        """Readings (T, N), whose gaps at these `rows` take the `new` ones."""
+        index = torch.as_tensor(rows, device=self.y.device)
+        taken = self.y[index].isnan() & ~new.y.isnan()
+
+        def merged(old: Tensor, late: Tensor) -> Tensor:
+            return old.index_copy(0, index, late.to(old).where(taken, old[index]))
+
+        return self._joined(new, merged)
 
     def _joined(
         self, new: "Observations", cat: Callable[[Tensor, Tensor], Tensor]

@@ -8,9 +8,10 @@ import chosen_powers
 import format_2
 import format_2_options as options
 import format_3
+import format_4
 import released_geometries as geometries
 import released_indices as indices
-from gpytorch_phik import EnsembleMean, HybridGP, PhIKGP
+from gpytorch_phik import EnsembleMean, HybridGP, PhIKGP, StationGP
 from released import CASES, STATES, predicted
 from unfitted import as_built
 
@@ -175,3 +176,16 @@ def test_format_3_predicts_as_it_did(name):
     built.load_state_dict(state)
     for model in built, type(built).load(format_3.FOLDER / f"{name}.phik"):
         assert_close(format_3.at(name, model, test), expected, rtol=1e-6, atol=1e-10)
+
+
+@pytest.mark.parametrize("name", format_4.CASES)
+def test_format_4_predicts_as_it_did(name):
+    state, expected = torch.load(format_4.EXPECTED, weights_only=True)[name]
+    built = format_4.CASES[name]()
+    built.load_state_dict(state)
+    for model in built, type(built).load(format_4.FOLDER / f"{name}.phik"):
+        assert_close(format_4.at(model), expected, rtol=1e-6, atol=1e-10)
+
+
+def test_the_stations_of_format_3_open_as_independent_times():
+    assert StationGP.load(format_3.FOLDER / "stations.phik").lags == 0

@@ -1,33 +1,30 @@
 """From a record's prior and readings to its posterior."""
 
+from dataclasses import dataclass, field
 from typing import cast
 
 from ..covariances.base import Covariance
 from ..inference.censoring import expectation_propagation
 from ..inference.posterior import Posterior
 from ..observations.readings import Readings
-from .posterior import StationPosterior
-from .record import StationPrior
+from .independent import IndependentTimes
+from .linked import LinkedTimes
+from .record import Earlier, StationPrior
 
 _SETTLED = 1e-4  # numerical: see `expectation_propagation`
 
 
+@dataclass(frozen=True)
 class RecordConditioning:
-    """A `Conditioning` that remembers its last result, from which a longer record can start."""
+    """A `Conditioning`. An `earlier` solution saves work, and changes no result."""
 
-    def __init__(self, last: StationPosterior | None = None) -> None:
-        self._last = last
+    earlier: Earlier | None = field(default=None, compare=False)
 
     def __call__(self, prior: Covariance, readings: Readings) -> Posterior:
-        def of_values(_: Covariance, readings: Readings) -> Posterior:
-            return StationPosterior(cast(StationPrior, prior), readings, self._last)
-
-        posterior = expectation_propagation(prior, readings, of_values, _SETTLED)
-        self._last = cast(StationPosterior, posterior)
-        return posterior
-
-    def __deepcopy__(self, memo: dict) -> "RecordConditioning":
-        return RecordConditioning(self._last)  # a posterior never changes
-
-    def __reduce__(self) -> tuple:
-        return type(self), ()
+        record = cast(StationPrior, prior)
+        kind = IndependentTimes if record.memory is None else LinkedTimes
+        # The pseudo-readings of all times move with any further reading.
+        earlier = self.earlier if readings.noise.sides is None else None
+        return expectation_propagation(
+            prior, readings, lambda _, values: kind(record, values, earlier), _SETTLED
+        )

@@ -15,11 +15,11 @@ def one_station_left_out(posterior: SolvedRecord, station: Tensor) -> Tensor:
     unknown.
     """
     shared, read = posterior.shared, posterior.readings.observed[:, station][:, 0]
-    unit = station.to(posterior.solved).expand(len(read), -1)
+    unit = station.to(posterior.solved_alone).expand(len(read), -1)
     columns = posterior.precision.solve(unit)
     precision_there, weights = (columns * unit).sum(-1), 1 / posterior.squares[:, 0]
     size = (weights * precision_there).where(read, 1.0).sqrt()  # S
-    solved, of_background = (posterior.solved * unit).sum(-1)
+    solved, of_background = (posterior.solved_alone * unit).sum(-1)
     slope = shared.slope_variance.sqrt() * of_background.unsqueeze(-1)
     y = torch.cat([columns @ shared.spread.mT, slope], dim=-1) * (weights * read / size)[:, None]
     white = weights * solved * read / size

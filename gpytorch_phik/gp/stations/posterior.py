@@ -1,18 +1,19 @@
 """The posterior of a record's field, in the symbols of `record.py`.
 
-Given u and beta, each time is kriged with the weights l_t = Q_t k, for k = k(X, x). The uncertainty
-of those two reaches the field through b(x) - l_t' u and g_t(x) - l_t' g_t. With D, p and q as in
+Given u and beta, the stations are kriged with weights l_t, for k = k(X, x). The uncertainty of
+those two reaches the field through b(x) - l_t' u and g_t(x) - l_t' g_t. With D, p and q as in
 `shared.py`, the variance at x is the sum of
 
     s_t^2 (var f(x) - k' l_t)          the time's own anomaly
     var b(x) - p' p                    the part of b that u does not determine
     |q - D l_t|^2                      the doubt about u
     var beta (g_t(x) - g^_t(x))^2      that about beta, where g^_t is g_t kriged as readings are
+
+A subclass knows the weights: `IndependentTimes` or `LinkedTimes`.
 """
 
 import math
-from collections.abc import Callable
-from functools import cached_property
+from abc import abstractmethod
 from typing import NamedTuple
 
 import torch
@@ -27,7 +28,6 @@ from ..inference.paths import Paths, PriorSampler, StandardNormals, joint_sample
 from ..linalg.elementwise import BatchElement
 from ..linalg.rounding import Pass
 from ..observations.readings import Readings
-from .one_station import one_station_left_out
 from .record import SolvedRecord
 
 
@@ -42,18 +42,39 @@ class StationColumns(NamedTuple):
 class StationPosterior(SolvedRecord):
     """The field at some times, given the readings of all times. Use `during` to predict."""
 
-    def given(self, readings: Readings) -> "StationPosterior":
-        return StationPosterior(self.prior, readings)
+    @property
+    @abstractmethod
+    def solved(self) -> Tensor:
+        """(2, T, N), whose product with k is the anomaly from r - beta g, and from g, without u."""
+
+    @abstractmethod
+    def _left_open(self, columns: StationColumns) -> tuple[Tensor, Tensor]:
+        """k' l_t, and the doubt about u and about any gaps that were filled: (T, n) each."""
+
+    @abstractmethod
+    def _left_open_between(self, sides: list[StationColumns]) -> tuple[Tensor, Tensor]:
+        """The same (T, n, n') between two sets of points, or within one."""
+
+    @abstractmethod
+    def _solved_draws(
+        self, step: Tensor, u: Tensor, own: Tensor, normal: StandardNormals
+    ) -> Tensor:
+        """`solved` (T, S, N) for S draws of beta less its mean, of u, and of `own` anomalies."""
+
+    @property
+    @abstractmethod
+    def _gap_rows(self) -> int:
+        """How many numbers `_left_open` holds for the gaps, for each point."""
+
+    def alone(self) -> "StationPosterior":
+        """The same for maps of these times alone, holding nothing of others: a task's part."""
+        return self
 
     def columns(self, at: EnsembleAtPoints) -> StationColumns:
         daily, lasting = (
             cross_matrix(term, self.readings.sensors, at) for term in self.prior.terms
         )
         return StationColumns(daily, *self.shared.whitened(lasting))
-
-    @cached_property
-    def _kriging_sums(self) -> Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]:
-        return self.precision.kriging_sums(self.shared.spread)
 
     def _kriged(self, columns: StationColumns) -> Tensor:
         """(2, T, n): the estimates that r - beta g gives, and that g would give as readings."""
@@ -62,14 +83,20 @@ class StationPosterior(SolvedRecord):
 
     def _variance(self, columns: StationColumns, daily: Tensor, lasting: Tensor) -> Tensor:
         """The first three terms (T, n), from the prior variances (n,) of f and b."""
-        explained, doubt = self._kriging_sums(columns.k, columns.q)
+        explained, doubt = self._left_open(columns)
         unseen = (lasting - columns.p.square().sum(0)).clamp_min(0.0)
         return self.squares * (daily - explained).clamp_min(0.0) + unseen + doubt.clamp_min(0.0)
 
     def given_slope(self, at: EnsembleAtPoints) -> tuple[Tensor, Tensor]:
         """`_kriged` and `_variance`, which need no background at these points."""
         columns, priors = self.columns(at), (term.diagonal(at) for term in self.prior.terms)
-        return self._kriged(columns), self._variance(columns, *priors)
+        kriged = self._kriged(columns)
+        kriged[0] += self._local(at, columns)
+        return kriged, self._variance(columns, *priors)
+
+    def _local(self, at: EnsembleAtPoints, columns: StationColumns) -> Tensor:
+        """What to add to the mean (T, n) for `Bursts`. Independent times have none."""
+        return columns.k.new_zeros(1, 1)
 
     def _with_slope(self, kriged: Tensor, variance: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
         doubt = self.shared.slope_variance * (g - kriged[1]).square()
@@ -107,14 +134,14 @@ class StationPosterior(SolvedRecord):
         groups = stations if groups is None else groups
         both = readings.residual.new_full((2, *readings.residual.shape), math.nan)
         for inside, rows in one_group_at_a_time(readings.observed.any(0), groups):
-            if readings.noise.pseudo_variances is None and len(rows) == 1:
-                result = one_station_left_out(whole, inside).unsqueeze(-1)
-            else:
-                mean, variance = self.given(readings.without(inside)).of_readings()
-                result = torch.stack([readings.residual - mean, variance])
-            both = result.where(inside, both)
+            both = whole._group_left_out(inside, len(rows)).where(inside, both)
         errors, variances = both.masked_fill(~readings.noise.measured(readings.observed), math.nan)
         return errors, variances
+
+    def _group_left_out(self, inside: Tensor, count: int) -> Tensor:
+        """The errors and their variances (2, T, N), without the `count` stations `inside` (N,)."""
+        mean, variance = self.given(self.readings.without(inside)).of_readings()
+        return torch.stack([self.readings.residual - mean, variance])
 
     # Covariances within each time
 
@@ -125,15 +152,11 @@ class StationPosterior(SolvedRecord):
 
         `sides` has the columns and g_t of each set, or one entry if the sets are the same.
         """
-        doubts, spread = [], self.shared.spread
-        for columns, g in sides:
-            every = columns.k.mT.unsqueeze(1).expand(-1, len(self.squares), -1)
-            weights = self.precision.solve(every).transpose(0, 1)  # (T, n, N)
-            slope = self.shared.slope_variance.sqrt() * (g - self._kriged(columns)[1])
-            doubts.append(torch.cat([columns.q.mT - weights @ spread.mT, slope[..., None]], -1))
-        first, last = sides[0][0], sides[-1][0]
-        of_each_time = self.squares.unsqueeze(-1) * (daily - (weights @ first.k).mT)
-        return of_each_time + (lasting - first.p.mT @ last.p) + doubts[0] @ doubts[-1].mT
+        explained, doubt = self._left_open_between([columns for columns, _ in sides])
+        slopes = [g - self._kriged(columns)[1] for columns, g in sides]
+        doubt += self.shared.slope_variance * slopes[0].unsqueeze(-1) * slopes[-1].unsqueeze(-2)
+        unseen = lasting - sides[0][0].p.mT @ sides[-1][0].p
+        return self.squares.unsqueeze(-1) * (daily - explained) + unseen + doubt
 
     def cross(self, a: EnsembleAtPoints, b: EnsembleAtPoints) -> Tensor:
         if len(a.shape) > 1 or len(b.shape) > 1:  # each time has points of its own
@@ -162,29 +185,27 @@ class StationPosterior(SolvedRecord):
         """First for beta, then for u, and then for b and each f_t. All times share all but f_t."""
         prior, shared, once = self.prior, self.shared, normal.unbatched()
         f, b = sampler(prior.first, normal), sampler(prior.second, once)  # (T, S, n) and (S, n)
-        sensors, count, s = (
-            self.readings.sensors,
-            self.readings.size,
-            prior.amplitudes[:, None, None],
-        )
+        sensors, count = self.readings.sensors, self.readings.size
+        s = prior.amplitudes[:, None, None]
         step = shared.slope_variance.sqrt() * once(1)  # beta less its mean
         # u is D' times these, given that beta. It takes the place of the prior's draw b + o.
         coefficients = shared.coefficients[0] - step * shared.coefficients[1] + once(count)
         drawn = shared.whitened((b(sensors) + prior.offsets.sqrt() * once(count)).mT)[0].mT
-        r, g = shared.less_background(self.vectors).unsqueeze(2)
-        noise = (prior.noise + self.extra.nan_to_num(posinf=0.0)).sqrt().unsqueeze(1)
-        missed = (
-            r - step * g - coefficients @ shared.spread - s * (f(sensors) + noise * normal(count))
-        )
-        solved = self.precision.solve(missed.transpose(0, 1)).transpose(0, 1)
+        own = s * self._persisting(f(sensors) + prior.noise.sqrt() * normal(count))
+        solved = self._solved_draws(step, coefficients @ shared.spread, own, normal)
 
         def field(at: EnsembleAtPoints) -> Tensor:
             columns = self.columns(at)
             lasting = b(at) + coefficients @ columns.q - drawn @ columns.p
             background = (shared.slope + step) * self.background(at).unsqueeze(-2)
-            return at.mean + background + lasting + s * f(at) + solved @ columns.k
+            kriged = solved @ columns.k + self._local(at, columns).unsqueeze(1)
+            return at.mean + background + lasting + s * self._persisting(f(at)) + kriged
 
         return field
+
+    def _persisting(self, draws: Tensor) -> Tensor:
+        """Independent `draws` (T, S, n) of f_t, made to persist as what no station sees does."""
+        return draws
 
     def _joint_draw(self, at: EnsembleAtPoints, normal: StandardNormals) -> Tensor:
         return self._by_matherons_rule(joint_sampler(self.readings.sensors, at), normal)(at)
@@ -213,5 +234,5 @@ class StationPosterior(SolvedRecord):
         return self.predict
 
     def scratch(self, x: Tensor | None) -> int:
-        rows = 4 * self.readings.size + 2 * len(self.squares) + self.precision.patterns.most_rows
+        rows = 4 * self.readings.size + 2 * len(self.squares) + self._gap_rows
         return max(self.prior.scratch(x), rows)

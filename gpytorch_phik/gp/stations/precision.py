@@ -1,6 +1,6 @@
 """Sums over the times of a record that need each time's precision Q_t, without ever forming it.
 
-All times have one covariance A of the N stations, with the inverse Q, and differ in their gaps.
+All times have one covariance A = K of the N stations, with the inverse Q, and differ in their gaps.
 `GappyInverseSolver` holds one small matrix W for each pattern of gaps, such that
 
     Q_t = Q - Q E W E' Q    where few are missing: E picks the gaps m, and W = Q[m, m]^-1

@@ -1,19 +1,20 @@
-"""A record of fixed stations, solved at the stations. At time t, they read
+"""A record of fixed stations. At time t, they read
 
     y_t = mu + beta g_t + b + o + s_t (f_t + e_t)
 
 g_t is the background less mu, b the lasting error, o each site's own offset, s_t the time's
 amplitude, f_t the time's own anomaly and e_t the noise. The field is all but o and e_t.
 
-Given u = b + o at the stations and beta, the times are independent, and f_t + e_t has the
-precision Q_t of `precision.py`. `shared.py` has the posterior of u and beta.
+At the stations, f_t + e_t has the covariance K. Given u = b + o there and beta, the times are
+independent, or else linked by a `Memory`. `shared.py` has the posterior of u and beta.
 """
 
 import copy
 import math
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,10 +25,14 @@ from ..inference.posterior import Posterior
 from ..linalg.inverse import InverseSolver
 from ..observations.readings import Readings
 from .background import Background
+from .memory import Memory
 from .precision import RecordPrecision, network_solver, patterns_of
 from .shared import SharedUnknowns, Totals
 
 _Self = TypeVar("_Self", bound="SolvedRecord")
+
+DEGREES = 4.0  # prior: of the inverse gamma distributions of s_t^2 and v_t^2
+_CHECKPOINTS = 4  # numerical: how many of its last ends a growing record can be taken up from
 
 
 class StationPrior(Sum):
@@ -36,7 +41,9 @@ class StationPrior(Sum):
     Args:
         daily, lasting: Those two.
         noise, offsets: The variances of e_t and of o, which broadcast to (N,).
-        amplitudes: s_t, (T,).
+        memory: None takes the times as independent.
+        steps: (T,): each time's whole number of steps from the first. They need not be in order.
+        amplitudes, volatilities: s_t, and the memory's v_t, (T,) each.
         background: g_t at the stations, (T, N).
     """
 
@@ -46,72 +53,87 @@ class StationPrior(Sum):
         lasting: Covariance,
         noise: Tensor,
         offsets: Tensor,
+        memory: Memory | None,
+        steps: Tensor,
         amplitudes: Tensor,
+        volatilities: Tensor,
         background: Tensor,
     ) -> None:
         super().__init__(daily, lasting)
-        self.noise, self.offsets = to_work(noise), to_work(offsets)
-        self.amplitudes, self.background = to_work(amplitudes), to_work(background)
+        self.noise, self.offsets, self.memory = to_work(noise), to_work(offsets), memory
+        self.steps, self.background = steps, to_work(background)
+        self.amplitudes, self.volatilities = to_work(amplitudes), to_work(volatilities)
 
     def during(self, times: Tensor | slice) -> "StationPrior":
-        parts = self.noise, self.offsets, self.amplitudes[times], self.background[times]
-        return StationPrior(self.first, self.second, *parts)
+        of_times = self.steps, self.amplitudes, self.volatilities, self.background
+        parts = (part[times] for part in of_times)
+        return StationPrior(self.first, self.second, self.noise, self.offsets, self.memory, *parts)
+
+
+class Checkpoint(NamedTuple):
+    """A record's work up to its `end`, the last step. What that `holds` is up to the subclass."""
+
+    end: int
+    holds: Any
+
+
+class Earlier(NamedTuple):
+    """A solution of the same record, which has changed or grown only from the step `since` on."""
+
+    solution: "SolvedRecord"
+    since: int
 
 
 class SolvedRecord(Posterior):
     """Some times of a record, given the `readings` (T, N) of all its times.
 
-    Of their `Noise`, only the limits' pseudo-readings count.
-
-    `earlier` is a solution that may save work. If it is of this record's first times, its totals
-    are reused, and only the later times are solved. It is then kept as `start`, which is tried in
-    turn when those later times come again with other amplitudes.
+    Of their `Noise`, only the limits' pseudo-readings count. A subclass gives `_solve`. With an
+    `earlier` solution, that takes up the work at one of its checkpoints.
     """
 
     prior: StationPrior
-    network: InverseSolver  # of A, the covariance of f_t + e_t at the stations
+    network: InverseSolver  # of K
     shared: SharedUnknowns
-    start: "SolvedRecord | None"
+    _checkpoints: list[Checkpoint]
+    _of_times: tuple[str, ...] = (
+        "steps",
+        "read",
+        "precision",
+        "solved_alone",
+    )  # what `during` drops
 
     def __init__(
-        self, prior: StationPrior, readings: Readings, earlier: "SolvedRecord | None" = None
+        self, prior: StationPrior, readings: Readings, earlier: Earlier | None = None
     ) -> None:
         Covariance.__init__(self, prior.source)
+        readings = readings._replace(observed=~readings.residual.isnan())  # in full, (T, N)
         self.prior, self.readings, self.background = prior, readings, Background(prior.source)
         sensors, count = readings.sensors, readings.size
         daily, lasting = (
             cross_matrix(term, sensors, sensors) + torch.diag_embed(nugget.expand(count))
             for term, nugget in zip(prior.terms, (prior.noise, prior.offsets), strict=True)
         )
-        self._covariance, start = daily, earlier
-        while start is not None and not self._begins_with(start, daily):
-            start = start.start
-        if start is None:
-            self.network, self.start = network_solver(daily), None
-            totals = self.during(slice(None))._totals()
+        read = readings.observed.any(0)
+        self._network = daily, read
+        if earlier and identical(self._network, earlier.solution._network):
+            self.network = earlier.solution.network
+            self._checkpoints = [c for c in earlier.solution._checkpoints if c.end < earlier.since]
         else:
-            self.network, self.start = start.network, start.during(slice(None))
-            totals = start.shared.totals.plus(
-                self.during(slice(len(start.squares), None))._totals()
-            )
+            self.network, self._checkpoints = network_solver(daily), []
+        totals, holds = self._solve()
+        self._checkpoints = [*self._checkpoints, Checkpoint(int(self.steps.max()), holds)][
+            -_CHECKPOINTS:
+        ]
         # What rounding has left at a station that was never read is no information.
-        read = self.extra.isfinite().any(0)
         totals = Totals(totals.precision * read * read[:, None], totals.solved * read, totals[2])
         self.shared = SharedUnknowns(lasting, totals)
 
-    def _begins_with(self, other: "SolvedRecord", daily: Tensor) -> bool:
-        """Whether `other` is shorter, and its totals are those of as many of these times."""
-        count = len(other.squares)
-        if count >= len(self.squares):
-            return False
-        first = self.during(slice(count))
-        return identical(
-            [other._covariance, other.extra, other.vectors, other.squares],
-            [daily, first.extra, first.vectors, first.squares],
-        )
+    def _solve(self) -> tuple[Totals, Any]:
+        """The totals of all times, and what a checkpoint at their end holds."""
+        raise NotImplementedError
 
-    def _totals(self) -> Totals:
-        return Totals.of(self.precision, self.vectors, 1 / self.squares[:, 0])
+    def given(self: _Self, readings: Readings) -> _Self:
+        return type(self)(self.prior, readings)
 
     def during(self: _Self, times: Tensor | slice, background: Background | None = None) -> _Self:
         """At some of its `times`. A prediction needs the `background` of those, if there is one."""
@@ -126,11 +148,18 @@ class SolvedRecord(Posterior):
         return other
 
     def __getstate__(self) -> dict:
-        """A copy leaves out the `start`, and all that is cached for these times."""
-        cached = ("precision", "solved", "_kriging_sums")
-        return {name: part for name, part in vars(self).items() if name not in cached} | {
-            "start": None
-        }
+        """A copy leaves out the checkpoints, and all that is cached for these times."""
+        kept = {name: part for name, part in vars(self).items() if name not in self._of_times}
+        return kept | {"_checkpoints": []}
+
+    @cached_property
+    def steps(self) -> np.ndarray:
+        return self.prior.steps.cpu().numpy()
+
+    @cached_property
+    def read(self) -> Tensor:
+        """(T,): whether a time has any reading."""
+        return self.readings.observed.any(1)
 
     @property
     def squares(self) -> Tensor:
@@ -138,11 +167,11 @@ class SolvedRecord(Posterior):
         return self.prior.amplitudes.square().unsqueeze(-1)
 
     @property
-    def extra(self) -> Tensor:
-        """(T, N): the variances that `precision.py` adds to A."""
+    def added(self) -> Tensor:
+        """(T, N): the variance of a limit's pseudo-reading. It is infinite in a gap, else zero."""
         vague, residual = self.readings.noise.pseudo_variances, self.readings.residual
-        extra = torch.zeros_like(residual) if vague is None else vague / self.squares
-        return extra.masked_fill(residual.isnan(), math.inf)
+        added = torch.zeros_like(residual) if vague is None else vague
+        return added.masked_fill(residual.isnan(), math.inf)
 
     @property
     def vectors(self) -> Tensor:
@@ -150,12 +179,14 @@ class SolvedRecord(Posterior):
         residual = self.readings.residual
         return torch.stack([residual, self.prior.background]).masked_fill_(residual.isnan(), 0.0)
 
-    @cached_property
-    def precision(self) -> RecordPrecision:
-        return RecordPrecision(self.network, patterns_of(self.extra))
+    # Each time by itself, which is how its amplitude is judged
 
     @cached_property
-    def solved(self) -> Tensor:
+    def precision(self) -> RecordPrecision:
+        return RecordPrecision(self.network, patterns_of(self.added / self.squares))
+
+    @cached_property
+    def solved_alone(self) -> Tensor:
         """(2, T, N): Q_t times what is left of r_t - beta g_t, and of g_t, without u."""
         rest = self.shared.less_background(self.vectors) - self.shared.at_stations.unsqueeze(1)
         return self.precision.solve(rest.masked_fill_(self.readings.residual.isnan(), 0.0))
@@ -165,8 +196,8 @@ class SolvedRecord(Posterior):
 
         A limit counts as the share of a reading that its pseudo-reading is worth.
         """
-        matrix, shared = self.network.matrix, self.shared
-        of_readings, of_background = ((self.solved @ matrix) * self.solved).sum(-1)
+        matrix, shared, solved = self.network.matrix, self.shared, self.solved_alone
+        of_readings, of_background = ((solved @ matrix) * solved).sum(-1)
         doubt = self.precision.traces(shared.spread.mT @ shared.spread)
         count = self.precision.traces(matrix)
         misfit = of_readings + shared.slope_variance * of_background + doubt

@@ -6,7 +6,8 @@ record tells of them is in three sums over the times:
     L = sum w_t Q_t        h = sum w_t Q_t v_t        sum w_t v_t' Q_t v_t
 
 For the prior covariance U = R R' of u, let C C' = I + R' L R and D = C^-1 R'. Given beta, u has the
-mean D'D h and the covariance D'D. beta then follows by generalised least squares.
+mean D'D h and the covariance D'D. beta then follows by generalised least squares. Linked times
+have the same three totals, with the precision of the whole record in place of the sums.
 """
 
 from typing import NamedTuple

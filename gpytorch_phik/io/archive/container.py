@@ -17,7 +17,7 @@ from ...compat.files import upgrade_file
 from ...labels.gaps import trusting
 
 FORMAT = "gpytorch-phik"
-VERSION = 3
+VERSION = 4
 _MANIFEST = "manifest.json"
 _ARRAY = "$array"
 _CONTENTS = ("Ensemble", "PhIKGP", "HybridGP", "StationGP")

@@ -24,17 +24,15 @@ from .headers import (
     WantedColumn,
     matching,
     named_headers,
-    split,
     station_headers,
-    time_headers,
 )
 from .labelled import Labelled, decode, has_labels, is_dated
 from .long_tables import ROUNDING, LongTable
-from .matching import naming, order_of
+from .matching import naming
 from .points import read_positions, tabulated
 from .quantities import Quantity
 from .rows import Rows, per_row
-from .times import by_valid_time, joined_times, time_dimension, times_of
+from .times import by_valid_time, time_dimension, times_of
 from .values import Values
 
 
@@ -47,8 +45,8 @@ class Record:
         y: The readings (T, N), with NaN where one is missing.
         labels: Those of the times and the stations; see labels/readings.py.
         headers: How a table was read, so that later rows are read alike. It may have the columns
-            "time", "station", "reading" and "censored", the readings' "unit" and the dates'
-            "order". Only a long table has "station", which is empty if it had no such column.
+            "time", "station", "reading", "censored", "noise" and those of covariates, the readings'
+            "unit" and the dates' "order". Only a long table has "station", which may be empty.
         table: The table of stations, or the rows of the long one, in which columns are looked up.
         moved: Whether the readings came in another order of the stations than they have here.
     """
@@ -63,6 +61,17 @@ class Record:
     @property
     def stations(self) -> Dimension:
         return dimensions_of(self.labels)[-1] if self.labels else Dimension("station", {})
+
+    @property
+    def time_name(self) -> str:
+        return self.labels.dims[0] if self.labels else "time"
+
+    def at(self, times: np.ndarray | None, count: int) -> "Record":
+        """The same stations at `count` times with these labels, and with no readings."""
+        labelled = times is not None or self.labels is not None
+        labels = as_labels([time_dimension(times, self.time_name), self.stations])
+        y = self.y.new_full((), torch.nan).expand(count, len(self.x))
+        return Record(self.x, y, labels if labelled else None, self.headers)
 
     def names(self, chosen: Tensor | np.ndarray) -> str:
         """The stations at which `chosen` (N,) is true, for a message."""
@@ -106,7 +115,7 @@ class Record:
                     f"{self.names(varies)}: at the first from {low[varies][0]:.10g} to "
                     f"{high[varies][0]:.10g}. Use each station's mean."
                 )
-            return _copied(low, name, self.x)
+            return copied(low, name, self.x)
         result = self._laid_out(values, name, quantity, [])
         if result.shape not in ((count,), (count, 1), (1, count)):
             raise ValueError(
@@ -123,7 +132,7 @@ class Record:
         """
         values = self.looked_up(values, name)
         if (numbers := self._of_rows(values, name, quantity)) is not None:
-            return _copied(self.table.wide(numbers), name, self.x)
+            return copied(self.table.wide(numbers), name, self.x)
         times = [Target(time_dimension(times_of(self.labels)), "the record's times", extra=True)]
         result = torch.atleast_2d(self._laid_out(values, name, quantity, times))
         sizes = zip(result.shape, self.y.shape, strict=False)
@@ -149,10 +158,10 @@ class Record:
                 given = arranged(given, [*times, stations], name)
             numbers = np.asarray(replace(quantity, x=self.x).of(given, name))
             found = Values(numbers, None, of_table or given.order is not None)
-        return _copied(found.unless_in_doubt(self.moved, name), name, self.x)
+        return copied(found.unless_in_doubt(self.moved, name), name, self.x)
 
 
-def _copied(values: Any, name: str, like: Tensor) -> Tensor:
+def copied(values: Any, name: str, like: Tensor) -> Tensor:
     return as_tensor(values, name, like.device).clone(memory_format=torch.contiguous_format)
 
 
@@ -169,70 +178,21 @@ def read_record(
         table = LongTable(source, x, y, time, station, "x")
         if isinstance(y, str) or table.is_long:
             return _from_long(table, check_count)
-    positions, frame, stations = _read_stations(source, x, y, station)
+    positions, frame, stations = read_stations(source, x, y, station)
     check_count(len(positions))
     labels = as_labels([time_dimension(None), stations]) if stations.coords else None
     headers = {} if time is None else {"time": AND.join(map(str, np.atleast_1d(time)))}
     unread = Record(positions, positions.new_empty(0, len(positions)), labels, headers, frame)
-    return _with_readings(source, unread, y, later=False)
+    return with_readings(source, unread, y, later=False)
 
 
 def _from_long(table: LongTable, check_count: Callable[[int], None]) -> Record:
     rows, places, stations, times, headers = table.read(check_count)
     headers["unit"] = str(stated(table.readings).get("units", ""))
-    x = _copied(places, "x", rows.x)
-    y = _copied(rows.wide(rows.read(table.readings, "y", Quantity(table.source.layout))), "y", x)
+    x = copied(places, "x", rows.x)
+    y = copied(rows.wide(rows.read(table.readings, "y", Quantity(table.source.layout))), "y", x)
     moved = bool((np.diff(rows.cells.sort_index().station.unique()) < 0).any())
-    return _checked(
-        Record(x, y, as_labels([time_dimension(times), stations]), headers, rows, moved)
-    )
-
-
-def read_further(source: Source, known: Record, y: Any) -> Record:
-    """Read further times at the stations of a `known` record, as its first ones were read.
-
-    Stations that a labelled `y` lacks are missing at those times.
-    """
-    headers = known.headers
-    labels = getattr(y, "variables", getattr(y, "columns", ()))
-    if not (headers.get("reading") and matching(labels, WantedColumn(headers["reading"]))):
-        if hasattr(y, "columns") and station_headers(labels) and time_headers(y, "y"):
-            raise ValueError(
-                f"y is a long table, but lacks the model's column of readings "
-                f"{headers.get('reading') or '(it was given none)'}. Pivot it to a column for "
-                "each station, or build the model with the name of that column."
-            )
-        return _with_readings(source, known, y, later=True)
-    table = LongTable(
-        source, y, headers["reading"], headers["time"] or None, headers["station"], "y"
-    )
-    like, order = times_of(known.labels), headers.get("order", "")
-    rows, places, stations, times, found = table.read(lambda _: None, True, like, order)
-    cells = rows.cells.assign(station=_among(known, places, stations)[rows.cells.station])
-    of_rows = cells.station.reindex(range(len(rows.frame)), fill_value=0).tolist()
-    rows = Rows(rows.frame, known.x[of_rows], cells, (rows.shape[0], len(known.x)))
-    column = table.readings.copy(deep=False)
-    if not stated(column).get("units"):
-        column.attrs["units"] = headers.get("unit") or split(headers["reading"])[1]
-    readings = _copied(rows.wide(rows.read(column, "y", Quantity(source.layout))), "y", known.x)
-    labels = as_labels([time_dimension(times, _time_name(known)), known.stations])
-    return _checked(Record(known.x, readings, labels, headers | {"order": found["order"]}, rows))
-
-
-def joined(known: Record, further: Record) -> Record:
-    """The `known` record followed by `further` times at the same stations."""
-    y = torch.cat([known.y, further.y.to(known.y.device)])
-    times = joined_times(
-        times_of(known.labels), len(known.y), times_of(further.labels), len(further.y)
-    )
-    labels = known.labels
-    if times is not None:
-        labels = as_labels([time_dimension(times, _time_name(known)), known.stations])
-    return Record(known.x, y, labels, further.headers)
-
-
-def _time_name(record: Record) -> str:
-    return record.labels.dims[0] if record.labels else "time"
+    return checked(Record(x, y, as_labels([time_dimension(times), stations]), headers, rows, moved))
 
 
 def _is_vector(y: Any) -> bool:
@@ -241,7 +201,7 @@ def _is_vector(y: Any) -> bool:
     return getattr(y, "ndim", 0) == 1
 
 
-def _read_stations(source: Source, x: Any, y: Any, station: Any) -> tuple[Tensor, Any, Dimension]:
+def read_stations(source: Source, x: Any, y: Any, station: Any) -> tuple[Tensor, Any, Dimension]:
     """The stations' positions (N, d), their table if they came in one, and their labels."""
     x = tabulated(source.layout, x, "x")
     if is_table(x) and has_labels(y) and y.shape != (len(x),):  # Else y may be one of its columns.
@@ -296,15 +256,15 @@ def _decoded(y: Any, known: Record, later: bool) -> Labelled:
     given = decode(_wide(y, "y"), "y", known.stations, column, times_of(known.labels))
     targets = [Target(known.stations, "the stations", lacking=later)]
     if given.values.ndim > 1 or is_dated(given.dims[0]):
-        name = named if any(named == d.name for d in given.dims) else _time_name(known)
+        name = named if any(named == d.name for d in given.dims) else known.time_name
         targets.insert(0, Target(Dimension(name, {}), ""))
     return arranged(given, targets, "y")
 
 
-def _with_readings(source: Source, known: Record, y: Any, *, later: bool) -> Record:
+def with_readings(source: Source, known: Record, y: Any, *, later: bool) -> Record:
     """The `known` stations with wide readings `y`. Those that are `later` may lack stations."""
     count, stations, headers = len(known.x), known.stations, dict(known.headers)
-    times, name, moved = None, _time_name(known), False
+    times, name, moved = None, known.time_name, False
     if has_labels(y):
         found = _decoded(y, known, later)
         y, moved = np.asarray(Quantity(source.layout, known.x).of(found, "y")), found.moved
@@ -316,7 +276,7 @@ def _with_readings(source: Source, known: Record, y: Any, *, later: bool) -> Rec
             if not index.kind:
                 headers["order"] = date_order(cells, what, headers.get("order", ""))
             times, name = coded.labels[coded.codes], name if later else along.name
-    values = torch.atleast_2d(_copied(y, "y", known.x))
+    values = torch.atleast_2d(copied(y, "y", known.x))
     if values.dim() != 2 or values.shape[1] != count:
         hint = " It seems to be transposed." * (values.dim() == 2 and len(values) == count)
         raise ValueError(
@@ -329,36 +289,10 @@ def _with_readings(source: Source, known: Record, y: Any, *, later: bool) -> Rec
         stations = Dimension("station", names)
     labelled = stations.coords or times is not None or known.labels is not None
     labels = as_labels([time_dimension(times, name), stations]) if labelled else None
-    return _checked(Record(known.x, values, labels, headers, None if later else known.table, moved))
+    return checked(Record(known.x, values, labels, headers, None if later else known.table, moved))
 
 
-def _among(known: Record, places: np.ndarray, stations: Dimension) -> np.ndarray:
-    """The index in the `known` record of each of these `stations`, which lie at `places`."""
-    old = known.x.detach().cpu().numpy()
-
-    def placed(x: np.ndarray) -> Dimension:
-        return Dimension("station", {f"x{j}": Coordinate((), c, {}) for j, c in enumerate(x.T)})
-
-    def named(dimension: Dimension) -> Dimension:
-        return dimension._replace(coords={dimension.name: dimension.coords[dimension.name]})
-
-    given, wanted = placed(places), placed(old)
-    if stations.indexed:
-        given, wanted = named(stations), named(known.stations)
-    order = order_of(given, wanted, "y", "the record's stations", lacking=True)
-    assert order is not None
-    found = np.flatnonzero(order != ABSENT)[order[order != ABSENT].argsort()]
-    if places.shape[1] and (np.abs(places - old[found]) > ROUNDING * np.abs(old[found])).any():
-        j = np.nan_to_num(np.abs(places - old[found])).sum(-1).argmax()
-        raise ValueError(
-            f"Station {known.names(np.arange(len(old)) == found[j])} has moved: the record has it "
-            f"at {old[found[j]].tolist()}, and y at {places[j].tolist()}. Leave it out, or build "
-            "a new model in which it has another name at each position."
-        )
-    return found
-
-
-def _checked(record: Record) -> Record:
+def checked(record: Record) -> Record:
     """Refuse infinite readings, and times that repeat."""
     if not len(record.y):
         raise ValueError("y has no times. It needs at least one row.")

@@ -120,12 +120,16 @@ def _looked_up(recorded: np.ndarray | None, wanted: Any) -> np.ndarray:
 
 def joined_times(
     old: np.ndarray | None, old_count: int, new: np.ndarray | None, new_count: int
-) -> np.ndarray | None:
-    """The labels of earlier and further times. If only one has any, the other's are left blank."""
+) -> tuple[np.ndarray | None, np.ndarray]:
+    """The labels of earlier and further times, and the row of each further one, which may be old.
+
+    If only one side has labels, the other's are left blank.
+    """
+    rows = old_count + np.arange(new_count)
     if old is None:
-        return None if new is None else np.concatenate([_blank(new, old_count), new])
+        return None if new is None else np.concatenate([_blank(new, old_count), new]), rows
     if new is None:
-        return np.concatenate([old, _blank(old, new_count)])
+        return np.concatenate([old, _blank(old, new_count)]), rows
     sorts = [
         f"dates of the {kind_of(t)} calendar"
         if t.dtype.kind == "O"
@@ -137,13 +141,37 @@ def joined_times(
             f"The record's times are {sorts[0]}, but those of y are {sorts[1]}: "
             f"{listing(shown(new), 3)}. Label them alike, or pass y without labels."
         )
-    texts = time_texts(new)
-    if (again := np.isin(texts, time_texts(old)) & (texts != "")).any():
-        raise ValueError(
-            f"The record already has {listing(shown(new[again]))}. Pass only further times, or "
-            "to change earlier readings, build a new model."
-        )
-    return np.concatenate([old, new])
+    # Texts tell which times are equal. They are slow to make, so only recent dates get them.
+    first = 0
+    if old.dtype.kind == "M" and not np.isnat(new).any():
+        first = int(np.r_[old >= new.min() - np.timedelta64(1, "s"), True].argmax())
+    known = {text: first + j for j, text in enumerate(time_texts(old[first:])) if text}
+    rows = np.array([known.get(text, -1) for text in time_texts(new)])
+    is_new = rows < 0
+    rows[is_new] = old_count + np.arange(is_new.sum())
+    return np.concatenate([old, new[is_new]]), rows
+
+
+def times_in(field: Any, like: np.ndarray, name: str) -> np.ndarray:
+    """The times at which a background has any value, if it has labels `like` a record's times.
+
+    Numbers count only along the dimension that has the record's `name` for its times.
+    """
+    if hasattr(field, "iloc"):
+        field = field.dropna(how="all")
+    elif hasattr(field, "dims") and hasattr(field, "name"):
+        field = by_valid_time(field, "background")
+    else:
+        return like[:0]
+    for j, (dim, coords) in enumerate(dimensions_in(field, like)):
+        if dim not in coords or not (coords[dim].kind or dim == name):
+            continue
+        if (times := unpack(coords[dim].values, coords[dim].kind)).dtype.kind != like.dtype.kind:
+            continue
+        if hasattr(field, "iloc") or field.chunks is not None:  # a lazy field is not read for this
+            return times
+        return times[field.notnull().any(set(field.dims) - {field.dims[j]}).values]
+    return like[:0]
 
 
 def _blank(like: np.ndarray, count: int) -> np.ndarray:

@@ -16,6 +16,7 @@ from ..flags import refuse_booleans
 from ..point_covariates import names_in
 
 MOST_STATIONS = 4000  # numerical: the work for each time grows with their square, or faster
+COVARIATE = "covariate "  # begins the key of a covariate's column among a record's headers
 
 
 def check_station_count(count: int) -> None:
@@ -26,10 +27,18 @@ def check_station_count(count: int) -> None:
         )
 
 
-def check_record_size(times: int, count: int) -> None:
-    """Solving holds about 19 numbers for each reading, and 13 for each pair of stations."""
-    what = f"A record of {times:,} times at {count:,} stations"
-    check_size((19 * times + 13 * count, count), what, "Split it in time or space.")
+def check_record_size(times: int, count: int, lags: int) -> None:
+    """Solving holds about 19 numbers for each reading and 13 for each pair of stations.
+
+    A memory has the same again for each slot of its windows. `Links` checks what its gaps take.
+    """
+    slots, what = lags and lags + 2, f"A record of {times:,} times at {count:,} stations"
+    numbers = (19 + 4 * slots) * times + (13 + 4 * slots**2) * count
+    check_size(
+        (numbers, count),
+        what,
+        "Split it in time or space" + ", or use fewer lags" * bool(lags) + ".",
+    )
 
 
 def station_covariates(
@@ -45,6 +54,18 @@ def station_covariates(
         quantity = Quantity(source.layout, unit=covariates.stated_units[name])
         values[name] = record.of_stations(columns[name], what, quantity)
     return covariates, values
+
+
+def named_columns(noise: Any, censored: Any, covariates: Any) -> dict[str, str]:
+    """Those of these arguments that name a column, as a record's headers."""
+    given = {COVARIATE + name: covariates[name] for name in names_in(covariates)}
+    given |= {"noise": noise, "censored": censored}
+    return {key: column for key, column in given.items() if isinstance(column, str)}
+
+
+def check_whole(value: Any, name: str, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}, got {value!r}.")
 
 
 def station_flags(censored: Any, record: Record, layout: Layout) -> Tensor | None:

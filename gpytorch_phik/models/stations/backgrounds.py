@@ -29,34 +29,60 @@ _NUMBERS = 2**23  # numerical: of the fields of the times that are read together
 class AtStations(NamedTuple):
     """The background less the runs' mean, in the warp's units, and where it was read."""
 
-    values: Tensor  # g_t, (T, N)
+    values: Tensor  # (T, N), in the order of the pieces
     x: Tensor
     source: Source
 
 
 class Backgrounds:
-    """The fields of all times, as `pieces` (t, *member's shape) that follow one another. Immutable.
+    """The fields of all times, as `pieces` (t, *member's shape) in the order that they came in.
 
-    Each piece is a NumPy or a Dask array. A model without a background has none.
+    Each piece is a NumPy or a Dask array. A model without a background has none. `index` (T,) says
+    where each time's field is, once the pieces are laid end to end. None of it ever changes.
     """
 
-    def __init__(self, pieces: tuple[Any, ...] = ()) -> None:
+    def __init__(self, pieces: tuple[Any, ...] = (), index: np.ndarray | None = None) -> None:
         self.pieces = pieces
+        self.index = np.arange(sum(map(len, pieces))) if index is None else index
         self.lazy = not all(isinstance(piece, np.ndarray) for piece in pieces)
 
-    def followed_by(
-        self, given: Any, source: Source, record: Record, whole: Record
+    def check_given(self, given: Any, *, needed: bool) -> None:
+        """Further times have a background if, and only if, the earlier ones have."""
+        if given is None and self.pieces and needed:
+            raise ValueError("The model has a background, so pass that of the new times too.")
+        if given is not None and not self.pieces:
+            raise ValueError("The model was built without a background, so it cannot take one now.")
+
+    def on_times(
+        self, rows: np.ndarray, given: Any, source: Source, whole: Record, listed: np.ndarray
     ) -> "Backgrounds":
-        """With a user's `background`, or None, for a `record` that ends the `whole` one."""
-        if given is None:
+        """These fields at some `rows` of the `whole` record, and a user's `given` ones at the rest.
+
+        Fields without labels are those of the `listed` rows, or of the new ones among them.
+        """
+        index = np.full(len(whole.y), -1)
+        if not self.pieces and given is None:
             return self
+        index[rows] = self.index
+        if not len(wanted := np.flatnonzero(index < 0)):
+            return Backgrounds(self.pieces, index)
+        is_new = index[listed] < 0
+        wanted = np.r_[listed[is_new], np.setdiff1d(wanted, listed)]
+        fields = self._read(given, source, whole, wanted, is_new)
+        index[wanted] = len(self.index) + np.arange(len(wanted))
+        return Backgrounds((*self.pieces, fields), index)
+
+    @staticmethod
+    def _read(
+        given: Any, source: Source, whole: Record, wanted: np.ndarray, is_new: np.ndarray
+    ) -> Any:
         layout = source.layout
         if len(layout.variables) > 1 or not layout.has_nodes:
             raise ValueError(
                 "background is for a single field with nodes. Build the ensemble of one variable, "
                 "or of a function with points."
             )
-        layout, count = layout.part(0), len(record.y)
+        layout, count = layout.part(0), len(wanted)
         if isinstance(given, str | Mapping):  # a Dataset is a mapping
             raise TypeError(
                 "background must be an array or a DataArray with a field for each time, got "
@@ -66,12 +92,15 @@ class Backgrounds:
         if has_labels(fields):
             every = times_of(whole.labels)
             refuse_finer_steps(fields, every, "background")
-            times = Target(time_dimension(times_of(record.labels)), "the readings", extra=True)
+            dimension = time_dimension(None if every is None else every[wanted])
+            times = Target(dimension, "the readings", extra=True)
             fields = on_nodes(fields, "background", Quantity(layout), [times], every).values
         if not (lazy := hasattr(fields, "dask")):
             fields = as_tensor(fields, "background").detach().cpu().numpy().copy()
         if count == 1 and fields.shape in (layout.shape, (math.prod(layout.shape),)):
             fields = fields[None]
+        if fields.ndim > 1 and count < len(fields) == len(is_new):  # it has the late times too
+            fields = fields[is_new]
         if fields.shape not in ((count, *layout.shape), (count, math.prod(layout.shape))):
             raise ValueError(
                 f"background must have shape {(count, *layout.shape)}, a field on the ensemble's "
@@ -79,11 +108,11 @@ class Backgrounds:
             )
         if not lazy:
             _check(torch.from_numpy(fields).flatten(1), source)
-        return Backgrounds((*self.pieces, fields.reshape(count, *layout.shape)))
+        return fields.reshape(count, *layout.shape)
 
     def array(self, times: np.ndarray) -> Any:
         """The fields at these times, lazily if any piece is lazy."""
-        ends = np.cumsum([len(piece) for piece in self.pieces])
+        times, ends = self.index[times], np.cumsum([len(piece) for piece in self.pieces])
         owner = np.searchsorted(ends, times, side="right")
         parts = []
         for run in np.split(np.arange(len(times)), np.flatnonzero(np.diff(owner)) + 1):
@@ -110,22 +139,28 @@ class Backgrounds:
     def at_stations(
         self, source: Source, x: Tensor, record: Record, known: AtStations | None = None
     ) -> AtStations:
-        """At the `record`'s stations `x`. First times that are `known` there are not read again."""
+        """At the `record`'s stations `x`. Pieces that are `known` there are not read again."""
         if known is not None and not (known.source is source and identical([x], [known.x])):
             known = None
         parts = [] if known is None else [known.values]
-        times = np.arange(sum(map(len, parts)), len(record.y))
-        if known is not None and not len(times):
+        places = np.arange(sum(map(len, parts)), len(self.index))
+        if known is not None and not len(places):
             return known
-        at = source.at(x)
-        parts += [
-            self.during(source, some)(at).expand(len(some), -1) for some in self.stretches(times)
-        ]
+        at, as_they_came = source.at(x), Backgrounds(self.pieces)
+        if not self.pieces:
+            return AtStations(torch.zeros_like(at.mean).unsqueeze(0), x.clone(), source)
+        parts += [as_they_came.during(source, some)(at) for some in self.stretches(places)]
         values = torch.cat(parts)
         if values.isnan().any():
             stations = record.names(values.isnan().any(0))
             raise ValueError(f"background has no value at the stations {stations}.")
         return AtStations(values, x.clone(), source)
+
+    def in_order(self, known: AtStations, count: int) -> Tensor:
+        """g_t, (T, N), for a record of `count` times."""
+        if not self.pieces or np.array_equal(self.index, np.arange(count)):
+            return known.values.expand(count, -1)
+        return known.values[torch.as_tensor(self.index, device=known.values.device)]
 
     def stretches(self, times: np.ndarray) -> Iterator[np.ndarray]:
         """The `times` in stretches whose fields are few enough to be read together."""

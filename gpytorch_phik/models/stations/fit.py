@@ -1,55 +1,52 @@
 """A record's fit: the hybrid's, in turn for what each time has and for what lasts.
 
 Each of the two sets of hyperparameters is averaged over its posterior given the other, with the
-lasting error integrated out. In between, each amplitude is set from its time's misfit.
+lasting error integrated out. In between, each amplitude is set from its time's misfit. All this
+takes the times as independent, and gives the prior of the memory, which is learned last.
 """
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from ..._progress import progress_bar
-from ..._tensors import nanmedian
-from ...gp.diagnostics.faults import find_faults
-from ...gp.inference.conditioning import condition
 from ...gp.linalg.triangular import cholesky, cholesky_or_nan
 from ...gp.observations.groups import Groups, sample_groups
 from ...gp.observations.isotropic import IsotropicCoordinates
-from ...gp.observations.noise import LearnedNoise, Noise
+from ...gp.observations.noise import LearnedNoise
 from ...gp.observations.readings import Readings
 from ...gp.stations.posterior import StationPosterior
 from ...gp.stations.precision import RecordPrecision, network_solver, patterns_of
-from ...gp.stations.record import StationPrior
-from ...gp.stations.shared import SLOPE, SharedUnknowns, Totals
+from ...gp.stations.shared import SLOPE, Totals
 from ...kernels import HybridKernel
-from ...sources.marks import impossible_readings
 from ..fitting.average import PosteriorAverage
 from ..fitting.evidence import Evidence, Values
 from ..fitting.hyperparameters import learn_localization, restart
 from ..fitting.priors import DAILY_PRIORS, LASTING_PRIORS, prior_unit
+from .amplitudes import find_scales, remember
+from .faults import as_readings, screen
 
 if TYPE_CHECKING:
     from .model import StationGP
 
-DEGREES = 4.0  # prior: of the inverse gamma distribution of s_t^2
 # Numerical.
-_AMPLITUDE_STEPS = 2
 _READINGS = 2**14  # of one group of stations, that the daily hyperparameters are fitted to
 
 
 @torch.no_grad()
 def fit_record(model: "StationGP") -> None:
-    """Set the hyperparameters, the amplitudes and which readings are discounted."""
+    """Set the hyperparameters, the amplitudes, the memory and which readings are discounted."""
     source, kernel = model._source, model.covar_module
     learn_localization(kernel)
     restart(kernel, model._hyperparameters(), model.observations, slopes=0.1)
     model.amplitudes.fill_(1.0)
+    model._memory = None
     model.lasting.restart(model.observations, 1.0)
-    screen(model, slice(None))
+    screen(model)
     unit = _unit(model)
     model.lasting.restart(model.observations, float(unit))
     lengths = {
@@ -62,15 +59,17 @@ def fit_record(model: "StationGP") -> None:
     with progress_bar("Fitting", " steps", 4) as bar:
         for rough in (True, False):  # the first sweep need only prepare the second
             if not rough:
-                screen(model, slice(None))
+                screen(model)
             groups = _groups(model, not rough)[: 1 if rough else None]
             averages[0]([group.of_daily() for group in groups], unit, rough=rough)
             bar.update()
-            find_amplitudes(model, slice(None), for_fit=True)
+            find_scales(model, for_fit=True)
             groups = _groups(model, True)[: 1 if rough else None]
             averages[1]([group.of_lasting() for group in groups], unit, rough=rough)
             bar.update()
-    find_amplitudes(model, slice(None))
+    find_scales(model)
+    if model.lags:
+        remember(model)
 
 
 def _unit(model: "StationGP") -> Tensor:
@@ -80,83 +79,12 @@ def _unit(model: "StationGP") -> Tensor:
     return prior_unit(squares.nansum(), (~squares.isnan()).sum())
 
 
-def find_amplitudes(
-    model: "StationGP",
-    times: slice,
-    *,
-    for_fit: bool = False,
-    earlier: SharedUnknowns | None = None,
-) -> None:
-    """Set s_t^2 at these `times` to its posterior mean, (DEGREES + misfit) / (DEGREES + n_t - 2).
-
-    A fit weighs each time by the posterior mean of 1 / s_t^2 instead, which lacks the 2. Those
-    weights average to one at the optimum, so scaling them to that saves many sweeps.
-
-    New times are first judged by what the `earlier` ones share. Otherwise a wild time would bend
-    beta and the lasting error to itself, and then seem to fit.
-    """
-    for step in range(_AMPLITUDE_STEPS):
-        posterior = model._posterior().during(times)
-        if earlier is not None and not step:
-            posterior.shared = earlier
-        misfit, count = posterior.misfits()
-        squares = (DEGREES + misfit) / (DEGREES + count - 2 * (not for_fit))
-        if for_fit:
-            squares = squares * (1 / squares[count > 1e-3]).mean().nan_to_num(1.0)
-        model.amplitudes[times] = squares.sqrt().to(model.amplitudes)
-
-
-def screen(model: "StationGP", times: slice) -> None:
-    """Discount the faulty readings at these `times`, if the model is robust.
-
-    Each station's median departure is judged as a reading of the lasting error, and what is left at
-    each time as a reading of that time's own anomaly.
-    """
-    if (before := model.observations.discounted) is not None:
-        discounted = before.clone()
-        discounted[times] = record_faults(model)(times)
-        model.observations = model.observations.with_faults(discounted)
-
-
-@torch.no_grad()
-def record_faults(model: "StationGP") -> Callable[[slice], Tensor]:
-    """What gives the faults (T, N) at some times, under the present hyperparameters."""
-    prior, readings = cast(StationPrior, model._prior().detached()), model._readings(every=True)
-    impossible = impossible_readings(model._source, readings.sensors.x, model.train_targets)
-    return partial(_faults, prior, readings, impossible)
-
-
-@torch.no_grad()
-def _faults(prior: StationPrior, readings: Readings, impossible: Tensor, times: slice) -> Tensor:
-    """See `screen`."""
-    departures = (readings.residual - SLOPE * prior.background).masked_fill(impossible, math.nan)
-    typical = nanmedian(departures, 1)
-    lasting = nanmedian(departures - typical, 0)[0] + typical.nanmedian()
-    stations = find_faults(
-        prior.second, _as_readings(readings, lasting, LearnedNoise(prior.offsets)), condition
-    )
-    anomalies = ((departures - lasting) / prior.amplitudes.unsqueeze(-1))[times]
-    noise = readings.noise.map(lambda part, _: part[times] if part.dim() == 2 else part)
-    single = find_faults(
-        prior.first,
-        _as_readings(readings, anomalies.masked_fill(stations, math.nan), noise),
-        condition,
-    )
-    return impossible[times] | single | (stations & readings.observed[times])
-
-
-def _as_readings(readings: Readings, residual: Tensor, noise: Noise) -> Readings:
-    """Other values at the same stations."""
-    other = readings._replace(residual=residual, noise=noise, batch_shape=residual.shape[:-1])
-    return other.without(residual.isnan())
-
-
 def _groups(model: "StationGP", fitted: bool) -> list["_GroupEvidence"]:
     """The stations in the groups of `sample_groups`, which count as independent."""
     posterior = model._posterior()
     readings, prior = posterior.readings, posterior.prior
     zeros = torch.zeros_like(readings.residual[0]).where(readings.observed.any(0), math.nan)
-    once = _as_readings(readings, zeros, type(readings.noise)(prior.noise))
+    once = as_readings(readings, zeros, type(readings.noise)(prior.noise))
     slope = posterior.shared.slope if fitted else SLOPE
     return [
         _GroupEvidence(model, posterior, slope, Groups(once, rows[rows >= 0].unsqueeze(0)))
@@ -179,7 +107,7 @@ class _GroupEvidence:
         self._spread = (
             model._source.scale_at(group.readings.sensors.x).sqrt().flatten().expand(len(rows))
         )
-        extra, (r, g) = posterior.extra[:, rows], posterior.vectors[..., rows]
+        extra, (r, g) = (posterior.added / posterior.squares)[:, rows], posterior.vectors[..., rows]
         read = extra.isfinite().any(-1)
         self._extra = extra[read] / self._spread.square()
         self._vectors = ((r - slope * g)[read] / self._spread).unsqueeze(0)

@@ -4,6 +4,7 @@ Each task takes a run of times. The background enters a map through plain arithm
 meet the posterior's only at the end.
 """
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -30,13 +31,15 @@ def lazy_maps(
     layout, shared = source.layout, posterior.shared
     dtype = np.float32 if source.dtype == torch.float32 else np.float64
     step = int(np.clip(_NUMBERS // sum(layout.sizes), 1, _TIMES)) if source.can_sweep else _TIMES
-    whole = dask.delayed(posterior, traverse=False, pure=False) if source.can_sweep else None
     parts = []
     for run in np.split(times, range(step, len(times), step)):
-        if whole is None:
-            parts.append(array.stack(source.predict(_GivenSlope(posterior, run), None)))
+        predictor = _GivenSlope(posterior, run)
+        if not source.can_sweep:
+            parts.append(array.stack(source.predict(predictor, None)))
         else:
-            task = dask.delayed(_in_memory, pure=False)(whole, run)
+            task = dask.delayed(_in_memory, pure=False)(
+                dask.delayed(predictor, traverse=False, pure=False)
+            )
             parts.append(array.from_delayed(task, (2, 2, len(run), *layout.shape), dtype))
     (mean, of_background), (stddev, _) = array.concatenate(parts, axis=2)
     if not backgrounds.pieces:
@@ -48,10 +51,13 @@ def lazy_maps(
     return mean + float(shared.slope) * fields, np.sqrt(stddev**2 + doubt)
 
 
-def _in_memory(posterior: StationPosterior, times: np.ndarray) -> np.ndarray:
-    source: Source = posterior.source
+def _in_memory(predictor: "_GivenSlope") -> np.ndarray:
+    # The copy takes what is cached for these times with it, once the task is done.
+    predictor = copy.copy(predictor)
+    predictor.posterior = predictor.posterior.during(slice(None))
+    source: Source = predictor.posterior.source
     with torch.no_grad(), showing(False):
-        return torch.stack(source.predict(_GivenSlope(posterior, times), None)).cpu().numpy()
+        return torch.stack(source.predict(predictor, None)).cpu().numpy()
 
 
 class _GivenSlope(PartPredictor):
@@ -62,7 +68,7 @@ class _GivenSlope(PartPredictor):
 
     def __init__(self, posterior: StationPosterior, times: np.ndarray) -> None:
         index = torch.as_tensor(times, device=posterior.source.device)
-        super().__init__(posterior.during(index), (2, len(times)))
+        super().__init__(posterior.during(index).alone(), (2, len(times)))
 
     def predict(self, at: EnsembleAtPoints) -> tuple[Tensor, Tensor]:
         kriged, variance = self.posterior.given_slope(at)

@@ -1,7 +1,7 @@
 """A network of stations over time."""
 
-import copy
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NoReturn, cast
 
@@ -11,47 +11,53 @@ from torch import Tensor
 from torch.nn import Module
 
 from ..._tensors import brief, outside_inference_mode, to_work
-from ...compat.states import upgrade_model_state
 from ...ensemble import Ensemble, source_of
 from ...gp.diagnostics.faults import FaultSearch
 from ...gp.diagnostics.misfit import warn_of_distance
 from ...gp.inference.posterior import Conditioning, Posterior
 from ...gp.observations.noise import Noise, StatedNoise
 from ...gp.stations.conditioning import RecordConditioning
+from ...gp.stations.memory import Memory
 from ...gp.stations.parts import LastingPredictor
 from ...gp.stations.posterior import StationPosterior
 from ...gp.stations.record import StationPrior
 from ...io.archive.container import decoding
 from ...io.estimate import Estimate
+from ...io.reader.further import Further, read_further
 from ...io.reader.points import LabelledPositions
-from ...io.reader.records import Record, joined, read_further, read_record
-from ...io.reader.times import time_indices
+from ...io.reader.records import Record, read_record
+from ...io.reader.steps import Clock
+from ...io.reader.times import time_indices, times_of
 from ...kernels import HybridKernel
 from ...labels.readings import batch_of, during, of_sensors
 from ...sources import Layout
 from .. import saving
 from ..base import Model
 from ..fitting.hyperparameters import holders_among, register_priors, standardise
-from ..flags import with_flags
 from ..parts import covariance_of, hybrid_parts
 from ..prediction import Prediction, as_prediction
-from ..readings import TrainingData
 from ..saved_kernel import encode_kernel, restore_kernel
 from ..slopes import Slope, in_own_units
 from ..times import Times
-from . import network
+from . import network, state
 from .arguments import (
     check_record_size,
     check_station_count,
+    check_whole,
     lacking_stations,
+    named_columns,
     station_covariates,
     station_flags,
     station_noise,
 )
 from .backgrounds import Backgrounds
-from .fit import find_amplitudes, fit_record, record_faults, screen
+from .faults import record_faults, screen
+from .fit import fit_record
+from .forecast import Forecast
+from .growth import extended, following_times
 from .lasting import LastingError
 from .lazy import lazy_maps
+from .timeline import Timeline
 
 
 class StationGP(Model):
@@ -60,7 +66,8 @@ class StationGP(Model):
     Use it for weeks or years of readings at the same stations, with gaps. b is the simulator's
     lasting error and o each site's own offset. f_t is the time's own anomaly, with a hybrid's
     prior, e_t the noise and s_t the time's amplitude. A map is of the field, without o and e_t.
-    The model fits itself at its first question.
+    At the stations, s_t (f_t + e_t) follows an autoregression that is learned from the record, so a
+    gap is filled from before and after it too. The model fits itself at its first question.
 
     Args:
         x: The stations (N, d) or a table of them. Or a long table, with a row for each station and
@@ -76,6 +83,8 @@ class StationGP(Model):
         censored: Flags like `y`, as for PhIKGP, or the name of a long table's column.
         time, station: A long table's columns of times and names, if they have no usual headers.
             Either may be a list, as ["year", "month", "day"] or ["site", "instrument"].
+        lags: How many earlier steps each time depends on. 0 takes the times as independent. Dates
+            set the steps, and rows without labels are consecutive.
 
     Raises:
         ValueError: If a table cannot be read, shapes or labels do not match, or y is all NaN.
@@ -95,10 +104,14 @@ class StationGP(Model):
         torch.Size([30, 50])
         >>> bool(model.fill().mean[3, 2].isfinite())
         True
+        >>> model.forecast(3).fill().mean.shape  # what the stations will read
+        torch.Size([3, 5])
     """
 
     covar_module: HybridKernel  # the prior of f_t; `lasting` has those of b and o
     amplitudes: Tensor  # s_t, (T,). They are one until `fit` finds them.
+    volatilities: Tensor  # the memory's v_t, (T,)
+    _steps: Tensor  # (T,); see `StationPrior`
     _lacking: Tensor  # see `lacking_stations`
     _content = "StationGP"
     _gather = staticmethod(network.at_every_station)
@@ -118,7 +131,9 @@ class StationGP(Model):
         robust: bool = False,
         time: Any = None,
         station: Any = None,
+        lags: int = 2,
     ) -> None:
+        check_whole(lags, "lags", 0)
         source = source_of(ensemble)
         if source.batch_shape:
             raise TypeError(
@@ -128,13 +143,14 @@ class StationGP(Model):
         record = read_record(source, x, y, time, station, check_station_count)
         if record.y.isnan().all():
             raise ValueError("StationGP needs at least one reading, but y has none.")
-        check_record_size(*record.y.shape)
+        timeline = Timeline.of(record, lags, background, len(record.y))
+        check_record_size(len(timeline.steps), len(record.x), lags)
+        headers = record.headers | named_columns(noise, censored, sensor_covariates)
         covariates, at_stations = station_covariates(covariates, sensor_covariates, record, source)
         noise = station_noise(noise, record, source.layout)
         lacking = lacking_stations(record, at_stations, noise)
         if torch.is_tensor(noise):
             noise = noise.masked_fill(noise.isnan() & record.y.isnan().all(0), 0.0)
-        headers = record.headers | ({"censored": censored} if isinstance(censored, str) else {})
         with record.naming_stations():
             observations, likelihood, kernel = hybrid_parts(
                 record.x.detach(),
@@ -146,9 +162,12 @@ class StationGP(Model):
                 covariates=covariates,
                 sensor_covariates=at_stations,
             )
-            observations = replace(observations, labels=record.labels, headers=headers)
-            super().__init__(observations, likelihood, kernel)
-            self._backgrounds = Backgrounds().followed_by(background, self._source, record, record)
+            whole = record.at(timeline.times, len(timeline.steps))
+            observations = observations.on_times(timeline.rows, len(whole.y), whole.labels)
+            super().__init__(replace(observations, headers=headers), likelihood, kernel)
+            self._backgrounds = Backgrounds().on_times(
+                timeline.rows[:0], background, self._source, whole, timeline.rows
+            )
             self._at_stations = self._backgrounds.at_stations(
                 self._source, self._positions(), record
             )
@@ -158,9 +177,18 @@ class StationGP(Model):
         # Real readings vary at every scale, as the exponential kernel does.
         kernel.correction.nu = self.lasting.covar_module.correction.nu = 0.5
         self.register_buffer("_lacking", lacking, persistent=False)
-        self.register_buffer("amplitudes", to_work(observations.y).new_ones(len(observations.y)))
+        self.register_buffer("amplitudes", to_work(observations.y).new_ones(0))
+        self.register_buffer("volatilities", self.amplitudes, persistent=False)
+        self.register_buffer("_steps", None, persistent=False)
+        self._set_times(timeline.steps, timeline.rows[:0])
+        self._lags = int(lags)
+        self._memory: Memory | None = None  # until `fit` learns it
         self.register_load_state_dict_post_hook(StationGP._after_loading)
         self._await_fit()
+
+    @property
+    def lags(self) -> int:
+        return self._lags
 
     def forward(self, *inputs: Any, **options: Any) -> NoReturn:
         raise TypeError(
@@ -196,76 +224,83 @@ class StationGP(Model):
         return self
 
     @outside_inference_mode()
-    def extend(self, y: Any, background: Any = None, *, censored: Any = None) -> "StationGP":
-        """A new model with further times, and the same hyperparameters. This one is unchanged.
+    def extend(
+        self,
+        y: Any,
+        background: Any = None,
+        *,
+        censored: Any = None,
+        x: Any = None,
+        noise: Any = None,
+        sensor_covariates: Any = None,
+    ) -> "StationGP":
+        """A new model with further readings, and the same fit. This one is unchanged.
 
-        The lasting error and beta learn from the new readings. The earlier times are not solved
-        again, unless the model has limits, or a stated noise under a warp.
+        They may be of new times, of times that it has, and of new stations. The lasting error and
+        beta learn from them. Earlier times are not solved again, unless there is a new station, or
+        the model has limits or a stated noise under a warp.
 
         Args:
-            y: Readings (N,) or (k, N) at the same stations, or a wide or a long table of them.
-            background: Its fields for those times, if the model has a background.
-            censored: Flags for the new readings. A long table's are read from the same column as
-                when the model was built.
+            y: Readings (N,) or (k, N), or a wide or a long table of them. Rows without labels are
+                the steps that follow.
+            background: Its fields for the new times, if the model has a background.
+            censored: Flags for the new readings.
+            x: New stations, whose readings follow the others' in `y`. A long table places its own.
+            noise, sensor_covariates: The new stations' own, if the other stations have such values.
+                These and `censored` are by default in the columns that the model was built from.
 
         Raises:
-            ValueError: If a station is unknown, a time is in the record already, or `background`
-                is given for only some of the times.
+            ValueError: If a reading differs from one that the record has, a station has moved or
+                has no position, or `background` is given for only some of the times.
         """
-        if (background is None) == bool(self._backgrounds.pieces):
-            raise ValueError(
-                "The model has a background, so pass that of the new times too."
-                if background is None
-                else "The model was built without a background, so it cannot take one now."
-            )
-        known, source = self._record, self._source
-        further = read_further(source, known, y)
-        record, new = joined(known, further), slice(len(known.y), None)
-        check_record_size(*record.y.shape)
-        with record.naming_stations():
-            source.check_sensors(record.x, ~record.y.isnan())
-        if (wrong := self._lacking & ~further.y.isnan().all(0)).any():
-            raise ValueError(
-                f"y has readings at the stations {record.names(wrong)}, whose noise or "
-                "sensor_covariates were NaN. Leave them out, or build a new model."
-            )
-        if censored is None and further.table is not None:
-            censored = known.headers.get("censored")
-        flags = station_flags(censored, further, source.layout)
-        later = with_flags(
-            source, TrainingData(further.x, further.y, None), flags, self.observations.robust
-        )
-        earlier, other = self._posterior().shared, copy.deepcopy(self)
-        other.observations = other.observations.with_times(later, record.labels, record.headers)
-        other.amplitudes = torch.cat([self.amplitudes, self.amplitudes.new_ones(len(further.y))])
-        other._backgrounds = self._backgrounds.followed_by(background, source, further, record)
-        with torch.no_grad():
-            if self.observations.screened:
-                screen(other, new)
-            find_amplitudes(other, new, earlier=earlier)
-        other._warned |= warn_of_distance(other._posterior().during(new))
-        return other
+        further = read_further(self._source, self._record, y, x)
+        return extended(self, further, background, censored, noise, sensor_covariates)
+
+    @outside_inference_mode()
+    def forecast(self, steps: int = 1, background: Any = None) -> Forecast:
+        """The `steps` times after the record's last. This model is unchanged.
+
+        The error bars widen with the lead, to those of a time without readings.
+
+        Args:
+            steps: How many.
+            background: Its fields for those times, if the model has a background.
+
+        Returns:
+            An object with this model's `predict`, `fill`, `sample` and `weighted_sum`.
+        """
+        check_whole(steps, "steps", 1)
+        check_record_size(len(self.amplitudes) + steps, len(self._lacking), self.lags)
+        known = self._record
+        further = Further(known.at(following_times(known, steps), steps), None)
+        longer = extended(self, further, background, None, None, None)
+        return Forecast(longer, longer._steps.cpu().numpy().argsort()[-steps:])
 
     @torch.no_grad()
-    def fill(self) -> Prediction:
-        """The readings, with their gaps filled. It uses each station's own offset.
+    def fill(self, *, times: Any = None) -> Prediction:
+        """The readings, with their gaps filled. It uses each station's own offset and history.
+
+        Args:
+            times: As for `predict`.
 
         Returns:
             A Prediction (T, N). What was measured stays as read, with a standard deviation of zero.
             Limits and discounted readings are estimated as gaps are. It is NaN at a station that
             has no reading, and lies outside the domain or has a NaN as its noise or covariate.
         """
-        labels, layout = self._times(None).labels, self._source.layout
-        x, y = self.train_inputs[0], self.train_targets
-        posterior, dtype = self._checked_record().during(slice(None)), self._source.result_dtype(x)
-        (shift, variance), readings = posterior.of_readings(), posterior.readings
-        read = readings.noise.measured(readings.observed)
-        mean = (readings.sensors.mean + readings.residual.where(read, shift)).to(dtype)
+        asked, layout, x = self._times(times), self._source.layout, self.train_inputs[0]
+        index = torch.as_tensor(asked.distinct, device=x.device)
+        posterior, dtype = self._checked_record().during(index), self._source.result_dtype(x)
+        readings = posterior.readings
+        parts = *posterior.of_readings(), readings.residual, self.train_targets[index]
+        shift, variance, residual, y = map(asked.arranged, parts)
+        read = asked.arranged(readings.noise.measured(readings.observed))
+        mean = (readings.sensors.mean + residual.where(read, shift)).to(dtype)
         stddev = variance.sqrt().masked_fill(read, 0.0).to(dtype)
         unknown = ~network.placed(self.observations, self.ensemble) | self._lacking
         mean, stddev = (part.masked_fill(unknown, math.nan) for part in (mean, stddev))
         estimate = Estimate.of(
-            mean, stddev, layout, x, labels, of_sensors(self.observations.labels)
+            mean, stddev, layout, x, asked.labels, of_sensors(self.observations.labels)
         )
         return as_prediction(
             estimate._replace(
@@ -286,7 +321,7 @@ class StationGP(Model):
         """
         points, covariates = self._points(x, sensor_covariates)
         x, rows = (None, None) if points is None else (points.x.detach(), points.rows)
-        source, posterior = self._source, self._checked_record().during(slice(0, 1))
+        source, posterior = self._source, self._checked_record().during(slice(-1, None))
         layout = source.layout
         plain = Layout(
             [replace(variable, warp=None) for variable in layout.variables], layout.names
@@ -326,6 +361,15 @@ class StationGP(Model):
         observations = self.observations
         return Record(observations.x, observations.y, observations.labels, observations.headers)
 
+    def _set_times(self, steps: np.ndarray, rows: np.ndarray) -> None:
+        """For a record of these `steps`, in which the present times have these `rows`."""
+        device = self.amplitudes.device
+        self._steps, index = (torch.as_tensor(part, device=device) for part in (steps, rows))
+        self.amplitudes, self.volatilities = (
+            scales.new_ones(len(steps)).index_copy_(0, index, scales)
+            for scales in (self.amplitudes, self.volatilities)
+        )
+
     def _positions(self) -> Tensor:
         return network.positions(self.observations, self.ensemble)
 
@@ -337,14 +381,15 @@ class StationGP(Model):
         self._at_stations = self._backgrounds.at_stations(
             self._source, self._positions(), self._record, self._at_stations
         )
-        return self._at_stations.values
+        return self._backgrounds.in_order(self._at_stations, len(self.amplitudes))
 
     def _prior(self) -> StationPrior:
         self._source.check_unchanged()
         x, lasting = self._positions(), self.lasting
         kernels = covariance_of(self.covar_module, x), covariance_of(lasting.covar_module, x)
         noises = self._typical_noise(), lasting.likelihood.noise_at(x).variances
-        return StationPrior(*kernels, *noises, self.amplitudes, self._background_at_stations())
+        of_times = self._steps, self.amplitudes, self.volatilities, self._background_at_stations()
+        return StationPrior(*kernels, *noises, self._memory, *of_times)
 
     def _gaussian(self, *, every: bool = False) -> tuple[Tensor, Tensor, Noise]:
         _, y, noise = super()._gaussian(every=every)
@@ -408,12 +453,12 @@ class StationGP(Model):
         return holders_among(self.likelihood, self.covar_module, self.covar_module.correction)
 
     def _discount(self) -> bool:
-        screen(self, slice(None))
+        screen(self)
         return True
 
     def _fault_search(self) -> FaultSearch:
         search = record_faults(self)
-        return lambda _: search(slice(None))
+        return lambda _: search()
 
     def _worst_reading(self, errors: Tensor | None) -> None:
         """Whole stations are left out, so no single reading is named."""
@@ -435,6 +480,10 @@ class StationGP(Model):
             "covariate_scale": lasting.covar_module.covariate_scale,
             "amplitudes": self.amplitudes,
             "background": list(backgrounds.pieces),
+            "background_index": backgrounds.index,
+            "lags": self.lags,
+            "memory": self._memory and vars(self._memory),
+            "volatilities": self.volatilities,
             "headers": self.observations.headers,
             "lacking": self._lacking,
         }
@@ -443,7 +492,7 @@ class StationGP(Model):
 
     @staticmethod
     def _options(data: dict[str, Any]) -> dict[str, Any]:
-        return {}
+        return {"lags": data["stations"]["lags"]}
 
     def _restore(self, name: str, data: dict[str, Any]) -> None:
         daily, lasting = self.covar_module, self.lasting.covar_module
@@ -459,49 +508,39 @@ class StationGP(Model):
             self.amplitudes.copy_(torch.from_numpy(saved["amplitudes"]))
             self._lacking.copy_(torch.from_numpy(saved["lacking"]))
             self.observations = replace(self.observations, headers=saved["headers"])
-            self._backgrounds = Backgrounds(tuple(saved["background"]))
+            self._backgrounds = Backgrounds(tuple(saved["background"]), saved["background_index"])
+            if saved["memory"] is not None:
+                self._memory = Memory(**saved["memory"]).map(torch.as_tensor)
+                self.volatilities.copy_(torch.from_numpy(saved["volatilities"]))
+            times = times_of(self.observations.labels) if self.lags else None
+            self._steps = torch.from_numpy(Clock(times, len(self.amplitudes)).steps)
             self._at_stations = self._backgrounds.at_stations(
                 self._source, self._positions(), self._record
             )
 
     def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        destination[f"{prefix}readings_fingerprint"] = self._fingerprint()
+        destination.update({prefix + key: part for key, part in state.entries(self).items()})
 
     def _load_from_state_dict(self, state_dict: dict, prefix: str, *args: Any) -> None:
-        """The amplitudes are taken over only from a state of the same readings and background."""
-        present = self._fingerprint()
-        saved = state_dict.pop(f"{prefix}readings_fingerprint", present).to(present)
-        present = present[0] if saved.dim() == 1 else present  # 0.3.0 saved the first row alone
-        self._foreign_state = saved.shape != present.shape or not torch.allclose(
-            saved, present, 1e-6, 0
-        )
-        upgrade_model_state(state_dict, prefix)
-        judged = state_dict.get(f"{prefix}judged")
-        self._state_was_screened = judged is not None and judged.numel() > 0
-        if self._foreign_state:
-            state_dict[f"{prefix}amplitudes"] = torch.ones_like(self.amplitudes)
+        self._loaded = state.take_entries(self, state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
-    @torch.no_grad()
     def _after_loading(self, _: Any) -> None:
-        """Other readings get amplitudes and faults of their own, as they do in `extend`."""
-        if self._foreign_state or (self._state_was_screened and not self.observations.screened):
-            screen(self, slice(None))
-            find_amplitudes(self, slice(None))
+        state.complete(self, self._loaded)
 
-    def _fingerprint(self) -> Tensor:
-        """(2, T): each time's size, and a sum that depends on signs and the stations' order."""
-        y, g = to_work(self.train_targets), self._background_at_stations()
-        ranks = torch.arange(y.shape[-1], device=y.device) + 1
-        sizes = y.abs() + g.abs()
-        return torch.stack([sizes, ranks * (2 * sizes + y + g / 2)]).nansum(-1)
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
+        super()._apply(fn)
+        if self._memory is not None and self._memory.lags.device != self.amplitudes.device:
+            self._memory = self._memory.to(self.amplitudes.device)  # but it keeps its precision
+        return self
 
     def __repr__(self) -> str:
         (times, count), y = self.train_targets.shape, self.train_targets
         facts = [
             f"stations={count}",
             f"times={times}",
+            f"lags={self.lags}",
             f"missing={float(y.isnan().sum()) / y.numel():.0%}",
         ]
         facts += [

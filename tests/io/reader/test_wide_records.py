@@ -4,6 +4,7 @@ import io
 import json
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -27,7 +28,8 @@ from networks import (
     read_record,
 )
 
-from gpytorch_phik.io.reader.records import Record, joined, read_further
+from gpytorch_phik.io.reader.further import joined, read_further
+from gpytorch_phik.io.reader.records import Record
 from gpytorch_phik.labels import Labels
 
 ARRAY = xr.DataArray(Y, {"time": DATES, "site": NAMES}, ("time", "site"))
@@ -173,10 +175,17 @@ FURTHER = {
 }
 
 
+def extended(known, y):
+    further = read_further(SOURCE, known, y).record
+    whole, rows = joined(known, further)
+    assert rows.tolist() == list(range(len(known.y), len(whole.y)))
+    return replace(whole, y=torch.cat([known.y, further.y]))
+
+
 @pytest.mark.parametrize("y", FURTHER.values(), ids=FURTHER)
 def test_a_record_with_a_further_time_is_the_whole_record(y):
     known = reloaded(read_record(SOURCE, EARLY, "temp"))
-    assert_is_the_network(joined(known, read_further(SOURCE, known, y)))
+    assert_is_the_network(extended(known, y))
 
 
 def test_further_rows_bring_their_own_columns_and_need_no_names():
@@ -185,21 +194,24 @@ def test_further_rows_bring_their_own_columns_and_need_no_names():
         return table.assign(year=2024, month=LONG.date.dt.month, day=LONG.date.dt.day).dropna()
 
     known = reloaded(read_record(SOURCE, other(EARLY), "temp"))
-    further = read_further(SOURCE, known, other(LATE))
+    further = read_further(SOURCE, known, other(LATE)).record
     np.testing.assert_array_equal(
         further.of_readings("height", "noise", ANY), [[15.5, 800, np.nan]]
     )
-    np.testing.assert_array_equal(joined(known, further).y, Y[:, [1, 2, 0]])
-    with pytest.raises(ValueError, match=r"it has \[40\] for"):
-        read_further(SOURCE, known, other(LATE)[1:].assign(lat=40.0))
+    np.testing.assert_array_equal(extended(known, other(LATE)).y, Y[:, [1, 2, 0]])
+    elsewhere = read_further(SOURCE, known, other(LATE)[1:].assign(lat=40.0)).stations
+    assert elsewhere.x.shape == (1, 2) and 40.0 in elsewhere.x
 
 
 @pytest.mark.parametrize(
     ("y", "message"),
     [
-        (LONG, "already has 2024-01-02, 2024-01-13"),
-        (WIDE.iloc[0], "already has 2024-01-02"),
-        (LATE.replace({"station": {"012": "013"}}), "has .013. besides"),
+        (LONG.assign(temp=LONG.temp + 1), "other readings for 2024-01-02, 2024-01-13"),
+        (WIDE.iloc[0] + 1, "already has other readings for 2024-01-02"),
+        (
+            LATE[["date", "station", "temp"]].replace({"station": {"012": "013"}}),
+            "has .013. besides",
+        ),
         (WIDE[2:].assign(new=0.0), "has .new. besides"),
         (LATE.replace({"lon": {5.5: 5.0}}), "'012' has moved"),
         (WIDE[2:].set_axis([3]), "times are dates, but those of y are numbers"),
@@ -210,12 +222,12 @@ def test_further_rows_bring_their_own_columns_and_need_no_names():
 def test_further_readings_that_do_not_fit_are_refused(y, message):
     with pytest.raises(ValueError, match=message):
         known = read_record(SOURCE, EARLY, "temp")
-        joined(known, read_further(SOURCE, known, y))
+        extended(known, y)
 
 
 def test_a_series_names_the_column_of_further_readings_only_if_it_is_that_column():
     known = read_record(SOURCE, EARLY, EARLY.temp)
-    assert_is_the_network(joined(known, read_further(SOURCE, known, LATE)))
+    assert_is_the_network(extended(known, LATE))
     with pytest.raises(ValueError, match="is a long table, but lacks"):
         read_further(SOURCE, read_record(SOURCE, EARLY, EARLY.temp + 273), LATE)
 
@@ -223,8 +235,8 @@ def test_a_series_names_the_column_of_further_readings_only_if_it_is_that_column
 def test_times_without_a_date_are_left_blank():
     known = read_record(SOURCE, STATIONS, WIDE[:1])
     for y in (Y[1], WIDE[2:]):
-        known = joined(known, read_further(SOURCE, known, y))
+        known = extended(known, y)
     assert_is_the_network(known, pd.DatetimeIndex([DATES[0], None, DATES[2]]))
     plain = read_record(SOURCE, X, Y[:2])
-    whole = joined(plain, read_further(SOURCE, plain, WIDE[2:]))
+    whole = extended(plain, WIDE[2:])
     np.testing.assert_array_equal(along(whole, 0), pd.DatetimeIndex([None, None, DATES[2]]))

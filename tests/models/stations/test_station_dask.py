@@ -9,8 +9,8 @@ import xarray as xr
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
-from dense_record import AXES, POINTS, RUNS, assert_same, by_hand, record
-from gpytorch_phik import Ensemble, StationGP, cross_validate
+from dense_record import AXES, POINTS, RUNS, assert_same, by_hand, record, with_memory
+from gpytorch_phik import Ensemble, cross_validate
 from unfitted import unfitted_stations
 
 X, Y, BACKGROUND = record()
@@ -29,9 +29,10 @@ def build(kind, lazy=True, y=Y, background=BACKGROUND):
         if lazy and kind != "runs"
         else background + 5
     )
-    return by_hand(
-        StationGP(X, y + 5, ensemble, background=None if kind == "runs alone" else fields)
+    model = by_hand(
+        unfitted_stations(X, y + 5, ensemble, background=None if kind == "runs alone" else fields)
     )
+    return model if kind in ("runs", "warp") else with_memory(model)
 
 
 def refuse(*_, **__):
@@ -100,7 +101,7 @@ def test_ten_years_make_a_small_graph(kind):
     model = build(kind, y=y, background=background)
     prediction = model.predict()
     assert len(prediction.stddev.dask) < 3650
-    assert len(cloudpickle.dumps(prediction.stddev)) < 4 * (background.nbytes + 10 * y.nbytes)
+    assert len(cloudpickle.dumps(prediction.stddev)) < 4 * (background.nbytes + 15 * y.nbytes)
     assert_allclose(
         prediction.stddev[3000],
         build(kind, False, y, background).predict(times=3000).stddev,

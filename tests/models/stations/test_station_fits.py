@@ -24,7 +24,8 @@ def assert_as_fitted(prediction, unit=1.0, zero=0.0):
 
 def test_the_order_of_stations_and_times_does_not_matter():
     stations, times = (np.random.default_rng(0).permutation(n) for n in (8, 12))
-    model = StationGP(X[stations], Y[times][:, stations], ENSEMBLE, background=BACKGROUND[times])
+    y = pytest.importorskip("pandas").DataFrame(Y[times][:, stations], 0.5 * times)
+    model = StationGP(X[stations], y, ENSEMBLE, background=BACKGROUND[times])
     assert_as_fitted(model.fit().predict(POINTS, noise=True, times=times.argsort()))
 
 
@@ -32,7 +33,7 @@ def test_a_thinned_record_is_fitted_alike_in_any_order_of_its_times(monkeypatch)
     monkeypatch.setattr("gpytorch_phik.models.stations.fit._READINGS", 15 * 8)
     x, y, _ = record(30, 8)
     y[1::2] += np.random.default_rng(0).normal(size=(15, 8))  # noisy days between calm nights
-    forward, backward = (StationGP(x, y[::step].copy(), ENSEMBLE).fit() for step in (1, -1))
+    forward, backward = (StationGP(x, y[::step].copy(), ENSEMBLE, lags=0) for step in (1, -1))
     assert_same(forward.predict(), backward.predict(times=np.arange(29, -1, -1)), 1e-4)
 
 

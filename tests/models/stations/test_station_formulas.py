@@ -22,6 +22,7 @@ from dense_record import (
     by_hand,
     on_grid,
     record,
+    with_memory,
 )
 from gpytorch_phik import Ensemble, MultilevelEnsemble, StationGP, cross_validate
 from gpytorch_phik.ensemble import source_of
@@ -33,12 +34,21 @@ CASES = [
     "gaps", "no background", "long", "never read", "read once", "one time", "one station",
     "one reading", "shared position", "no noise", "noise by station", "covariate",
 ]  # fmt: skip
+REMEMBERED = ["gaps", "no background", "many pieces", "never read", "one time", "one station"]
+CASES += [f"{name}, 2 lags" for name in REMEMBERED] + ["gaps, 1 lag", "read once, 3 lags"]
 
 
 @cache
 def case(name):
     """The model, its readings, and the dense record at the points followed by the nodes."""
-    sizes = {"long": (12, 5), "one time": (1, 7), "one station": (6, 1), "one reading": (1, 1)}
+    name, _, lags = name.partition(", ")
+    sizes = {
+        "long": (12, 5),
+        "many pieces": (36, 7),
+        "one time": (1, 7),
+        "one station": (6, 1),
+        "one reading": (1, 1),
+    }
     x, y, background = record(*sizes.get(name, ()))
     options = {
         "no noise": {"noise": 0.0},
@@ -47,12 +57,15 @@ def case(name):
     }.get(name, {})
     if name in ("never read", "read once"):
         y[int(name == "read once") :, 3] = np.nan
+    if name == "many pieces":
+        y[1:][np.random.default_rng(0).random((35, 7)) < 0.7] = np.nan
     if name == "shared position":
         x[5] = x[0]
     background = None if name == "no background" else background
     model = by_hand(unfitted_stations(x, y, ENSEMBLE, background=background, **options))
     if name == "covariate":
         model.covar_module.covariate_scale.fill_(0.3)
+    model = with_memory(model, int(lags[0])) if lags else model
     points = np.r_[POINTS, NODES]
     at_points = None if background is None else on_grid(background, np.r_[x, points])
     return model, y, DenseRecord(model, points, at_points)
@@ -67,7 +80,7 @@ def test_the_field_and_the_lasting_error_are_the_dense_ones(name):
     assert_moments(model.predict(times=-1), *dense.moments(y, dense.field[-1, 4:]))
     assert_moments(model.bias(POINTS), *dense.moments(y, dense.lasting[:4]))
     assert_moments(model.bias(), *dense.moments(y, dense.lasting[4:]))
-    if name == "no background":
+    if name.startswith("no background"):
         assert model.background_slope is None
     else:
         slope = model.background_slope
@@ -129,7 +142,8 @@ def assert_drawn_from(draws, mean, covariance, tolerance):
 
 
 @pytest.mark.parametrize(
-    "name", ["gaps", "no background", "never read", "one station", "covariate"]
+    "name",
+    ["gaps", "no background", "never read", "one station", "covariate", *CASES[-8:-6], *CASES[-5:]],
 )
 def test_samples_have_the_dense_moments_between_times_too(name):
     model, y, dense = case(name)
@@ -206,12 +220,13 @@ def test_nothing_is_made_up_at_a_station_that_is_neither_read_nor_described(lack
 # Limits
 
 
-@pytest.mark.parametrize("side", [-1, 1])
-def test_one_limit_gives_the_truncated_normal(side):
+@pytest.mark.parametrize(("side", "lags"), [(-1, 0), (1, 0), (1, 2)])
+def test_one_limit_gives_the_truncated_normal(side, lags):
     x, y, background = record()
     flags, rest = np.zeros_like(y), y.copy()
     flags[4, 3], rest[4, 3] = side, np.nan
     model = by_hand(unfitted_stations(x, y, ENSEMBLE, background=background, censored=flags))
+    model = with_memory(model) if lags else model
     dense = DenseRecord(model, POINTS, on_grid(background, np.r_[x, POINTS]))
     mean, covariance = dense.joint(rest, np.r_[dense.readings[4, 3], dense.field.ravel()])
     spread = covariance[0, 0] ** 0.5

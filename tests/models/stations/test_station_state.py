@@ -77,7 +77,6 @@ def test_a_fitted_and_extended_model_survives_files_states_and_copies(option, tm
         HybridGP.load(tmp_path / "model.phik")
 
 
-@pytest.mark.filterwarnings("ignore:With robust=True")
 @pytest.mark.parametrize("option", ["plain", "background", "robust"])
 def test_extending_solves_only_the_new_times(option, monkeypatch):
     model, solved, solve = by_hand(build(option, slice(9))), [], RecordPrecision.__init__
@@ -102,10 +101,7 @@ def test_daily_extensions_do_not_pile_up():
     model = by_hand(build("plain", slice(4)))
     for row in Y[4:]:
         model = model.extend(row)
-    posterior, kept = model._posterior(), 0
-    while posterior is not None:
-        posterior, kept = posterior.start, kept + 1
-    assert kept == 2
+    assert model._conditioner.earlier is None and len(model._posterior()._checkpoints) == 4
 
 
 def test_a_wild_new_time_gets_a_large_amplitude_and_an_empty_one_changes_nothing():
@@ -255,7 +251,7 @@ def test_a_cast_to_float32_changes_little():
 
 def test_float32_data_give_float32_results():
     x, y, background, runs = (part.astype("f4") for part in (X, Y, BACKGROUND, RUNS))
-    model = by_hand(StationGP(x, y, Ensemble.from_grid(runs, AXES), background=background))
+    model = by_hand(unfitted_stations(x, y, Ensemble.from_grid(runs, AXES), background=background))
     assert {p.mean.dtype for p in (model.predict(), model.fill(), model.bias())} == {torch.float32}
     assert_same_models(model, by_hand(build("background")), 1e-4)
 

@@ -154,8 +154,9 @@ def test_a_table_of_further_days_extends_a_saved_model(form, tmp_path):
     assert_same(model.predict(times="2024-03-03"), plain.predict(times=5))
     filled = model.fill().to_xarray()["mean"]
     assert_array_equal(filled[filled.dims[0]], DATES)
-    with pytest.raises(ValueError, match="already has"):
-        model.extend(rest, FIELDS)
+    assert_same(model.extend(rest, FIELDS).fill(), model.fill(), 0.01)  # a job that runs twice
+    with pytest.raises(ValueError, match="already has other readings"):
+        model.extend(rest + 1 if form == "wide" else rest.assign(t=rest.t + 1), FIELDS)
 
 
 @pytest.mark.parametrize("text", [False, True])
@@ -225,7 +226,7 @@ def test_plots_show_one_time_with_its_readings():
 
 def test_the_repr_tells_the_size_and_the_slope():
     slope = PLAIN.background_slope
-    assert "stations=7, times=6, missing=36%" in repr(PLAIN)
+    assert "stations=7, times=6, lags=2, missing=36%" in repr(PLAIN)
     assert f"background_slope={slope.mean:.2f} +- {slope.stddev:.2f}" in repr(PLAIN)
     assert "sensors=7" in repr(cross_validate(PLAIN))
 
