@@ -54,6 +54,7 @@ accuracy: .venv/installed-dev
 	$(BIN)/python benchmarks/published.py
 	$(BIN)/python benchmarks/multilevel.py
 	$(BIN)/python benchmarks/stations.py $(if $(STATIONS),"$(STATIONS)")
+	$(BIN)/python benchmarks/in_time.py $(if $(STATIONS),"$(STATIONS)")
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -2,16 +2,18 @@
 
 Unless a row says otherwise there are 365 days, 200 sensors, 128 x 128 nodes, 40 runs and 10% gaps.
 The work is the fit and every day's mean and standard deviation, once the covariance is learned.
-To run some groups only, name them: gaps, gridpp, days, nodes, local, learning, stations.
+To run some groups only, name them: gaps, gridpp, days, nodes, local, learning, stations, daily.
 """
 
 import multiprocessing
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import gridpp
 import numpy as np
+import pandas as pd
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -171,23 +173,38 @@ def learning():
     row("One day: the first fit / a later one", seconds(fit), seconds(lambda: fit(record.ensemble)))
 
 
-def _station_fit(days, count):
+def _station_fit(days, count, lags):
     record = Record(days, count)
     y = record.gappy + np.random.default_rng(3).normal(0, 0.3, count)  # each site's offset
-    took = seconds(lambda: StationGP(record.x, y, record.ensemble).fit(), 1)
+    took = seconds(lambda: StationGP(record.x, y, record.ensemble, lags=lags).fit(), 1)
     return took, resident("VmHWM") / 2**30
 
 
 def stations():
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        sizes = (365, 200), (3650, 200), (365, 2000)
-        usual, long, wide = (pool.apply(_station_fit, size) for size in sizes)
-    for name, case in (("3,650 days / 365", long), ("2,000 stations / 200", wide)):
-        row(f"StationGP's fit: {name}", case[0], usual[0])
-        row("  the whole process's peak memory", case[1], usual[1], "GiB")
+        for days, count in ((365, 200), (3650, 200), (365, 2000)):
+            default, plain = (pool.apply(_station_fit, (days, count, lags)) for lags in (2, 0))
+            row(f"StationGP's fit, {days} x {count} / lags=0", default[0], plain[0])
+            row("  the whole process's peak memory", default[1], plain[1], "GiB")
+
+
+def daily():
+    record = Record(3660)
+    y = pd.DataFrame(record.gappy, pd.date_range("2015-01-01", periods=3660))
+    year = StationGP(record.x, y[:365], record.ensemble).fit()
+    models = year.extend(y[365:3650]), year
+    days = [y[len(model.amplitudes) :][:1] for model in models]
+    row(
+        "Adding a day: to ten years / to one",
+        *(seconds(partial(m.extend, d), 9) for m, d in zip(models, days, strict=True)),
+    )
+    row(
+        "A day's forecast: the same",
+        *(seconds(lambda m=m: m.forecast(1).fill(), 9) for m in models),
+    )
 
 
 if __name__ == "__main__":
-    for group in (gaps, beside_gridpp, days, nodes, local, learning, stations):
+    for group in (gaps, beside_gridpp, days, nodes, local, learning, stations, daily):
         if not sys.argv[1:] or any(word in group.__name__ for word in sys.argv[1:]):
             group()

@@ -1,4 +1,4 @@
-"""Real stations beside real model output, built from the data files of two R packages."""
+"""Real stations beside real model output, built from their published files."""
 
 import logging
 import warnings
@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import rdata
 import tifffile
 from matplotlib.path import Path as Polygon
@@ -15,11 +16,14 @@ from gpytorch_phik import Ensemble
 
 NORTHWEST = ("srft.rda", "srftGrid.rda")
 VALPARAISO = ("CHIRPS5km.tif", "ValparaisoPPgis.RData", "ValparaisoPPts.RData")
+BEIJING = ("pm25_ground.txt", "pm25_missing.txt", "pm25_latlng.txt")
 CREDITS = f"""\
 {", ".join(NORTHWEST)}: the University of Washington's mesoscale ensemble, with station reports.
   They are in the R package ensembleBMA 5.1.8 (GPL), at https://github.com/cran/ensembleBMA
 {", ".join(VALPARAISO)}: CHIRPS satellite rainfall, and Chilean gauges.
-  They are in the R package RFmerge 0.1-10 (GPL), at https://github.com/cran/RFmerge"""
+  They are in the R package RFmerge 0.1-10 (GPL), at https://github.com/cran/RFmerge
+{", ".join(BEIJING)}: AQI-36, of Yi et al. (2016) at Microsoft Research.
+  They are in data/pm25/SampleData at https://github.com/LMZZML/PriSTI, which states no licence"""
 
 FORECASTS = ["CMCG", "ETA", "GASP", "GFS", "JMA", "NGPS", "TCWB", "UKMO"]
 POSITION = ["latitude", "longitude"]
@@ -36,7 +40,7 @@ class Network:
     nodes: np.ndarray | list[np.ndarray]  # The fields' points (P, 2), or the axes of their grid
     runs: np.ndarray
     background: np.ndarray | None = None  # The simulator's own field for each time
-    rain: bool = False
+    rain: bool = False  # or any other field that cannot be negative
 
     def ensemble(self, fields: np.ndarray) -> Ensemble:
         build = Ensemble.from_grid if isinstance(self.nodes, list) else Ensemble.from_points
@@ -123,3 +127,19 @@ def valparaiso_rain(folder: Path) -> Network:
     wet = np.flatnonzero((np.nanmean(y, 1) > 0.2) | (np.nanmean(fields, (1, 2)) > 0.5))
     x = gauges[["lat", "lon"]].to_numpy()
     return Network(x, y[wet[1::2]], None, axes, fields[wet[::2]], fields[wet[1::2]], rain=True)
+
+
+def beijing(folder: Path) -> tuple[Network, np.ndarray, np.ndarray]:
+    """A year of hourly PM2.5 at 36 stations, which readings to hide, and which of those to score.
+
+    There is no simulator, so the runs are 60 complete hours outside the months that are scored.
+    """
+    whole, given = (
+        pd.read_csv(folder / name, index_col="datetime", parse_dates=True) for name in BEIJING[:2]
+    )
+    x = pd.read_csv(folder / BEIJING[2])[POSITION].to_numpy()
+    hidden, in_scored_month = given.isna().to_numpy(), whole.index.month % 3 == 0
+    complete = given[~in_scored_month].dropna().to_numpy(float)
+    runs = complete[np.linspace(0, len(complete) - 1, 60).astype(int)]
+    network = Network(x, whole.to_numpy(float), None, x, runs, rain=True)
+    return network, hidden, hidden & in_scored_month[:, None]

@@ -40,3 +40,17 @@ def test_each_reading_is_hidden_once_and_scored_as_the_closed_forms_say(benchmar
     np.testing.assert_allclose(crps, exact, atol=2e-3)
     np.testing.assert_allclose(squares, y**2)
     np.testing.assert_array_equal(inside, np.abs(y) < 1.96)
+
+
+def test_the_rivals_in_time_fill_a_record_with_honest_error_bars(benchmark):
+    pytest.importorskip("statsmodels")
+    rivals, rng = importlib.import_module("in_time_rivals"), np.random.default_rng(0)
+    y = rng.normal(size=(400, 1)) + 0.3 * rng.normal(size=(400, 6))
+    for t in range(1, 400):
+        y[t] += 0.95 * y[t - 1]
+    hidden, errors = rng.random(y.shape) < 0.1, []
+    for rival in (rivals.interpolation, rivals.regression, rivals.kalman_smoother):
+        mean, stddev = (part[hidden] for part in rival(np.where(hidden, np.nan, y)))
+        assert 0.7 < np.std((mean - y[hidden]) / stddev) < 1.3
+        errors.append(np.std(mean - y[hidden]))
+    assert errors[2] < 0.6 * min(errors[:2])
