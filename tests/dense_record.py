@@ -104,7 +104,11 @@ def with_memory(model, lags=2):
     slopes[0] += 0.6 * identity
     covariance, usual = 0.1 * (random[0] @ random[0].T + identity), random[0, 0]
     memory = Memory(
-        stations.cpu(), *slopes.split([lags, inputs]), usual, covariance, usual.new_tensor(0.7)
+        stations.cpu(),
+        *slopes.split([lags, inputs]),
+        usual,
+        covariance,
+        *usual.new_tensor([0.7, 1.0]),
     )
     model._memory = memory.to(model.amplitudes.device)
     model.volatilities.copy_(1.1 + 0.6 * torch.arange(len(model.amplitudes)).cos())

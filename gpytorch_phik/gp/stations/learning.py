@@ -23,7 +23,7 @@ from .regression import Regression
 from .shared import SLOPE, SLOPE_SPREAD, SharedUnknowns
 
 # Priors.
-_SHARES = 1 / 3, 2 / 3, 1.0, 2 / 3, 1 / 3  # of neighbouring times, in a time's volatility
+_SHARES = 1 / 3, 2 / 3, 0.0, 2 / 3, 1 / 3  # the most that neighbours count in a time's volatility
 _FIRST_PERSISTENCE = 0.5
 # Numerical.
 _ROUNDS, _FURTHER_ROUNDS = 8, 3  # of a fit, and for the volatilities of further times
@@ -62,14 +62,27 @@ class _Anomalies:
     def equations(self, rule: Rule, squares: Tensor) -> Equations:
         return Equations(rule, self.links, self.weights(squares), self.background)
 
-    def squares(self, expected: Expected) -> Tensor:
-        """Each v_t^2, from its own misfit and its neighbours'. The gaps' share counts too."""
-        counts = ~self.links.begins * self.z.new_tensor(self.z.shape[1])
-        both = pad(
-            torch.stack([expected.misfits * ~self.links.begins, counts]), (len(_SHARES) // 2,) * 2
-        )
-        misfit, count = both.unfold(-1, len(_SHARES), 1) @ both.new_tensor(_SHARES)
+    def squares(self, expected: Expected, steadiness: Tensor) -> Tensor:
+        """Each v_t^2, from its own misfit and its neighbours'. The gaps' share counts too.
+
+        `steadiness` is a correlation, so its square is the share that the neighbours explain.
+        """
+        linked, shares = ~self.links.begins, self.z.new_tensor(_SHARES)
+        both = torch.stack([expected.misfits, torch.full_like(expected.misfits, self.z.shape[1])])
+        both = both * linked
+        around = pad(both, (len(shares) // 2,) * 2).unfold(-1, len(shares), 1) @ shares
+        misfit, count = both + steadiness.square() * around
         return (DEGREES + misfit) / (DEGREES + count)
+
+    def steadiness(self, expected: Expected) -> Tensor:
+        """The share of the variance of the misfits' logarithm that persists, or is mere chance.
+
+        Only so far can a time's neighbours tell of its volatility.
+        """
+        count = self.z.shape[1]
+        logs = (DEGREES + expected.misfits[~self.links.begins]).log()
+        logs, chance = logs - logs.mean(), len(logs) * 2 / (DEGREES + count)
+        return ((logs[1:] @ logs[:-1] + chance) / (logs @ logs)).nan_to_num(1.0).clamp(0.0, 1.0)
 
 
 def learn_memory(
@@ -88,16 +101,21 @@ def learn_memory(
     regional = (record.background - usual).mean(1, keepdim=True)
     trust = _regional_trust(posterior, record.rows, regional * unit.mean()) * has_background
     record.z = record.z - (trust * regional).where(record.observed, 0.0)
-    memory = Memory(stations, slopes[:lags], slopes[lags:], usual, (1 - first**2) * k, first)
+    memory = Memory(stations, slopes[:lags], slopes[lags:], usual, (1 - first**2) * k, first, first)
     squares = posterior.squares[record.rows, 0]
+    spread = posterior.shared.spread[:, stations] / unit
+    doubt_of_u = spread.mT @ spread  # which moves all the anomalies of a window alike
     with progress_bar("Learning the memory", " rounds", _ROUNDS) as bar:
         for _ in range(_ROUNDS):
             equations = record.equations(Rule(memory, k), squares)
             expected, size = equations.expected(record.z), (lags + 1) * count
             x = torch.cat([record.links.windows(expected.anomalies, lags + 1), equations.inputs], 1)
-            gram = x.mT @ (x * record.weights(squares).unsqueeze(-1))
+            weights = record.weights(squares)
+            gram = x.mT @ (x * weights.unsqueeze(-1))
             gram[:size, :size] += expected.doubt[:size, :size]
-            squares = record.squares(expected)
+            gram[:size, :size] += (weights * linked).sum() * doubt_of_u.repeat(lags + 1, lags + 1)
+            memory = replace(memory, steadiness=record.steadiness(expected))
+            squares = record.squares(expected, memory.steadiness)
             del equations, expected  # which are large
             slopes, covariance = regression.fit(gram, int(linked.sum()))
             memory = replace(
@@ -127,7 +145,7 @@ def further_volatilities(
     free = torch.as_tensor(np.isin(record.rows.cpu().numpy(), rows), device=squares.device)
     for _ in range(_FURTHER_ROUNDS if len(squares) else 0):
         expected = record.equations(posterior.rule, squares).expected(record.z)
-        squares = record.squares(expected).where(free, squares)
+        squares = record.squares(expected, memory.steadiness).where(free, squares)
     unknown = torch.full_like(posterior.prior.volatilities, math.nan)
     index = torch.as_tensor(rows, device=squares.device)
     return unknown.index_copy(0, record.rows, squares.sqrt())[index]

@@ -27,6 +27,7 @@ class Memory:
     usual_background: Tensor  # (R,)
     covariance: Tensor  # S, (R, R)
     persistence: Tensor  # (): the correlation, from one time to the next, of what no station sees
+    steadiness: Tensor  # (): how far the times around one tell of its volatility, from 0 to 1
 
     def map(self, fn: Callable[[Tensor], Tensor]) -> "Memory":
         return Memory(**{name: fn(part) for name, part in vars(self).items()})
@@ -65,7 +66,15 @@ class Memory:
         covariance = to_all @ self.covariance @ to_all.mT
         covariance += (1 - self.persistence.square()) * of_new.mT @ rest @ of_new
         inputs, usual = to_all @ self.inputs @ of_old, self.usual_background @ of_old
-        return Memory(torch.cat([old, new]), lags, inputs, usual, covariance, self.persistence)
+        return Memory(
+            torch.cat([old, new]),
+            lags,
+            inputs,
+            usual,
+            covariance,
+            self.persistence,
+            self.steadiness,
+        )
 
     def __deepcopy__(self, memo: dict) -> "Memory":
         return self  # it never changes
