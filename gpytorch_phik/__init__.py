@@ -13,7 +13,7 @@ from .errors import OutOfDomainError, PhIKWarning
 from .kernels import EmpiricalEnsembleKernel, HybridKernel, LocalizedEnsembleKernel, MLMCKernel
 from .likelihoods import EnsembleLikelihood
 from .means import EnsembleMean
-from .models import HybridGP, PhIKGP, Prediction, StationGP
+from .models import HybridGP, NonlinearGP, PhIKGP, Prediction, StationGP
 from .sensors import ActiveLearner, select_sensors
 from .validation import cross_validate
 
@@ -30,6 +30,7 @@ __all__ = [
     "LocalizedEnsembleKernel",
     "MLMCKernel",
     "MultilevelEnsemble",
+    "NonlinearGP",
     "OutOfDomainError",
     "PhIKGP",
     "PhIKWarning",

@@ -12,7 +12,7 @@ with NumPy on the host, and leaves the weights, which need gradients, to torch.
 from .base import Domain, Stencil
 from .curvilinear import Curvilinear
 from .grid import Grid
-from .indices import Indices
+from .indices import Indices, Parameters
 from .mesh import Mesh, PolygonMesh
 from .points import PointCloud
 from .restore import domain_from_state
@@ -24,6 +24,7 @@ __all__ = [
     "Grid",
     "Indices",
     "Mesh",
+    "Parameters",
     "PointCloud",
     "PolygonMesh",
     "SphericalMesh",

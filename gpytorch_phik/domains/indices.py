@@ -36,3 +36,13 @@ class Indices(Domain):
 
     def _gap_text(self) -> str:
         return "These values are numbered, so only whole numbers are positions."
+
+
+class Parameters(Indices):
+    """n inputs of a simulator. Unlike the nodes of a field, each has units of its own."""
+
+    def state(self) -> dict[str, Any]:
+        return {"kind": "parameters", "n": self.size}
+
+    def __repr__(self) -> str:
+        return f"Parameters({self.size})"

@@ -6,7 +6,7 @@ from typing import Any
 from .base import Domain
 from .curvilinear import Curvilinear
 from .grid import Grid
-from .indices import Indices
+from .indices import Indices, Parameters
 from .layered import Layered
 from .mesh import Mesh, PolygonMesh
 from .points import PointCloud
@@ -52,4 +52,6 @@ def domain_from_state(state: Mapping[str, Any]) -> Domain:
         return Layered(parts[0], parts[1], state["places"])
     if kind == "indices":
         return Indices(state["n"])
+    if kind == "parameters":
+        return Parameters(state["n"])
     raise ValueError(f"Unknown kind of domain {kind!r}. Was it written by a newer version?")

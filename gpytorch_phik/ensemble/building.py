@@ -14,13 +14,15 @@ from ..gp.fitting.warp_power import choose_power
 from ..io import read_sources
 from ..io.archive import sources as saved_sources
 from ..io.archive.container import decoding, read_archive
+from ..io.parameters import read_parameters
 from ..io.reader.quantities import Quantity
 from ..io.reader.values import on_nodes
-from ..io.run_labels import runs_of
+from ..io.run_labels import runs_of, trajectory_numbers
 from ..labels.gaps import accepted
 from ..sources import Source, Variable
 from ..sources.clouds import suited_to_its_runs
 from ..sources.derived import reduced
+from ..sources.derived.lagged import Lagged
 from ..sources.derived.stack import Stack
 from ..sources.derived.warped import warped
 from ..sources.function import Function
@@ -210,6 +212,30 @@ class Ensemble(EnsembleQueries):
         return _from_values(values, cloud, clamp, nan, accept, rank, variance, copy)
 
     @staticmethod
+    def from_parameters(values: Any) -> "Ensemble":
+        """Build an ensemble from the runs' own inputs, to `stack` with their fields.
+
+        Readings of the fields then tell of the parameters, and given parameters tell of the fields.
+        Each parameter may have its own units.
+
+        Args:
+            values: K parameters for each run, (M, K). The index of a DataFrame labels the runs,
+                and its columns name the parameters.
+
+        Returns:
+            An ensemble whose `shape` is (K,). Parameter j lies at position j.
+
+        Raises:
+            ValueError: If `values` has another shape, or holds anything but finite numbers.
+
+        Examples:
+            >>> from gpytorch_phik import Ensemble
+            >>> Ensemble.from_parameters([[1.0, 300.0], [3.0, 500.0]]).mean().tolist()
+            [2.0, 400.0]
+        """
+        return wrap(read_parameters(values))
+
+    @staticmethod
     def from_function(fn: Callable[[Tensor], Tensor], *, points: Any = None) -> "Ensemble":
         """Build an ensemble from runs that can be evaluated anywhere, with gradients.
 
@@ -393,6 +419,51 @@ class Ensemble(EnsembleQueries):
     def variables(self) -> dict[str, "Ensemble"]:
         """The ensemble of each variable of a stack, by name. Empty for any other ensemble."""
         return dict(zip(self._source.layout.names, map(wrap, self._source.parts), strict=False))
+
+    def lagged(self, past: int, ahead: int = 0, trajectories: Any = None) -> Any:
+        """Take the windows of trajectories as members, so that the sensors' history counts.
+
+            member w at lag l = snapshot c_w + l, for l from -past to ahead
+
+        The members of this ensemble must be snapshots in time order, at even steps. Each window
+        c_w that lies within one trajectory becomes a member. The runs are not copied.
+
+        Args:
+            past: How many earlier steps a window holds.
+            ahead: How many later ones, to forecast or to smooth.
+            trajectories: A label for each snapshot, (M,), that says which trajectory it is of. By
+                default there is one. A Series or a DataArray is matched to labelled runs.
+
+        Returns:
+            A `LaggedEnsemble`: a stack whose variables are the lags, with `inputs` and `windows`.
+
+        Raises:
+            ValueError: If the trajectories are too short or the labels do not fit them, or if the
+                ensemble is truncated, multilevel, lagged already or has no nodes.
+            NotImplementedError: If Dask backs the ensemble.
+
+        Examples:
+            >>> import numpy as np
+            >>> from gpytorch_phik import Ensemble, PhIKGP
+            >>> inflow = np.random.default_rng(0).normal(size=420)
+            >>> fields = np.array([inflow[t : t + 20] for t in range(400)])  # carried to the left
+            >>> history = Ensemble.from_grid(fields[:300], [np.arange(20)]).lagged(past=9)
+            >>> x, y = history.windows([19], fields[350:, [19]])  # one sensor, at the inflow
+            >>> now = PhIKGP(x, y, history, noise=1e-6).predict(history.inputs(0))
+            >>> np.allclose(now.mean[-1, 10:], fields[-1, 10:], atol=0.2)  # ten nodes are known
+            True
+        """
+        source = self._source
+        source.require_members("A lagged ensemble", "Load the runs with .load() first")
+        source.layout.variables[0].nodal  # noqa: B018 (it raises for a function without points)
+        if source.truncation or len(source.runs) > 1 or source.runs[0].span > 1:
+            raise ValueError(
+                "lagged() needs members that are single snapshots, and those of a truncated, "
+                "multilevel or lagged ensemble are not. Lag the ensemble of the snapshots."
+            )
+        return wrap(
+            Lagged.of(source, past, ahead, trajectory_numbers(trajectories, source.runs[0]))
+        )
 
     def functional(self, operator: Any) -> "Ensemble":
         """Apply linear functionals, such as an area mean or a flux, to every member.

@@ -249,7 +249,7 @@ class EnsembleQueries:
 
     def __repr__(self) -> str:
         source = self._source
-        dropped = sum(runs.given - len(runs.kept) for runs in source.runs)
+        dropped = sum(runs.given - len(runs.kept) for runs in source.runs if runs.span == 1)
         facts = [f"members={'+'.join(map(str, source.levels))}"] if source.runs else []
         facts += [f"dropped={dropped}"] if dropped else []
         facts += [f"rank={self.rank}"] if source.truncation else []

@@ -6,8 +6,9 @@ PhIKGP and HybridGP are also GPyTorch's `ExactGP`, through `exact.py`. StationGP
 """
 
 from .hybrid import HybridGP
+from .nonlinear import NonlinearGP
 from .phik import PhIKGP
 from .prediction import Prediction
 from .stations import StationGP
 
-__all__ = ["HybridGP", "PhIKGP", "Prediction", "StationGP"]
+__all__ = ["HybridGP", "NonlinearGP", "PhIKGP", "Prediction", "StationGP"]

@@ -48,7 +48,7 @@ from .prediction import Prediction, as_prediction
 from .reading_noise import read_noise, with_noise
 from .readings import check_batches, check_noise
 from .sampling import as_generator, check_count
-from .saved_correction import correction_options
+from .saved_correction import module_options
 from .sums import weighted_sum
 from .times import Times
 from .untouched import Start, undone_on_failure
@@ -451,7 +451,7 @@ class Model(gpytorch.Module):
                 class, or if `correction` does not match the saved one.
         """
         data, name = read_archive(path, saving.content_of(cls)), os.fsdecode(path)
-        options: dict[str, Any] = correction_options(name, data.get("correction"), correction)
+        options = cls._own_kernel(name, data, correction)
         build: Callable[..., _Self] = cls
         with decoding(name):
             observations, ensemble = saving.decode(data)
@@ -464,6 +464,11 @@ class Model(gpytorch.Module):
         model._restore(name, data)
         model._start = None
         return model.eval()
+
+    @classmethod
+    def _own_kernel(cls, name: str, data: dict[str, Any], kernel: Any) -> dict[str, Any]:
+        """The constructor's keyword for a `kernel` of the user's own, if the file had one."""
+        return module_options(name, data.get("correction"), kernel, "correction", "HybridGP")
 
     @staticmethod
     def _options(data: dict[str, Any]) -> dict[str, Any]:

@@ -136,7 +136,7 @@ class PhIKGP(EnsembleGP):
                 self._estimator = _DEFAULT
             self._discount()
             likelihood, count = self.likelihood, (~self.train_targets.isnan()).sum(-1)
-            if self._learns() and (count >= 2).any():
+            if self._learns_alpha() and (count >= 2).any():
                 present = likelihood.relative_noise
                 alpha = fitted_alpha(_low_rank(self._posterior()), present.shape[:-1])
                 enough = summed_to((count >= 2).long(), alpha.shape).unsqueeze(-1) > 0
@@ -145,6 +145,9 @@ class PhIKGP(EnsembleGP):
         return self
 
     def _learns(self) -> bool:
+        return self._learns_alpha()
+
+    def _learns_alpha(self) -> bool:
         return (
             self.likelihood.fixed_noise is None and self.likelihood.raw_relative_noise.requires_grad
         )

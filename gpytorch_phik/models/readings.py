@@ -9,6 +9,7 @@ from torch import Tensor
 from .._derivatives import outside_vmap, tracked
 from .._tensors import as_tensor, broadcast, compact, listing
 from ..gp.observations.readings import observed_readings
+from ..io.parameters import parameter_rows
 from ..io.reader.points import LabelledPositions, read_positions
 from ..io.reader.pooling import refuse_pooling
 from ..io.reader.quantities import Quantity
@@ -38,7 +39,8 @@ class TrainingData(NamedTuple):
 def as_data(source: Source, x: Any, y: Any) -> TrainingData:
     """A model's data from its arguments `train_x` and `train_y`."""
     sensors = read_sensors(source, x)
-    data = with_readings(source, sensors, y, sensors.rows)
+    rows = sensors.rows or parameter_rows(source.layout, sensors.x)
+    data = with_readings(source, sensors, y, rows)
     refuse_pooling(sensors, data.y, "train_x")
     return data
 

@@ -1,4 +1,4 @@
-"""A user's own correction kernel in a saved file, which holds its numbers and not its code."""
+"""A user's own kernel in a saved file, which holds its numbers and not its code."""
 
 import copy
 from typing import Any
@@ -24,10 +24,15 @@ def _matrix(kernel: Kernel, points: Tensor) -> Tensor:
 
 
 def encode_correction(kernel: Kernel, source: Source) -> dict[str, Any]:
-    """A user's correction: its tensors, and its values at points from close by to far apart."""
+    """`encode_module` for a hybrid's correction."""
     node = source.layout.tag(source.layout.variables[0].valid_position[None], 0)
     width = OnUnitCoordinates(source, kernel).coordinates(node).shape[-1]
-    steps = to_work(torch.arange(12 * width, device=node.device)).view(12, width)
+    return encode_module(kernel, width, node.device)
+
+
+def encode_module(kernel: Kernel, width: int, device: torch.device) -> dict[str, Any]:
+    """A kernel of `width` inputs: its tensors, and its values from close by to far apart."""
+    steps = to_work(torch.arange(12 * width, device=device)).view(12, width)
     points = (0.5 + 0.618 * steps) % 1 * 0.55 ** (steps[:, :1] / width)
     return {
         "classes": _classes(kernel),
@@ -38,28 +43,33 @@ def encode_correction(kernel: Kernel, source: Source) -> dict[str, Any]:
     }
 
 
-def correction_options(
-    name: str, custom: dict[str, Any] | None, correction: Any
+def module_options(
+    name: str, custom: dict[str, Any] | None, kernel: Any, argument: str, model: str
 ) -> dict[str, Kernel]:
-    """The constructor's `correction`, if the file was saved with one of that kind."""
+    """That `argument` of the `model`'s constructor, if the file was saved with such a `kernel`."""
     if custom is None:
-        if correction is not None:
-            raise ValueError(f"{name} has no correction of your own. Leave out correction=.")
+        if kernel is not None:
+            raise ValueError(f"{name} has no {argument} of your own. Leave out {argument}=.")
         return {}
-    classes = _classes(correction) if isinstance(correction, Kernel) else [repr(correction)]
+    classes = _classes(kernel) if isinstance(kernel, Kernel) else [repr(kernel)]
     if classes != custom["classes"]:
         raise ValueError(
-            f"{name} was saved with a correction made of {listing(custom['classes'])}, got "
+            f"{name} was saved with a {argument} made of {listing(custom['classes'])}, got "
             f"{listing(classes)}. A file holds no code, so pass a new kernel built as that one "
-            "was: HybridGP.load(path, correction=kernel)."
+            f"was: {model}.load(path, {argument}=kernel)."
         )
-    return {"correction": copy.deepcopy(correction)}
+    return {argument: copy.deepcopy(kernel)}
 
 
 def restore_correction(kernel: Kernel, source: Source, custom: dict[str, Any], name: str) -> None:
     restore_correction_inputs(source, kernel)
+    restore_module(kernel, custom, name, "correction")
+
+
+def restore_module(kernel: Kernel, custom: dict[str, Any], name: str, argument: str) -> None:
+    """Give `kernel` the numbers that `encode_module` wrote, and check that it then agrees."""
     state = {key: torch.from_numpy(array) for key, array in custom["state"].items()}
-    problem = f"correction must be built with the same options as the one saved in {name}, but"
+    problem = f"{argument} must be built with the same options as the one saved in {name}, but"
     for key, parameter in kernel.named_parameters():
         saved = tuple(state[key].shape) if key in state else None
         if saved != parameter.shape:

@@ -20,7 +20,7 @@ def content_of(cls: type) -> str:
     """What a file calls the model. A class that can be saved names itself in `_content`."""
     if "_content" not in vars(cls):
         raise TypeError(
-            f"Only PhIKGP, HybridGP and StationGP themselves can be saved and loaded, got "
+            f"Only the package's own models can be saved and loaded, got "
             f"{cls.__name__}, whose code a file cannot hold. Use ensemble.save and "
             "state_dict()."
         )
@@ -86,7 +86,9 @@ def _tensor(array: Any) -> Tensor | None:
 def reading_options(data: dict[str, Any]) -> dict[str, Any]:
     """The constructor's keywords that give a model the parts into which the readings then go."""
     stated, robust = data["noise"] is not None, data["discounted"] is not None
-    options: dict[str, Any] = {"noise": 0.0 if stated else None, "robust": robust}
+    options: dict[str, Any] = {"noise": 0.0 if stated else None}
+    if robust:
+        options["robust"] = True
     if (record := data.get("covariates")) is not None:
         names, fields = record["names"], record["fields"]
         options["covariates"] = dict(zip(names[: len(fields)], fields, strict=True)) or None

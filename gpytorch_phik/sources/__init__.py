@@ -13,7 +13,7 @@ These are the kinds of source:
     function.py: Runs that are a function of position.
     dask/: Runs that stay in a Dask array.
     multilevel/: Runs at several resolutions.
-    derived/: Stacked, warped or truncated runs, and linear functionals of runs.
+    derived/: Stacked, lagged, warped or truncated runs, and linear functionals of runs.
 
 `composite.py` is the base class of stacks and multilevel sources, and `predictor.py` says what a
 source needs of a posterior. `clouds.py` scales the axes of a point cloud, and `marks.py` finds

@@ -73,6 +73,11 @@ class Source(ABC):
         return sum(self.levels)
 
     @property
+    def span(self) -> int:
+        """How many snapshots a member holds: 1, unless the members are windows of trajectories."""
+        return max((runs.span for runs in self.runs), default=1)
+
+    @property
     def parts(self) -> Sequence["Source"]:
         """A source for each variable: those of a stack, or else this source alone."""
         return (self,)
@@ -256,8 +261,18 @@ class Source(ABC):
         return self.remembered("scales", compute)
 
     def scale_at(self, x: Tensor) -> Tensor:
-        """The scale of the variable that each input reads, broadcastable to (..., n)."""
-        return self.layout.by_variable(self.scales(), x)
+        """The scale of the variable that each input reads, broadcastable to (..., n).
+
+        A parameter has units of its own, so its scale is its own variance.
+        """
+        layout = self.layout
+        scale = layout.by_variable(self.scales(), x)
+        for index, part in enumerate(self.parts):
+            if layout.variables[index].has_parameters:
+                variance = part.node_statistics()[1]
+                own = variance[x[..., 0].detach().long().clamp(0, len(variance) - 1)]
+                scale = torch.where((layout.variable(x) == index) & (own > 0), own, scale)
+        return scale
 
     def cheap_scale_at(self, x: Tensor) -> Tensor | None:
         """`scale_at`, or None if that would read a whole Dask array or depend on the sensors."""
@@ -281,7 +296,8 @@ class Source(ABC):
         """The features (..., n, M) at a sample of nodes, divided by the root of `scales`."""
 
         def compute() -> Tensor:
-            return self.sample(SAMPLE_NODES).features / self.scales().sqrt().unsqueeze(-1)
+            at = self.sample(SAMPLE_NODES)
+            return at.features / self.scale_at(at.x).sqrt().unsqueeze(-1)
 
         with torch.no_grad():
             return self.remembered("sample", compute)

@@ -11,12 +11,14 @@ from ..labels.gaps import is_trusted
 class Runs(NamedTuple):
     """Which runs are the members of one level.
 
-    The user passed in `given` runs, and member m is the one at place `kept[m]` among them.
+    The user passed in `given` runs, and member m is the one at place `kept[m]` among them. If the
+    members are windows of trajectories, that is the place of a window's lag 0.
     """
 
     kept: tuple[int, ...]
     given: int
     labels: tuple[str, ...] | None = None  # one for each given run, or None unless all differ
+    span: int = 1  # snapshots in a member. Those whose places are closer than this share some.
 
     @classmethod
     def every(cls, count: int, labels: Sequence[str] | None = None) -> "Runs":

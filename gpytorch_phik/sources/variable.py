@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._derivatives import outside_transforms
 from .._tensors import to_work
-from ..domains import Domain, PointCloud
+from ..domains import Domain, Parameters, PointCloud
 from ..labels import Labels
 from .warp import Warp
 
@@ -40,6 +40,11 @@ class Variable:
                 "positions, or build the ensemble with Ensemble.from_function(fn, points=...)."
             )
         return self.domain
+
+    @property
+    def has_parameters(self) -> bool:
+        """Whether its nodes are a simulator's parameters, each in units of its own."""
+        return isinstance(self.domain, Parameters)
 
     @property
     def points(self) -> Tensor:

@@ -1,6 +1,7 @@
 """Error bars from reconstructing each member from the others."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import cast
@@ -14,8 +15,9 @@ from ..._tensors import broadcast, cached_with_gradients, distinct, product, spr
 from ...sources import EnsembleAtPoints
 from ..covariances.base import Covariance, batch_size
 from ..inference.conditioning import condition
-from ..inference.gappy import GappyLowRankPosterior
-from ..inference.low_rank import LowRankPosterior
+from ..inference.gappy import GappyKrigingPosterior, GappyLowRankPosterior
+from ..inference.low_rank import KrigingPosterior, LowRankPosterior
+from ..inference.paths import Paths, StandardNormals
 from ..inference.posterior import Conditioning, Posterior
 from ..linalg.gaps import with_equal_rows
 from ..linalg.solvers import WeightSolver, apply
@@ -39,6 +41,8 @@ def calibrated(prior: Covariance, readings: Readings, floor: Tensor | None = Non
         readings = readings._replace(noise=readings.noise.with_floor(floor))
     plain = cast(LowRankPosterior, condition(prior, readings))
     again = partial(calibrated, floor=floor)
+    if isinstance(plain, GappyKrigingPosterior) and prior.source.span > 1:
+        return StreamCalibratedPosterior(plain, again)
     if isinstance(plain, GappyLowRankPosterior):
         return GappyCalibratedPosterior(plain, again)
     return CalibratedPosterior(plain, again)
@@ -61,6 +65,8 @@ class CalibratedWithFloor:
             return calibrated(prior, readings)
         scale = prior.source.scale_at(sensors.x)
         shape = broadcast(self.batch_shape, sensors.shape[:-1])
+        if prior.source.span > 1 and not shape:  # see `StreamCalibratedPosterior`
+            values = _filled(values, torch.zeros_like(values.residual))
         # Any noise will do, since only the sensors and the readings count.
         trial = condition(prior, values._replace(noise=Noise(scale)))
         with torch.no_grad():
@@ -128,7 +134,8 @@ class CalibratedPosterior(LowRankPosterior):
     @property
     def root(self) -> Tensor:
         rank = self.source.rank
-        check_size((4, *self.mean_shape, rank, rank), "The error bars of this batch", _FEWER)
+        rows = rank if self.source.span == 1 else sum(r.shape[-2] for r, _ in self.variance_parts)
+        check_size((4, *self.mean_shape, rows, rank), "The error bars of this batch", _FEWER)
         return _one_root(self.variance_parts)
 
     @property
@@ -148,6 +155,10 @@ class CalibratedPosterior(LowRankPosterior):
         """The variances (..., N) of the `wanted` readings' errors, each left out with its group."""
         return self._scaled(*self._held_out.group_errors(groups, wanted))
 
+    def inflation(self) -> Tensor:
+        """(...): how much worse the readings predict one another than the members do, from 1."""
+        return self._factors[1]
+
     def _scaled(self, of_members: Tensor, of_noise: Tensor) -> Tensor:
         return of_members * self._factors[0][..., None] + of_noise * self._factors[1][..., None]
 
@@ -162,14 +173,20 @@ class CalibratedPosterior(LowRankPosterior):
     @cached_with_gradients
     def _factors(self) -> tuple[Tensor, Tensor]:
         """Those (...) on the members' errors and on a stated noise, which is never narrowed."""
-        measured = self.readings.noise.measured(self.solver.observed)
+        errors, expected, observed = self._left_out_readings()
+        measured = self.readings.noise.measured(observed)
         count = measured.sum(-1, keepdim=True).clamp_min(1)
-        errors = self.solver.leave_one_out(self.readings.residual)[0].where(measured, 0.0)
-        expected = torch.add(*self._expected) + self._least_error(measured, count)
+        errors = errors.where(measured, 0.0)
+        expected = expected + self._least_error(measured, count)
         weights = 1 / expected.where(measured & (expected > 0), math.inf)
         ratio = misfit_ratio((errors.square() * weights).sum(-1), count[..., 0])
         inflation = ratio.clamp_min(1.0)
         return inflation * self._held_out.narrowing(ratio, weights / count), inflation
+
+    def _left_out_readings(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each reading's leave-one-out error, the variance to expect of it, and if it is there."""
+        errors = self.solver.leave_one_out(self.readings.residual)[0]
+        return errors, torch.add(*self._expected), self.solver.observed
 
     def _least_error(self, measured: Tensor, count: Tensor) -> Tensor:
         """A floor on each sensor's expected squared error: 1% of the average over the sensors.
@@ -204,6 +221,9 @@ class GappyCalibratedPosterior(GappyLowRankPosterior):
             else:
                 every.append(bucket.variance_parts)
         return every
+
+    def inflation(self) -> Tensor:
+        return self.per_pattern(lambda part: [self._calibrated(part).inflation()], [0])[0]
 
     def _bucket_rows(self) -> int:
         return max(
@@ -251,6 +271,93 @@ class GappyCalibratedPosterior(GappyLowRankPosterior):
             self._calibrated(b).group_variances(groups, w.flatten(0, 1).any(0)) for b, w in pairs
         ]
         return _with_variances(self.plain, self.joined(parts, 1), groups, wanted)
+
+
+class StreamCalibratedPosterior(GappyLowRankPosterior):
+    """For windows of readings: the calibration with all sensors, plus the variance that gaps add.
+
+    One missing reading is a gap in many windows, each time in a new pattern, and holding windows
+    out for each pattern would be slow. So that is done once. A time's gaps then add what they add
+    to the paper's variance. That errs on the wide side, since the paper's variance falls shortest
+    where it has the most readings.
+    """
+
+    def __init__(self, plain: GappyKrigingPosterior, conditioning: Conditioning) -> None:
+        super().__init__(
+            plain.prior, plain.readings, plain.solver, conditioning, plain.coefficients
+        )
+        self.plain, self._complete = plain, _WithoutGaps(plain, conditioning)
+
+    def inflation(self) -> Tensor:
+        return self._complete.inflation()
+
+    def _shared_variance(self, at: EnsembleAtPoints) -> Tensor:
+        added = self.plain.diagonal(at) - self._complete.plain.diagonal(at)
+        return self._complete.diagonal(at) + added.clamp_min(0.0) * self.inflation().unsqueeze(-1)
+
+    @property
+    def root(self) -> Tensor:
+        rows = self.readings.size + sum(r.shape[-2] for r, _ in self._complete.variance_parts)
+        check_size((4, *self.mean_shape, rows, self.source.rank), "These error bars", _FEWER)
+        lost = self.solver.complete.sensitivity - self.solver.sensitivity
+        gaps = product(self._complete.readings_root.mT, lost), self.inflation()
+        return _one_root([*self._complete.variance_parts, gaps])
+
+    @property
+    def variance_parts(self) -> Parts:
+        return [(self.root, self.coefficients.new_ones(()))]
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.mean_shape
+
+    def paths(self, normal: StandardNormals) -> Paths:
+        """The gaps' part is what they change in the estimate from a draw of all readings."""
+        drawn = (normal(self.readings.size) @ self._complete.readings_root.mT).movedim(-2, 0)
+        lost = self.solver.complete.member_weights(drawn) - self.solver.member_weights(drawn)
+        weights = lost.movedim(0, -2) * self.inflation().sqrt()[..., None, None]
+        for root, size in self._complete.variance_parts:
+            weights = weights + product(normal(root.shape[-2]), root) * size.sqrt()[..., None, None]
+        weights = weights + self.coefficients.unsqueeze(-2)
+        return lambda at: self.prior.combine(at, weights) + at.mean.unsqueeze(-2)
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        return self._left_out(lambda posterior: posterior.leave_one_out())
+
+    def leave_groups_out(self, groups: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
+        ever = wanted.reshape(-1, len(groups)).any(0)
+        return self._left_out(lambda posterior: posterior.leave_groups_out(groups, ever))
+
+    def _left_out(self, fn: Callable[[Posterior], tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+        errors, variances = fn(self.plain)
+        added = (variances - fn(self._complete.plain)[1]).clamp_min(0.0)
+        return errors, fn(self._complete)[1] + added * self.inflation().unsqueeze(-1)
+
+
+class _WithoutGaps(CalibratedPosterior):
+    """The error bars of a `gappy` batch if it had no gaps, inflated by the readings that it has."""
+
+    def __init__(self, gappy: GappyKrigingPosterior, conditioning: Conditioning) -> None:
+        readings, features = gappy.readings, gappy.prior.factor(gappy.readings.sensors)
+        covariance = (features @ features.mT).reshape(readings.size, readings.size)
+        filled = _filled(readings, gappy.solver.solve(readings.residual) @ covariance)
+        plain = KrigingPosterior(gappy.prior, filled, gappy.solver.complete, condition)
+        super().__init__(plain, conditioning)
+        self._gappy = gappy
+        self.readings_root = cholesky(covariance + readings.noise.matrix(readings.size))
+
+    def _left_out_readings(self) -> tuple[Tensor, Tensor, Tensor]:
+        solver = self._gappy.solver
+        errors, variances = solver.leave_one_out(self._gappy.readings.residual)
+        added = variances - self.solver.leave_one_out(self.readings.residual)[1]
+        return errors, torch.add(*self._expected) + added.clamp_min(0.0), solver.observed
+
+
+def _filled(readings: Readings, values: Tensor) -> Readings:
+    """With `values` in the gaps of each sensor that is ever read."""
+    ever = readings.observed.reshape(-1, readings.size).any(0)
+    residual = readings.residual.where(readings.observed | ~ever, values)
+    return readings._replace(residual=residual, observed=ever)
 
 
 def _with_variances(

@@ -8,6 +8,8 @@ from torch import Tensor
 from ..._tensors import product
 from .windows import Windows, centred, stretch_of
 
+_FOLDS = 8  # numerical
+
 
 def field_errors(
     sensors: Tensor,
@@ -28,6 +30,8 @@ def field_errors(
         values, right = svd[0] * stretch[0], centred(svd[1], levels)
     else:
         values, right = torch.linalg.svd(centred(sensors, levels) * stretch, False)[1:]
+    if windows.record is not None:
+        return _in_folds(values.unsqueeze(-1) * right, field, *windows.record, alphas)
     seen = right.mT * (values > 1e-9 * values[..., :1]).unsqueeze(-2)  # V
     field = centred(field, levels) * stretch
     if sensors.dim() > 2:  # the same norms from fewer rows, of which each element holds a copy
@@ -69,3 +73,32 @@ def _in_windows(
         squares = squares + (((weights @ mixed)[..., 0, :] + z @ gram) * z).sum(-1)
         totals.append((squares * windows.shares()).sum(-1))
     return torch.stack(totals, dim=-1)
+
+
+def _in_folds(sensors: Tensor, field: Tensor, places: Tensor, reach: int, alphas: Tensor) -> Tensor:
+    """The same for windows of trajectories, which are too wide to hold out one at a time.
+
+    Each fold is a stretch of the record, and is rebuilt from the members beyond `reach` of it. With
+    their covariances C = Q diag(e) Q' among the sensors and c with the field, the estimate from
+    readings r is c'Q diag(1 / (e + alpha)) Q'r.
+    """
+    count, totals = sensors.shape[-1], []
+    whole = sensors @ sensors.mT, product(sensors, field.mT)
+    for fold in torch.arange(count, device=places.device).tensor_split(min(_FOLDS, count)):
+        near = (places >= places[fold[0]] - reach) & (places <= places[fold[-1]] + reach)
+        left, s, f = (count - near.sum()).clamp_min(1), sensors[..., near], field[..., near]
+        s_mean, f_mean = (-part.sum(-1, keepdim=True) / left for part in (s, f))  # of those left
+        gain = (count - 1) / (left - 1).clamp_min(1)
+        among = gain * (whole[0] - s @ s.mT - left * s_mean @ s_mean.mT)
+        cross = gain * (whole[1] - product(s, f.mT) - left * product(s_mean, f_mean.mT))
+        values, vectors = torch.linalg.eigh(among)
+        cross, read = vectors.mT @ cross, vectors.mT @ (sensors[..., fold] - s_mean)
+        wanted, values = field[..., fold] - f_mean, values.unsqueeze(-2)
+        inverse = (values > 1e-13 * values[..., -1:]) / (values.abs() + alphas.unsqueeze(-1))
+        mixed = (product(read, wanted.mT) * cross).sum(-1, keepdim=True)
+        squares = ((inverse @ ((cross @ cross.mT) * (read @ read.mT))) * inverse).sum(-1)
+        constant = wanted.square().sum((-1, -2)).unsqueeze(-1)
+        totals.append(
+            (constant - 2 * (inverse @ mixed)[..., 0] + squares).maximum(1e-12 * constant)
+        )
+    return torch.stack(totals).sum(0)

@@ -78,6 +78,11 @@ class HeldOutMembers:
     def error_root(self) -> Tensor:
         """R (..., H, M), such that |R phi(x)|^2 is the members' mean squared error at x."""
         rank = len(self.stretch)
+        if self.few_sensors and not self.windows.single:  # few are held out, so S is never formed
+            sums = self.windows.spread(self.windows.middle(self._inverse), rank)
+            basis = self.solver.basis
+            errors = centred(sums, self._levels) - (sums @ basis.mT) @ basis
+            return self._share.sqrt().unsqueeze(-1) * errors * self.stretch
         check_size(
             (4, *self.solver.batch_shape, rank, rank),
             "The members' errors",
@@ -88,7 +93,7 @@ class HeldOutMembers:
         basis = self.solver.basis
         identity = torch.eye(rank, dtype=basis.dtype, device=basis.device)
         errors = self._scaled_errors(centred(identity, self._levels) - basis.mT @ basis)
-        return stacked([errors, ROUNDING**0.5 * identity]) if self.windows.single else errors
+        return stacked([errors, ROUNDING**0.5 * identity])
 
     def _scaled_errors(self, s: Tensor) -> Tensor:
         errors = self.windows.errors(self._inverse, s).mT

@@ -3,7 +3,7 @@
 Neighbouring states of a record are alike, so one is easily rebuilt from the two beside it, and a
 new state is not. So each member that is held out takes its neighbours with it, and only its own
 error counts. This is h-block cross-validation. For independent runs the window is the member
-alone.
+alone. The members of a lagged ensemble also take along all that share a snapshot with them.
 
 With S for the posterior covariance of the members' weights, leaving out a window v gives the
 errors (S_vv)^-1 (S phi(x))_v, up to the members' scale.
@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..._tensors import to_work
 from ...sources import Source
 from ..linalg.triangular import cholesky, inverse_of
 
@@ -35,11 +36,35 @@ class Windows:
     inside: Tensor  # (..., H, w): false where a window passes its level's end, or its margin
     members: Tensor  # (H,): the size of each one's level
     counts: list[int]  # how many of each level are held out
+    # For windows of trajectories: the members' places in time (M,), and how far neighbours reach
+    record: tuple[Tensor, int] | None = None
 
     @classmethod
     def of(cls, source: Source) -> "Windows":
         """Those that the source remembers."""
-        return source.remembered("windows", lambda: cls.among(source.field_sample(), source.levels))
+
+        def compute() -> "Windows":
+            if source.span == 1:
+                return cls.among(source.field_sample(), source.levels)
+            return cls.apart(*places_and_reach(source), _MOST_HELD)
+
+        return source.remembered("windows", compute)
+
+    @classmethod
+    def apart(cls, places: Tensor, reach: int, most: int) -> "Windows":
+        """For members at ascending `places` (M,), each with all that lie within `reach` of it.
+
+        Up to `most` are held out, evenly spread.
+        """
+        count, held = len(places), min(len(places), most)
+        middles = (2 * torch.arange(held, device=places.device) + 1) * count // (2 * held)
+        before = middles - torch.searchsorted(places, places[middles] - reach)
+        after = torch.searchsorted(places, places[middles] + reach, right=True) - 1 - middles
+        widest = int(torch.maximum(before, after).max())
+        offsets = torch.arange(-widest, widest + 1, device=places.device)
+        inside = (offsets >= -before[:, None]) & (offsets <= after[:, None])
+        index = (middles[:, None] + offsets).clamp(0, count - 1)
+        return cls(index, inside, to_work(torch.full_like(middles, count)), [held], (places, reach))
 
     @classmethod
     def among(cls, features: Tensor, levels: Sequence[int]) -> "Windows":
@@ -111,8 +136,20 @@ class Windows:
         weights = self.middle(inverse)
         if self.single:
             return missed * weights.mT
-        spread = weights.new_zeros(*weights.shape[:-1], missed.shape[-1])
-        return missed @ spread.scatter_add(-1, self.index.expand(weights.shape), weights).mT
+        return missed @ self.spread(weights, missed.shape[-1]).mT
+
+    def spread(self, weights: Tensor, count: int) -> Tensor:
+        """`weights` (..., H, w) within the windows, as weights on all `count` members."""
+        zeros = weights.new_zeros(*weights.shape[:-1], count)
+        return zeros.scatter_add(-1, self.index.expand(weights.shape), weights)
+
+
+def places_and_reach(source: Source) -> tuple[Tensor, int]:
+    """The members' places in time (M,), and within which distance they are not independent."""
+    alike = int(_margin(source.field_sample()).max())
+    if source.span == 1:
+        return torch.arange(source.rank, device=source.device), alike
+    return torch.tensor(source.runs[0].kept, device=source.device), max(source.span - 1, alike)
 
 
 def _margin(features: Tensor) -> Tensor:

@@ -114,6 +114,10 @@ class GappyLowRankPosterior(LowRankPosterior):
         """The variance (..., n) at points that all times share."""
         raise NotImplementedError
 
+    @property
+    def weights(self) -> Tensor:
+        return self.coefficients
+
     def _moments(self, at: EnsembleAtPoints, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         if not is_shared(at):
             return super()._moments(at, coefficients)

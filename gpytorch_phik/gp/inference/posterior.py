@@ -38,12 +38,18 @@ class Posterior(Covariance):
     """
 
     def __init__(
-        self, prior: Covariance, readings: Readings, solver: Solver, conditioning: "Conditioning"
+        self,
+        prior: Covariance,
+        readings: Readings,
+        solver: Solver,
+        conditioning: "Conditioning",
+        coefficients: Tensor | None = None,
     ) -> None:
         super().__init__(prior.source)
         self.conditioning = conditioning
         self.prior, self.readings, self.solver = prior, readings, solver
-        coefficients = solver.coefficients(readings.residual)
+        if coefficients is None:
+            coefficients = solver.coefficients(readings.residual)
         batch = broadcast(coefficients.shape[:-1], readings.batch_shape)
         self.coefficients = coefficients.expand(*batch, -1)
 

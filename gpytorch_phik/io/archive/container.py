@@ -20,7 +20,7 @@ FORMAT = "gpytorch-phik"
 VERSION = 4
 _MANIFEST = "manifest.json"
 _ARRAY = "$array"
-_CONTENTS = ("Ensemble", "PhIKGP", "HybridGP", "StationGP")
+_CONTENTS = ("Ensemble", "PhIKGP", "HybridGP", "StationGP", "NonlinearGP")
 
 
 def write_archive(path: str | os.PathLike, content: str, data: dict[str, Any]) -> None:

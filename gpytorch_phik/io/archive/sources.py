@@ -10,6 +10,7 @@ from ...domains import Domain, domain_from_state
 from ...errors import quietly
 from ...labels import Labels
 from ...sources import Source, Variable
+from ...sources.derived.lagged import Lag, Lagged
 from ...sources.derived.stack import Stack
 from ...sources.multilevel.source import Multilevel
 from ...sources.runs import Runs, Truncation
@@ -36,6 +37,12 @@ def decode(data: dict[str, Any]) -> Source:
 
 def _record(source: Source, domains: list[Domain]) -> dict[str, Any]:
     """The record of a source. Its domains go into `domains`, each once, and cited by index."""
+    if isinstance(source, Lagged):
+        window = {"past": source.past, "ahead": source.ahead, "centres": source.centres}
+        return {"kind": "lagged", "snapshots": _record(source.snapshots, domains), **window}
+    if isinstance(source, Lag):
+        members = {"rows": source.rows, "runs": source.runs[0]._asdict()}
+        return {"kind": "lag", "snapshots": _record(source.snapshots, domains), **members}
     if isinstance(source, Stack):
         named = zip(source.layout.names, source.parts, strict=True)
         return {"kind": "stack", "variables": [[n, _record(part, domains)] for n, part in named]}
@@ -75,6 +82,8 @@ def _record(source: Source, domains: list[Domain]) -> dict[str, Any]:
 
 def _restore(record: dict[str, Any], domains: list[Domain]) -> Source:
     kind = record["kind"]
+    if kind in ("lagged", "lag"):
+        return _restore_windows(record, _restore(record["snapshots"], domains))
     if kind == "stack":
         return Stack.checked({name: _restore(part, domains) for name, part in record["variables"]})
     if kind == "multilevel":
@@ -90,16 +99,28 @@ def _restore(record: dict[str, Any], domains: list[Domain]) -> Source:
     warp = record["warp"] and Warp(**record["warp"])
     accepted = frozenset(record.get("accepted", ()))
     variable = Variable(domain, mask, record["clamp"], labels, warp=warp, accepted=accepted)
-    runs = tuple(
-        Runs(tuple(level["kept"]), level["given"], level["labels"] and tuple(level["labels"]))
-        for level in record["runs"]
-    )
+    runs = tuple(map(_restore_runs, record["runs"]))
     return Stored(
         Statistics(mean, torch.from_numpy(record["features"]), variance),
         IndexedVariable.of(variable) if record["counts_nodes"] else variable,
         runs,
         Truncation(record["basis"], record["unexplained"]) if record["basis"] else None,
     )
+
+
+def _restore_runs(level: dict[str, Any]) -> Runs:
+    labels = level["labels"] and tuple(level["labels"])
+    return Runs(tuple(level["kept"]), level["given"], labels, level.get("span", 1))
+
+
+def _restore_windows(record: dict[str, Any], snapshots: Source) -> Source:
+    rows = record["rows"] if record["kind"] == "lag" else record["centres"]
+    past, ahead = record.get("past", 0), record.get("ahead", 0)
+    if rows.dtype.kind != "i" or not 0 <= past <= rows.min() <= rows.max() < snapshots.rank - ahead:
+        raise ValueError(f"the windows do not lie within the {snapshots.rank} snapshots")
+    if record["kind"] == "lag":
+        return Lag(snapshots, rows, _restore_runs(record["runs"]))
+    return Lagged(snapshots, past, ahead, rows)
 
 
 def _check_arrays(record: dict[str, Any], size: int) -> None:
