@@ -81,7 +81,7 @@ class ItemMeans:
         """`without_the_worst` for each fold of held-out members, (nuggets, G, ..., h) each."""
         groups, weights, noises = self._gathered()
         at, physics = groups.readings.sensors, self._prior.terms[0]
-        for kept, held in folds(at.features, physics.source.levels):
+        for kept, held in folds(at.features, physics.source):
             others: EnsembleAtPoints = HeldAtPoints(at.x, at.mean, kept)
             matrix = _of_means(physics.cross(others, others), weights)
             yield without_the_worst(matrix + noises, _means(held, weights).mT, self.seen)

@@ -124,7 +124,7 @@ class _Draws:
         scattered: np.ndarray,
         near: list[np.ndarray],
     ) -> None:
-        split = list(folds(features, source.levels))
+        split = list(folds(features, source))
         nodes, first_patch = _choose_nodes(scattered, near, len(split))
         kept, self._held = (
             torch.stack([split[draw % len(split)][side][drawn] for draw, drawn in enumerate(nodes)])

@@ -80,7 +80,8 @@ class HybridFit:
         source, groups = self.model._source, self._readings()
         evidences = [Evidence(self.kernel, readings, noise) for readings in groups]
         factors = [partial(evidence.in_pieces, evidence) for evidence in evidences]
-        if len(source.layout.variables) > 1 and not why_not_learnable(source):
+        is_stack = len(source.layout.variables) > 1 and source.span == 1  # lags are one field
+        if is_stack and not why_not_learnable(source):
             factors.append(
                 partial(
                     evidences[0].in_pieces, UnreadVariablesPrior(self.kernel, groups, evidences[0])

@@ -26,6 +26,7 @@ from ..variable import Variable
 from .stack import Stack
 
 _SAMPLE_NODES = 256  # numerical: of all lags together. Windows are many, so few nodes will do.
+_FEWEST_NODES = 8  # numerical: of each lag in a sample
 
 
 class Lag(Composite):
@@ -118,6 +119,10 @@ class Lagged(Stack):
             inputs = torch.cat([inputs, (index % count).unsqueeze(-1).to(x.dtype)], dim=-1)
         at, lags = self.snapshots.at(inputs, clamp=clamp), index // count - self.past
         return _WindowsAtPoints(x, at, self.centres, lags, self.snapshots)
+
+    def sample(self, count: int) -> EnsembleAtPoints:
+        """The lags share the `count`, since they are one field."""
+        return super().sample(max(count // self.span, min(count, _FEWEST_NODES)))
 
     def field_sample(self) -> Tensor:
         """A few nodes at each lag, and other ones at the next."""
