@@ -43,6 +43,7 @@ else
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/larger_than_memory.py
 	$(BIN)/python benchmarks/many_readings.py
+	$(BIN)/python benchmarks/history.py
 endif
 
 # STATIONS=folder names the files of real stations. Without it, that benchmark says where they are.
@@ -52,6 +53,7 @@ accuracy: .venv/installed-dev
 	$(BIN)/python benchmarks/few_runs.py
 	$(BIN)/python benchmarks/routes.py
 	$(BIN)/python benchmarks/published.py
+	$(BIN)/python benchmarks/nonlinear.py
 	$(BIN)/python benchmarks/multilevel.py
 	$(BIN)/python benchmarks/stations.py $(if $(STATIONS),"$(STATIONS)")
 	$(BIN)/python benchmarks/in_time.py $(if $(STATIONS),"$(STATIONS)")

@@ -2,8 +2,8 @@
 
 A coefficient and its solution lie on 128 x 128 nodes. One of them is read exactly at 500 random
 nodes, and the other is scored: by its relative L2 error, or for Darcy's coefficient by the share of
-wrong cells. There are 100 truths, in five groups that each share their sensors and one fit. Both
-models have their defaults, none of which was chosen on this problem.
+wrong cells. There are 100 truths, in five groups that each share their sensors and one fit. All
+models have their defaults.
 """
 
 import sys
@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gpytorch_phik import Ensemble, HybridGP, PhIKGP, PhIKWarning
+from gpytorch_phik import Ensemble, HybridGP, NonlinearGP, PhIKGP, PhIKWarning
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "examples"))
 from solvers import elliptic
@@ -23,6 +23,7 @@ LOW, HIGH = 3.0, 12.0
 MODELS = {
     "PhIKGP": PhIKGP,
     "HybridGP": HybridGP,
+    "NonlinearGP": NonlinearGP,
 }
 
 

@@ -185,7 +185,9 @@ class EnsembleLikelihood(HoldsEnsemble, GaussianLikelihoodBase):
         if self.fixed_noise is not None and not self.by_variable:
             return self.fixed_noise
         layout = (source_of(self.ensemble) if x is None else self.anchor(x)).layout
-        noise = self.noise
+        noise, own_units = self.noise, any(v.has_parameters for v in layout.variables)
+        if own_units and self.fixed_noise is None and x is not None:
+            return self.relative_noise * source_of(self.ensemble).scale_at(x)
         if noise.shape[-1] > 1 and x is None:
             raise ValueError(
                 "The noise of a stack depends on the variable, so pass the inputs too: "

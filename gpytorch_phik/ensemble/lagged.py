@@ -25,6 +25,18 @@ class LaggedEnsemble(Ensemble):
 
     It is a stack whose variables are the lags, named "-2", "-1", "0" and so on. So the readings of
     earlier times inform the field now and later, in any model.
+
+    Examples:
+        >>> import numpy as np
+        >>> from gpytorch_phik import Ensemble
+        >>> snapshots = np.random.default_rng(0).normal(size=(60, 8))  # two trajectories of 30
+        >>> ensemble = Ensemble.from_grid(snapshots, [np.arange(8)])
+        >>> history = ensemble.lagged(2, 1, trajectories=np.repeat([0, 1], 30))
+        >>> history.num_members, list(history.lags)
+        (54, [-2, -1, 0, 1])
+        >>> x, y = history.windows([3], [[10.0], [11.0], [12.0]])  # one sensor, at three times
+        >>> y.tolist()
+        [[nan, nan, 10.0], [nan, 10.0, 11.0], [10.0, 11.0, 12.0]]
     """
 
     _source: Lagged

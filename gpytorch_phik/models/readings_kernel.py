@@ -21,6 +21,7 @@ from .fitting.users_priors import log_prior
 _START = {"linear_scale": 1.0, "kernel_scale": 100.0, "length": 1.0, "power": 0.5}
 _SPREAD = 5.0  # of each of those raw values around its start
 _FREEDOM = 2.0  # how far all the other raw parameters move together, however many they are
+_USERS_FREEDOM = 6.0  # the same for a user's kernel, which may be a network that starts at random
 _FEWEST = 20  # independent members. Fewer cannot tell curvature from chance.
 # Numerical.
 _LARGEST = 1e10  # of either scale, beyond which the ridge would be lost in rounding
@@ -83,7 +84,9 @@ class ReadingsKernel(gpytorch.Module):
             return
         free = {name: p for name, p in self.named_parameters() if p.requires_grad}
         details = [name for name in free if name.removeprefix("raw_") not in _START]
-        stiffness = sum(free[name].numel() for name in details) / _FREEDOM**2
+        idle = selection.unread * (self.is_default and "kernel.raw_lengthscale" in free)
+        freedom = _FREEDOM if self.is_default else _USERS_FREEDOM
+        stiffness = (sum(free[name].numel() for name in details) - idle) / freedom**2
 
         def loss() -> Tensor:
             total = selection.loss(self.settings()) - log_prior(self)

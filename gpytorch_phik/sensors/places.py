@@ -43,7 +43,7 @@ class Places:
         self.functional = torch.tensor(numbered, device=x.device)[self.variable]
         self.scale = torch.ones(len(x), dtype=work_dtype(x.device), device=x.device)
         if layout.names:
-            self.scale = source.scales()[self.variable]
+            self.scale = source.scale_at(x).expand(len(x))
         self.valid = layout.valid() if candidates is None else self._unmasked()
 
     def __len__(self) -> int:

@@ -35,7 +35,10 @@ def folds(features: Tensor, source: Source) -> Iterator[tuple[Tensor, Tensor]]:
             low, high = start, start + width
             if reach:
                 places = source.runs[0].kept
-                low, high = bisect_left(places, places[low] - reach), bisect(places, places[high - 1] + reach)
+                low, high = (
+                    bisect_left(places, places[low] - reach),
+                    bisect(places, places[high - 1] + reach),
+                )
             inside[low:high] = 0
             left = total - (high - low)
             members = members - (members @ inside).unsqueeze(-1) / max(left, 1)

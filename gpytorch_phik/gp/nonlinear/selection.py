@@ -26,6 +26,7 @@ class Selection:
 
     Attributes:
         count: How many independent members the errors amount to.
+        unread: How many sensors have no reading at all.
     """
 
     def __init__(self, source: Source, simulated: SimulatedReadings) -> None:
@@ -38,8 +39,8 @@ class Selection:
         # Lags are one field at several times, and other variables are different fields.
         samples = [part.field_sample() for part in (source.parts if source.span == 1 else [source])]
         self._fields = [_compressed(sample[:, chosen]) for sample in samples]
-        _, apart = torch.unique(places[chosen[self._held]] // (reach + 1), return_counts=True)
-        self.count = len(apart)
+        self.count = len(torch.unique(places[chosen[self._held]] // (reach + 1)))
+        self.unread = int((~simulated.used).sum())
 
     def errors(self, settings: Settings) -> Tensor:
         """Each held-out member's squared error in each variable, (V, H), over its variance."""
