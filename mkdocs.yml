@@ -12,6 +12,7 @@ nav:
       - xarray.md
       - readings.md
       - stations.md
+      - history.md
       - predictions.md
       - sensors.md
       - physics.md
@@ -30,9 +31,11 @@ nav:
       - Ensembles:
           - Ensemble: api/Ensemble.md
           - MultilevelEnsemble: api/MultilevelEnsemble.md
+          - LaggedEnsemble: api/LaggedEnsemble.md
       - Models:
           - PhIKGP: api/PhIKGP.md
           - HybridGP: api/HybridGP.md
+          - NonlinearGP: api/NonlinearGP.md
           - StationGP: api/StationGP.md
           - Prediction: api/Prediction.md
       - For your own ExactGP:

@@ -39,8 +39,8 @@ def kalman(runs, sensors, y, noise):
     runs = torch.from_numpy(runs).flatten(2)
     mean = runs.mean((0, 1))
     anomalies = (runs - mean).flatten(0, 1)
-    _, values, modes = torch.linalg.svd(anomalies, full_matrices=False)
-    modes = modes[: int((values.square().cumsum(0) < 0.999 * values.square().sum()).sum()) + 1]
+    values, modes = (part.flip(-1) for part in torch.linalg.eigh(anomalies.T @ anomalies))
+    modes = modes.T[: int((values.cumsum(0) < 0.999 * values.sum()).sum()) + 1].contiguous()
     states = (runs - mean) @ modes.T
     before, after = states[:, :-1].flatten(0, 1), states[:, 1:].flatten(0, 1)
     step = torch.linalg.lstsq(before, after).solution.T

@@ -1,4 +1,4 @@
-"""What would the simulator give at new parameters, and which ones do readings point to?
+"""What would the simulator give at new parameters?
 
 A river model has four parameters, and a design of 64 runs covers their ranges. The runs are stacked
 with their parameters. Reading the parameters emulates the river, and reading the river at ten

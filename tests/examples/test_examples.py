@@ -47,6 +47,16 @@ def test_a_network_helps_only_if_it_is_trained_through_the_kernel(tmp_path):
     assert kernel < none < least_squares
 
 
+def test_the_sensors_history_halves_the_error(tmp_path):
+    snapshot, history = numbers(r"(\d+)% off", run("sensor_history.py", tmp_path))
+    assert history < snapshot / 2
+
+
+def test_the_emulator_beats_a_straight_line_both_ways(tmp_path):
+    river, place, *nonlinear = numbers(r"([\d.]+)(?:%| km) off", run("emulator.py", tmp_path))
+    assert nonlinear[0] < river / 5 and nonlinear[1] < place / 2
+
+
 def test_batched_prediction_rebuilds_a_record_on_the_device(tmp_path):
     device = "cuda" if torch.cuda.is_available() else "cpu"
     printed = run("batched_prediction.py", tmp_path, "--device", device)

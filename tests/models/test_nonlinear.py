@@ -1,4 +1,4 @@
-"""NonlinearGP is kernel regression of the runs on their readings, and PhIKGP where that is enough."""
+"""NonlinearGP is kernel regression of the runs on their readings, or else PhIKGP."""
 
 import copy
 import functools
@@ -22,7 +22,7 @@ from gpytorch_phik import (
     select_sensors,
 )
 from gpytorch_phik.gp.fitting.windows import Windows
-from gpytorch_phik.gp.nonlinear import features
+from gpytorch_phik.gp.nonlinear import features, regression
 from gpytorch_phik.gp.nonlinear.ridge import Ridge
 from gpytorch_phik.gp.nonlinear.simulated import SimulatedReadings
 
@@ -106,6 +106,15 @@ def test_curved_runs_are_rebuilt_better_with_honest_error_bars(y, gain):
     assert 0.9 < coverage < 0.99
 
 
+def test_patterns_beyond_the_room_borrow_honest_error_bars(monkeypatch):
+    own = judged(fitted(GAPPY).predict(), TRUTHS)
+    monkeypatch.setattr(regression, "_ROOM", 6 * 80 * 80)
+    model = fitted(GAPPY)
+    error, coverage = judged(model.predict(), TRUTHS)
+    assert len(model._posterior()._solved.roots) == 6 < len(np.unique(np.isnan(GAPPY), axis=0))
+    assert error < 1.1 * own[0] and abs(coverage - own[1]) < 0.03
+
+
 def test_a_noise_that_is_left_out_is_learned():
     error, coverage = judged(NonlinearGP(X, Y, ENSEMBLE, batch_shape=[60]).predict(), TRUTHS)
     assert error < 0.7 * judged(PhIKGP(X, Y, ENSEMBLE).predict(), TRUTHS)[0] and coverage > 0.9
@@ -135,7 +144,7 @@ def test_a_linear_constraint_holds_in_the_mean_the_samples_and_the_sum():
     total = model.weighted_sum(np.ones(40))
     assert_allclose(total.mean, 8, rtol=1e-12)
     assert total.stddev.max() < 1e-12
-    assert check_constraint(fitted(Y[0]), np.ones(40)).kept
+    assert check_constraint(fitted(Y[0]), np.ones(40), rhs=8.0).kept
 
 
 def test_variances_samples_sums_and_covariances_agree(device):

@@ -9,8 +9,8 @@ Without the members of a window v, any such weights w become
     w - w_v (S_vv)^-1 S_v
 
 This is the formula of `fitting/windows.py`, but for a member that is asked with other readings than
-its own, namely with noise and gaps. The runs' anomalies add up to zero, so a constant in the weights
-has no effect on them, and is left out.
+its own, namely with noise and gaps. The runs' anomalies add up to zero, so a constant in the
+weights has no effect on them, and is left out.
 """
 
 import torch
