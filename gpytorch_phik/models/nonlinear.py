@@ -140,7 +140,7 @@ class NonlinearGP(PhIKGP):
             self.readings_kernel.restart()
             super().fit(progress=progress)
             if not self.train_targets.isnan().all():
-                simulated = SimulatedReadings(self._linear().plain)
+                simulated = SimulatedReadings(self._linear())
                 self.readings_kernel.fit(Selection(self._source, simulated), max_iter)
         return self
 

@@ -1,7 +1,7 @@
 """Error bars from reconstructing each member from the others."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import cast
@@ -290,6 +290,12 @@ class StreamCalibratedPosterior(GappyLowRankPosterior):
 
     def inflation(self) -> Tensor:
         return self._complete.inflation()
+
+    def per_pattern(
+        self, fn: Callable[[LowRankPosterior], Sequence[Tensor]], event_dims: Sequence[int]
+    ) -> list[Tensor]:
+        """There is one pattern: all sensors, with the posterior mean in the gaps."""
+        return list(fn(self._complete.plain))
 
     def _shared_variance(self, at: EnsembleAtPoints) -> Tensor:
         added = self.plain.diagonal(at) - self._complete.plain.diagonal(at)

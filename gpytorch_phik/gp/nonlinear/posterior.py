@@ -38,7 +38,7 @@ class NonlinearPosterior(LowRankPosterior):
             return NonlinearPosterior(linear.conditioning(prior, readings), settings)  # type: ignore[arg-type]
 
         super().__init__(linear.prior, linear.readings, linear.solver, again, linear.coefficients)
-        self.linear, self._simulated = linear, SimulatedReadings(linear.plain)
+        self.linear, self._simulated = linear, SimulatedReadings(linear)
         self._regression = Regression(self.source, self._simulated, settings)
         self._residual = self.readings.residual.expand(*self.mean_shape, -1).reshape(
             -1, self.readings.size
