@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import cast
 
 import torch
@@ -99,14 +99,19 @@ class CalibratedPosterior(LowRankPosterior):
         noise, solver = self.readings.noise, self.solver
         if isinstance(noise, StatedNoise):
             return [(_fewest_rows(_through_sensors(solver, noise)), self._factors[1])]
-        with torch.no_grad():
-            inferred = Regulariser(self.plain).instrument_noise().detach()
+        inferred = self._inferred_noise
         unit = self.source.scale_at(self.readings.sensors.x).sqrt()
         parts = [(_fewest_rows(solver.sensitivity * unit.unsqueeze(-1)), inferred)]
         if noise.pseudo_variances is not None:
             of_limits = solver.sensitivity * spread_of(noise.pseudo_variances).unsqueeze(-1)
             parts.append((_fewest_rows(of_limits), torch.ones_like(inferred)))
         return parts
+
+    @cached_property
+    def _inferred_noise(self) -> Tensor:
+        """(...): the readings' own noise where none was stated, relative to the runs' variance."""
+        with torch.no_grad():
+            return Regulariser(self.plain).instrument_noise().detach()
 
     @cached_with_gradients
     def short(self) -> ShortVariance | None:
@@ -164,7 +169,12 @@ class CalibratedPosterior(LowRankPosterior):
 
     @cached_with_gradients
     def _held_out(self) -> HeldOutMembers | LostMembers:
-        return held_out(self.plain)
+        if self.source.span == 1 or isinstance(self.readings.noise, StatedNoise):
+            return held_out(self.plain)
+        # In a window, a reading is so well predicted by those before and after it that its error is
+        # mostly its own noise. That is no sign of a drift, and must not inflate the error bars.
+        scale = self.source.scale_at(self.readings.sensors.x)
+        return held_out(self.plain, self._inferred_noise.unsqueeze(-1) * scale)
 
     @cached_with_gradients
     def _expected(self) -> tuple[Tensor, Tensor]:

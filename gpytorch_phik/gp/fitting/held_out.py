@@ -24,9 +24,16 @@ _LEAST_LEFT = 1e-4  # of S_mm, for S to be taken as a difference
 ROUNDING = 1e-13  # of the prior variance: errors from that difference are known only so far
 
 
-def held_out(posterior: LowRankPosterior) -> "HeldOutMembers | LostMembers":
-    """What gives the errors to expect of this posterior's mean."""
-    return (LostMembers if posterior.source.truncation else HeldOutMembers)(posterior)
+def held_out(
+    posterior: LowRankPosterior, inferred: Tensor | None = None
+) -> "HeldOutMembers | LostMembers":
+    """What gives the errors to expect of this posterior's mean.
+
+    `inferred` (..., N) are variances of the readings' own errors, to count as if they were stated.
+    """
+    if posterior.source.truncation:
+        return LostMembers(posterior)
+    return HeldOutMembers(posterior, inferred)
 
 
 class HeldOutMembers:
@@ -40,7 +47,7 @@ class HeldOutMembers:
         few_sensors: Whether S is best held as the centring less B'B, for the solver's basis B.
     """
 
-    def __init__(self, posterior: LowRankPosterior) -> None:
+    def __init__(self, posterior: LowRankPosterior, inferred: Tensor | None = None) -> None:
         source, noise = posterior.source, posterior.readings.noise
         features = posterior.prior.factor(posterior.readings.sensors)
         observed = posterior.solver.observed
@@ -51,6 +58,8 @@ class HeldOutMembers:
         self._share = self.windows.shares() * source.understatement().unsqueeze(-1)
         # With a stated noise, the readings have errors that the members lack.
         self._noisy = noise.instruments_share() * isinstance(noise, StatedNoise)
+        if inferred is not None:
+            self._noisy = inferred / noise.variances
         self.few_sensors = 2 * features.shape[-2] < features.shape[-1]
         if self.few_sensors:
             self.solver: WeightSolver = LowRankSolver(

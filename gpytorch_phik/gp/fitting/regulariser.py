@@ -93,11 +93,15 @@ class Regulariser:
 
         The readings have the covariance C + (needed + noise) I, times a factor of their own that
         makes them Student's t. Too few readings to tell leave the noise at its prior.
+
+        Windows of one stream share their instruments, so they get the median. Their own course in
+        time shows the noise, so none of it is put down to what the members need.
         """
         logs, prior = _candidates(self._features)
         along, rest = (part.square() for part in self._split())
         count = self._observed.sum(-1, keepdim=True).to(logs.dtype)
-        needed = _needed(self._source, self.member_errors())
+        is_stream = self._source.span > 1 and self._features.dim() == 2
+        needed = logs.new_zeros(()) if is_stream else _needed(self._source, self.member_errors())
         nugget = needed.unsqueeze(-1) + logs.exp()  # (..., steps)
         total = self._svd[1].square().unsqueeze(-2) + nugget.unsqueeze(-1)
         distance = (along / total).sum(-1) + rest.sum(-1) / nugget
@@ -105,6 +109,7 @@ class Regulariser:
         score = -0.5 * logdet - (_DEGREES + count) / 2 * (distance / _DEGREES).log1p()
         factor = (_DEGREES + distance) / (_DEGREES + count - 2)
         noise = ((score + prior).softmax(-1) * factor * logs.exp()).sum(-1)
+        noise = noise.median().expand(noise.shape) if is_stream else noise
         # Rounded to steps of 9%, so that it is locally constant in the sensors and the readings.
         # The error bars' gradients are then exact, although none passes through the SVD.
         return 2 ** ((8 * noise.log2()).round() / 8)

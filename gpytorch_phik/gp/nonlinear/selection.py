@@ -38,7 +38,7 @@ class Selection:
         self._noisy = simulated.noisy(chosen[self._held], _HELD_OUT)
         # Lags are one field at several times, and other variables are different fields.
         samples = [part.field_sample() for part in (source.parts if source.span == 1 else [source])]
-        self._fields = [_compressed(sample[:, chosen]) for sample in samples]
+        self._variables = [_compressed(sample[:, chosen]) for sample in samples]
         self.count = len(torch.unique(places[chosen[self._held]] // (reach + 1)))
         self.unread = int((~simulated.used).sum())
 
@@ -48,7 +48,7 @@ class Selection:
         return self._errors_of(ridge.held_out(self._noisy)[0])
 
     def _errors_of(self, weights: Tensor) -> Tensor:
-        squares = [(f[self._held] - weights @ f).square().sum(-1).mean(0) for f in self._fields]
+        squares = [(f[self._held] - weights @ f).square().sum(-1).mean(0) for f in self._variables]
         return torch.stack(squares) + _EXACT
 
     def _linear_errors(self, scale: float) -> Tensor:

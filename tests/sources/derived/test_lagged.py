@@ -120,6 +120,16 @@ def test_history_beats_snapshots_with_honest_error_bars(noise):
     assert 0.9 < np.mean(abs(error) < 1.96 * found.stddev.numpy()) < 0.985
 
 
+def test_a_large_noise_that_is_not_stated_is_not_taken_for_a_drift():
+    rng = np.random.default_rng(0)
+    smooth = np.lib.stride_tricks.sliding_window_view(rng.normal(size=(6000, 12)), 30, 0)
+    fields = smooth @ np.hanning(30)
+    history = Ensemble.from_grid(fields[:5800], [GRID]).lagged(15)
+    y = fields[-100:, [2, 8]] + rng.normal(size=(100, 2))
+    found = PhIKGP(*history.windows([2, 8], y), history).predict(history.inputs(0, [5.0]))
+    assert 0.8 < found.stddev.median() / fields.std() < 1.25  # no sensor tells of that node
+
+
 @pytest.mark.slow
 def test_a_hybrid_is_as_good_as_the_plain_model():
     history, (truth, y) = lagged(RUNS), stream(100)
