@@ -5,5 +5,5 @@ Those open with all their data and hyperparameters, and today's algorithms run o
 hyperparameter means something only in the geometry and under the warp in which it was fitted, so
 `geometry.py` and `warps.py` bring those back.
 
-Release 0.1.0 wrote format version 1, and 0.2.0 wrote version 2. Since 0.3.0 it is version 3.
+Releases 0.1.0 to 0.4.0 write the format versions 1 to 4.
 """

@@ -12,7 +12,8 @@ from .._tensors import outside_inference_mode, summed_to
 from ..ensemble import Ensemble
 from ..gp.covariances.base import Covariance, LowRank
 from ..gp.diagnostics.misfit import warn_of_contradiction
-from ..gp.fitting.calibration import CalibratedPosterior, CalibratedWithFloor, calibrated
+from ..gp.fitting.calibration import CalibratedWithFloor, calibrated
+from ..gp.fitting.error_bars import CalibratedPosterior
 from ..gp.fitting.regulariser import Regulariser, fitted_alpha
 from ..gp.inference.conditioning import condition
 from ..gp.inference.low_rank import LowRankPosterior

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..gp.fitting.calibration import CalibratedPosterior
+from ..gp.fitting.error_bars import CalibratedPosterior
 from ..gp.inference.posterior import Posterior
 from ..gp.linalg.solvers import noise_floor
 from .request import SelectionOptions

@@ -10,11 +10,8 @@ from ..._limits import check_size
 from ..._tensors import broadcast, to_work
 from ...sources import EnsembleAtPoints
 from ..covariances.base import Covariance, batch_size
-from ..fitting.calibration import (
-    CalibratedPosterior,
-    GappyCalibratedPosterior,
-    StreamCalibratedPosterior,
-)
+from ..fitting.error_bars import CalibratedPosterior, GappyCalibratedPosterior
+from ..fitting.streams import StreamCalibratedPosterior
 from ..inference.left_out import one_group_at_a_time
 from ..inference.low_rank import LowRankPosterior
 from ..inference.paths import Paths, StandardNormals

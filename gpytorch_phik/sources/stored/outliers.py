@@ -109,6 +109,7 @@ class Extremes:
             # The `count` largest departures stand out if they are `gap` times the next largest.
             # We ask for a wider gap if few runs remain to compare with, if those have a long
             # tail themselves, and if several runs are to be set apart.
+            # The gap is at least five times, which rain and plumes seldom reach.
             chance = 1e4 ** (1 / (np.count_nonzero(reach) - count - 1).clip(min=1))
             gap = 5 * chance * rest / typical * count
             if self._flat.mean() < 0.5:
