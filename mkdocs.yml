@@ -10,9 +10,9 @@ nav:
       - models.md
       - runs.md
       - xarray.md
+      - inputs.md
       - readings.md
-      - stations.md
-      - history.md
+      - time.md
       - predictions.md
       - sensors.md
       - physics.md
