@@ -17,7 +17,7 @@ from .models import HybridGP, NonlinearGP, PhIKGP, Prediction, StationGP
 from .sensors import ActiveLearner, select_sensors
 from .validation import cross_validate
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "ActiveLearner",

@@ -64,11 +64,12 @@ def check_constraint(
     standard deviation of g over the members, which is zero for a fixed g.
 
     Args:
-        model: A PhIKGP or a HybridGP.
+        model: A PhIKGP, a NonlinearGP or a HybridGP.
         operator: L, in any form that `Ensemble.functional` takes: weights, a dense or sparse
             matrix (K, P), or a linear function of one whole field.
         rhs: g. Fixed: a number, or an array in the shape of L's result. Per member: (M,) or
             (M, *that shape), and on several levels a list with one such array for each.
+            An ensemble's batch dimensions go in front.
         norm: A p of at least 1, `math.inf` included, or a function from L's result to its norm.
         per_member: Whether `rhs` is per member. Needed only if its shape fits both meanings.
 
@@ -79,7 +80,7 @@ def check_constraint(
         none applies, and `bound` is then None. So is `epsilon` if the runs cannot be recovered.
 
     Raises:
-        TypeError: If `model` is not a PhIKGP or a HybridGP.
+        TypeError: If `model` is none of those.
         ValueError: If `norm` is not a norm, or `rhs` is not finite or its shape fits neither
             meaning or both.
 

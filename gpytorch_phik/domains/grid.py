@@ -253,6 +253,7 @@ def _region(
     widest, others = gaps.max(), np.delete(gaps, start - 1).max(initial=0)
     # A meridian that is stored at both ends, as -180 and 180, is taken once.
     west = start + np.flatnonzero(ticks[start:] < ticks[0] + 360 - 1440 * eps)
+    # A lacking meridian makes a gap of two steps. Half the globe is a wide gap on any grid.
     if not len(west) or widest <= (1.5 if widest >= 180 else 2.5) * others:
         return None
     joined = np.concatenate([ticks[west] - 360, ticks[:start]])

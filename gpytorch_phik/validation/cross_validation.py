@@ -31,8 +31,8 @@ def cross_validate(model: Model, groups: Any = None) -> ValidationReport:
     sensor.
 
     Args:
-        model: A PhIKGP, a HybridGP or a StationGP. A calibrated one is judged by its calibrated
-            error bars. A StationGP's stations are left out whole, at all times together.
+        model: Any of the ready-made models. A StationGP's stations are left out whole, at all times
+            together.
         groups: Labels (N,), numbers or text. Readings with one label, such as a station's, are left
             out together. A Series or a DataArray is matched to the sensors by label, and anything
             else is in their order. By default each reading is left out alone.
@@ -45,7 +45,7 @@ def cross_validate(model: Model, groups: Any = None) -> ValidationReport:
         clearly fits worst, or None. Those two do not depend on `groups`.
 
     Raises:
-        TypeError: If `model` is none of those three, or `groups` is a single text.
+        TypeError: If `model` is not one of ours, or `groups` is a single text.
         ValueError: If the model has no readings, `groups` lacks a label for some sensor, or the
             local solver is given over 100 groups.
 
