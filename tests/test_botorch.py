@@ -360,7 +360,7 @@ def test_tighter_tolerances_reach_the_same_optimum_on_a_wide_domain(bo, case):
 
 def test_without_readings_a_fit_keeps_the_prior(case):
     c = case(noise=None)
-    c.model = c.cls(c.X[:0], c.Y[:0], c.ensemble)
+    c.model = as_built(c.cls(c.X[:0], c.Y[:0], c.ensemble))
     c.fit()
     close(c.model.posterior(c.test).distribution.covariance_matrix, c.prior(c.p.test)[1])
     assert repr(c.model).startswith("EnsembleSingleTaskGP(sensors=0")
@@ -380,7 +380,7 @@ def test_float32_neither_rounds_the_model_nor_spoils_the_fit(bo, case):
     assert c.model.ensemble is c.ensemble and torch.equal(c.model.train_targets, c.Y[:, 0])
     c.fit()
     expected, single = numpy(c.model.posterior(c.test).mean), c.ensemble.to(torch.float32)
-    c.model, second = (c.cls(c.X.float(), c.Y.float(), single) for _ in range(2))
+    c.model, second = (as_built(c.cls(c.X.float(), c.Y.float(), single)) for _ in range(2))
     c.fit()
     close(c.model.posterior(c.test).mean, expected, 1e-3)
     assert c.model.ensemble is second.ensemble

@@ -523,7 +523,7 @@ class StationGP(Model):
         destination.update({prefix + key: part for key, part in state.entries(self).items()})
 
     def _load_from_state_dict(self, state_dict: dict, prefix: str, *args: Any) -> None:
-        self._loaded = state.take_entries(self, state_dict, prefix)
+        self._loaded = state.restore_entries(self, state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _after_loading(self, _: Any) -> None:

@@ -31,7 +31,7 @@ def entries(model: "StationGP") -> dict[str, Tensor]:
     return state
 
 
-def take_entries(model: "StationGP", state: dict, prefix: str) -> Loaded:
+def restore_entries(model: "StationGP", state: dict, prefix: str) -> Loaded:
     """The amplitudes are taken over only from a state of the same readings and background."""
     present = _fingerprint(model)
     saved = state.pop(f"{prefix}readings_fingerprint", present).to(present)

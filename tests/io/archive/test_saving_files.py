@@ -40,7 +40,7 @@ def test_the_file_is_at_the_exact_path_and_numpy_alone_can_read_it(path):
     with np.load(path, allow_pickle=False) as archive:
         manifest = json.loads(archive["manifest.json"])
         mean = archive[manifest["data"]["ensemble"]["mean"]["$array"]]
-    assert (manifest["format"], manifest["version"]) == ("gpytorch-phik", 3)
+    assert (manifest["format"], manifest["version"]) == ("gpytorch-phik", 4)
     np.testing.assert_array_equal(mean, line().mean())
 
 

@@ -168,7 +168,9 @@ def test_a_state_brings_other_readings_its_hyperparameters_and_not_its_amplitude
     model = copy.deepcopy(build("background", times))
     model.load_state_dict(fitted().state_dict())
     assert model.likelihood.noise == fitted().likelihood.noise
-    assert_allclose(model.amplitudes, numpy(fitted().amplitudes)[times], rtol=0.1)
+    found, saved = numpy(model.amplitudes), numpy(fitted().amplitudes)
+    assert_allclose(found, saved[times], rtol=0.2)  # the memory makes them depend on the order
+    assert np.std(found - saved[times]) < 0.6 * np.std(found - saved[: len(found)])
 
 
 def test_a_state_does_not_bring_its_amplitudes_to_another_background():
