@@ -94,7 +94,9 @@ def check_constraint(
         True
     """
     if not isinstance(model, EnsembleGP):
-        raise TypeError(f"model must be a PhIKGP or a HybridGP, got {type(model).__name__}.")
+        raise TypeError(
+            f"model must be a PhIKGP, a NonlinearGP or a HybridGP, got {type(model).__name__}."
+        )
     posterior = posterior_of(model)
     source = posterior.source
     operator = on_nodes(operator, "operator", Quantity(source.layout, unit="")).values

@@ -17,7 +17,8 @@ from ..io.archive.container import decoding, read_archive
 from ..io.parameters import read_parameters
 from ..io.reader.quantities import Quantity
 from ..io.reader.values import on_nodes
-from ..io.run_labels import runs_of, trajectory_numbers
+from ..io.run_labels import runs_of
+from ..io.trajectories import trajectory_numbers
 from ..labels.gaps import accepted
 from ..sources import Source, Variable
 from ..sources.clouds import suited_to_its_runs
@@ -431,8 +432,9 @@ class Ensemble(EnsembleQueries):
         Args:
             past: How many earlier steps a window holds.
             ahead: How many later ones, to forecast or to smooth.
-            trajectories: A label for each snapshot, (M,), that says which trajectory it is of. By
-                default there is one. A Series or a DataArray is matched to labelled runs.
+            trajectories: A label for each snapshot, (M,), that says which trajectory it is of. A
+                Series or a DataArray is matched to labelled runs. If the runs have a coordinate of
+                times, a trajectory also ends wherever that does not go on by one step.
 
         Returns:
             A `LaggedEnsemble`: a stack whose variables are the lags, with `inputs` and `windows`.

@@ -4,7 +4,6 @@ import math
 import numbers
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -14,8 +13,7 @@ from .._tensors import as_tensor
 from ..io.reader.points import as_inputs, read_positions
 from ..io.reader.quantities import Quantity
 from ..io.reader.values import at_points
-from ..labels import Labels
-from ..labels.readings import batch_of
+from ..io.trajectories import check_stream
 from ..sources.derived.lagged import Lagged
 from .building import SUBCLASS_FOR_SOURCE, Ensemble, wrap
 
@@ -92,8 +90,8 @@ class LaggedEnsemble(Ensemble):
                 stream are NaN.
 
         Raises:
-            ValueError: If the shapes or labels do not match, the times are not evenly spaced, or
-                `ahead` passes the ensemble's.
+            ValueError: If the shapes or labels do not match, the times have other steps than the
+                snapshots, or `ahead` passes the ensemble's.
         """
         source, snapshots = self._source, self._source.snapshots
         if not _is_whole(ahead) or not 0 <= ahead <= source.ahead:
@@ -111,7 +109,7 @@ class LaggedEnsemble(Ensemble):
                 f"windows() takes fixed sensors x (N, d) and their readings y (T, N), got "
                 f"{tuple(x.shape)} and {tuple(y.shape)}. Put the times first."
             )
-        _check_steps(found.labels)
+        check_stream(found.labels, snapshots.runs[0])
         lags = range(-source.past, ahead + 1)
         check_size((len(lags), *y.shape), "The windows of readings", "Take a part of the stream.")
         padded = pad(y, (0, 0, source.past, ahead), value=math.nan)
@@ -125,20 +123,6 @@ class LaggedEnsemble(Ensemble):
 
 def _is_whole(value: Any) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
-
-
-def _check_steps(labels: Labels | None) -> None:
-    """Refuse readings whose own times show that a row is missing or out of order."""
-    batch = batch_of(labels)
-    times = batch.coords.get(batch.dims[-1]) if batch.dims else None
-    if times is None or times.values.dtype.kind not in "fiuMm" or len(times.values) < 2:
-        return
-    steps = np.diff(times.values).astype(float)
-    if not 0 < steps.max() < 1.25 * steps.min():  # which lets months of any length pass
-        raise ValueError(
-            "The times of y must ascend in even steps, those of the snapshots. Sort them, and add "
-            "rows of NaN for the missing ones, as with y.asfreq() or y.reindex()."
-        )
 
 
 SUBCLASS_FOR_SOURCE[Lagged] = LaggedEnsemble

@@ -16,7 +16,7 @@ from ..sources.stored.source import Stored
 from .meshio.field import read_runs
 from .reader.matching import role
 from .reader.units import Conversion, conversion, in_units_of
-from .run_labels import run_labels
+from .run_labels import runs_along
 from .xarray.field import Field, read_fields
 
 
@@ -38,8 +38,7 @@ def from_xarray(
         return DaskArray(field.values, variable, nan, runs)
 
     fields = read_fields(data, member_dim, periodic, accepted)
-    first = fields if isinstance(fields, Field) else next(iter(fields.values()))
-    runs = Runs.every(len(first.values), run_labels(data, member_dim))
+    runs = runs_along(data, [member_dim] if isinstance(member_dim, str) else list(member_dim))
     if isinstance(fields, Field):
         return build(fields, runs)
     for field in fields.values():

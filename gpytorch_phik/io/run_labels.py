@@ -1,19 +1,28 @@
-"""The labels of the runs in a container of xarray or pandas."""
+"""The labels and times of the runs in a container of xarray or pandas."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .._tensors import listing
+from ..labels.dates import pack, to_days
 from ..sources.runs import Runs
 from .reader.cells import label_texts
 
+_NUMBERED_TIMES = ("time", "t", "step")  # dimensions whose plain numbers are times
 
-def run_labels(data: Any, member_dim: str | Sequence[str]) -> list[str] | None:
+
+def runs_along(data: Any, dims: list[str]) -> Runs:
+    """The runs along these dimensions of a DataArray or a Dataset, with their labels and times."""
+    times, in_days = _times(data, dims)
+    runs = Runs.every(math.prod(data.sizes[dim] for dim in dims), run_labels(data, dims))
+    return runs._replace(times=times, in_days=in_days)
+
+
+def run_labels(data: Any, dims: Sequence[str]) -> list[str] | None:
     """A label for each member, in the order in which they are read. None without coordinates."""
-    dims = [member_dim] if isinstance(member_dim, str) else list(member_dim)
     coordinates = [_coordinate(data, dim) for dim in dims]
     if all(values is None for values in coordinates):
         return None
@@ -30,55 +39,28 @@ def runs_of(values: Any, field_dims: int) -> Runs | None:
     if getattr(values, "ndim", 0) <= field_dims:
         return None
     if hasattr(values, "dims") and hasattr(values, "coords"):
-        dim = values.dims[-1 - field_dims]
-        return Runs.every(values.sizes[dim], run_labels(values, [dim]))
+        return runs_along(values, [values.dims[-1 - field_dims]])
     if hasattr(values, "iloc"):
-        return Runs.every(len(values), label_texts(np.asarray(values.index)))
+        index = np.asarray(values.index)
+        runs, (packed, kind) = Runs.every(len(values), label_texts(index)), pack(index)
+        if kind and not values.index.hasnans:
+            return runs._replace(times=tuple(to_days(packed, kind).tolist()), in_days=True)
+        return runs
     return None
 
 
-def trajectory_numbers(trajectories: Any, runs: Runs) -> np.ndarray:
-    """For each member, the number of its trajectory, from a label for each of the `runs`."""
-    if trajectories is None:
-        if runs.labels and all(", " in label for label in runs.labels):
-            raise ValueError(
-                f"The runs lie along several dimensions (the first is {runs.labels[0]}), so pass "
-                "trajectories, with a label for each snapshot. Time must be the last of them."
-            )
-        return np.zeros(len(runs.kept), dtype=int)
-    names = np.array(label_texts(np.asarray(_on_host(trajectories)).ravel()))
-    if hasattr(trajectories, "dims"):
-        own = run_labels(trajectories, trajectories.dims)
-    else:
-        is_series = hasattr(trajectories, "iloc") and trajectories.ndim == 1
-        numbered = not is_series or type(trajectories.index).__name__ == "RangeIndex"
-        own = None if numbered else label_texts(np.asarray(trajectories.index))
-    if own is not None and runs.labels is not None:
-        by_run, wanted = dict(zip(own, names, strict=True)), [runs.labels[i] for i in runs.kept]
-        if len(by_run) < len(own) or not set(wanted) <= set(own):
-            raise ValueError(
-                f"trajectories must be labelled as the runs are, each once ({listing(wanted)}), "
-                f"got {listing(own)}. To go by position, pass its values alone."
-            )
-        names = np.array([by_run[label] for label in wanted])
-    elif len(names) == runs.given:
-        names = names[list(runs.kept)]
-    elif len(names) != len(runs.kept):
-        raise ValueError(
-            f"trajectories needs a label for each of the {runs.given} snapshots, got {len(names)}. "
-            "For K trajectories of T steps each, pass np.repeat(range(K), T)."
-        )
-    numbers = np.unique(names, return_inverse=True)[1]
-    if np.count_nonzero(np.diff(numbers)) != numbers.max():
-        raise ValueError(
-            "The snapshots of each trajectory must follow one another, but a label in trajectories "
-            "comes back after another. Order the runs by trajectory, and then by time."
-        )
-    return numbers
-
-
-def _on_host(values: Any) -> Any:
-    return values.cpu() if hasattr(values, "cpu") else values
+def _times(data: Any, dims: list[str]) -> tuple[tuple[float, ...] | None, bool]:
+    """Each member's time, by the last of `dims` that has times, and whether they are in days."""
+    shape = [data.sizes[dim] for dim in dims]
+    for axis, dim in reversed(list(enumerate(dims))):
+        if dim not in data.coords:
+            continue
+        values, kind = pack(np.asarray(data[dim].values))
+        if kind or (dim in _NUMBERED_TIMES and values.dtype.kind in "fiu"):
+            times = to_days(values, kind) if kind else values.astype(float)
+            each = times[np.indices(shape)[axis].ravel()]
+            return (tuple(each.tolist()), bool(kind)) if np.isfinite(each).all() else (None, False)
+    return None, False
 
 
 def _coordinate(data: Any, dim: str) -> np.ndarray | None:

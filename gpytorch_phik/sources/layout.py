@@ -66,7 +66,8 @@ class Layout:
 
     def index_of(self, name: str) -> int:
         if name not in self.names:
-            known = f"only {listing(self.names)}" if self.names else "as it is not a stack"
+            names = listing(map(repr, self.names))
+            known = f"only {names}" if self.names else "as it is not a stack"
             raise KeyError(f"The ensemble has no variable {name!r}, {known}.")
         return self.names.index(name)
 

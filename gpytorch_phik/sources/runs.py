@@ -19,6 +19,8 @@ class Runs(NamedTuple):
     given: int
     labels: tuple[str, ...] | None = None  # one for each given run, or None unless all differ
     span: int = 1  # snapshots in a member. Those whose places are closer than this share some.
+    times: tuple[float, ...] | None = None  # of each given run, if a coordinate told them
+    in_days: bool = False  # whether those were dates or durations, and not plain numbers
 
     @classmethod
     def every(cls, count: int, labels: Sequence[str] | None = None) -> "Runs":

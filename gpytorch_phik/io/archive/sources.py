@@ -110,7 +110,9 @@ def _restore(record: dict[str, Any], domains: list[Domain]) -> Source:
 
 def _restore_runs(level: dict[str, Any]) -> Runs:
     labels = level["labels"] and tuple(level["labels"])
-    return Runs(tuple(level["kept"]), level["given"], labels, level.get("span", 1))
+    times = level.get("times") and tuple(level["times"])
+    span, in_days = level.get("span", 1), level.get("in_days", False)
+    return Runs(tuple(level["kept"]), level["given"], labels, span, times, in_days)
 
 
 def _restore_windows(record: dict[str, Any], snapshots: Source) -> Source:

@@ -247,7 +247,7 @@ def dataset():
 def test_labelled_runs_and_readings_are_matched(dataset):
     snapshots = Ensemble.from_xarray(dataset.u, ["run", "time"])
     with pytest.raises(ValueError, match="pass trajectories"):
-        snapshots.lagged(PAST, AHEAD)
+        Ensemble.from_xarray(dataset.u.drop_vars("time"), ["run", "time"]).lagged(PAST, AHEAD)
     labels = dataset.run.broadcast_like(dataset.u.isel(x=0, drop=True)).transpose("time", "run")
     history = snapshots.lagged(PAST, AHEAD, labels)
     assert_allclose(history.mean(), by_hand(RUNS).mean(0))
@@ -258,6 +258,42 @@ def test_labelled_runs_and_readings_are_matched(dataset):
     assert PhIKGP(x, windows, history, NOISE).predict().to_xarray()["0_mean"].shape == (6, 12)
     with pytest.raises(ValueError, match="even steps"):
         history.windows(sensors, table.drop(table.index[2]))
+
+
+TIMES = {
+    "numbers": 0.1 * np.arange(120),
+    "months": pd.date_range("2000", periods=120, freq="MS"),
+    "durations": pd.to_timedelta(np.arange(120), "h"),
+    "calendar": xr.date_range("2000", periods=120, calendar="noleap", use_cftime=True),
+}
+
+
+@pytest.mark.parametrize("times", TIMES)
+def test_the_snapshots_own_times_say_where_a_trajectory_ends(times, dataset, tmp_path):
+    u = dataset.u.assign_coords(time=TIMES[times])
+    Ensemble.from_xarray(u, ["run", "time"]).save(tmp_path / "runs")
+    joined = xr.concat(list(u.drop_vars("run")), "time")
+    for snapshots in Ensemble.load(tmp_path / "runs"), Ensemble.from_xarray(joined, "time"):
+        assert_allclose(snapshots.lagged(PAST, AHEAD).mean(), by_hand(RUNS).mean(0))
+    paused = Ensemble.from_xarray(u[0, np.r_[:50, 70:120]], "time").lagged(PAST, AHEAD)
+    assert_allclose(paused.mean(), by_hand(np.stack([RUNS[0, :50], RUNS[0, 70:]])).mean(0))
+
+
+@pytest.mark.parametrize("times", TIMES)
+def test_snapshots_that_are_not_in_time_order_are_refused(times, dataset):
+    u = dataset.u.assign_coords(time=TIMES[times])
+    shuffled = u[0, np.random.default_rng(0).permutation(120)]
+    for runs, dims in (u[:2], ["time", "run"]), (shuffled, "time"), (u[0, ::-1], "time"):
+        with pytest.raises(ValueError, match="put time last"):
+            Ensemble.from_xarray(runs, dims).lagged(1)
+
+
+def test_a_stream_must_have_the_snapshots_step():
+    days = pd.date_range("2000", periods=120)
+    history = Ensemble.from_grid(pd.DataFrame(RUNS[0], days), [GRID]).lagged(PAST)
+    assert len(history.windows([2], pd.DataFrame(np.ones((5, 1)), days[:5]))[1]) == 5
+    with pytest.raises(ValueError, match="48 hours apart, and the snapshots 24"):
+        history.windows([2], pd.DataFrame(np.ones((5, 1)), days[:10:2]))
 
 
 def test_several_variables_are_lagged_together(dataset):

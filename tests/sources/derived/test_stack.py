@@ -138,7 +138,7 @@ def test_mistakes_are_named():
     ]:
         with pytest.raises(error, match=message):
             Ensemble.stack(variables)
-    with pytest.raises(KeyError, match="only u, k"):
+    with pytest.raises(KeyError, match="only 'u', 'k'"):
         two.stack.inputs("head", two.x)
     with pytest.raises(ValueError, match="inputs"):
         PhIKGP(two.x, two.y, two.stack)
