@@ -22,17 +22,26 @@ def fitted_alpha(posterior: LowRankPosterior, batch_shape: torch.Size) -> Tensor
     """The alpha that the readings prefer, but at least the `members_floor`.
 
     There is one alpha for each element of `batch_shape`, which the other elements share.
+
+    Sensors that are far apart predict one another best if they are ignored, since their covariance
+    is mere chance. That preference is slight, but all sets of readings have it, and a batch would
+    add it up to an alpha that ignores the readings at their own places too. So a batch takes a
+    larger alpha than one of its sets would only as far as its errors are as large as that implies.
     """
 
     def scores(part: LowRankPosterior) -> list[Tensor]:
         regulariser = Regulariser(part)
-        return [*regulariser.evidence_of_floor(), regulariser.reading_scores()]
+        return [*regulariser.evidence_of_floor(), *regulariser.reading_scores()]
 
-    *evidence, score = posterior.per_pattern(scores, [1, 1, 1])
-    score = summed_to(score, (*batch_shape, score.shape[-1]))
-    # The posterior mean of log(alpha) moves smoothly with the data.
+    *evidence, score, excess, sets = posterior.per_pattern(scores, [1] * 5)
+    score, excess, sets = (summed_to(p, (*batch_shape, p.shape[-1])) for p in (score, excess, sets))
     logs, prior = _candidates(score)
-    preferred = ((score + prior).softmax(-1) * logs).sum(-1).exp()
+    # The posterior mean of log(alpha) moves smoothly with the data.
+    of_all, of_one = (
+        ((s + prior).softmax(-1) * logs).sum(-1) for s in (score, score / sets.clamp_min(1))
+    )
+    borne_out = logs.where(excess > 0, logs[0]).amax(-1)
+    preferred = of_all.minimum(of_one.maximum(borne_out)).exp()
     return torch.maximum(preferred, _floor(posterior.source, evidence, batch_shape))
 
 
@@ -135,11 +144,15 @@ class Regulariser:
         distinct = (sizes.diff(prepend=0 * sizes[..., :1]) > 1e-9 * sizes).sum(-1)
         return (distinct > free.sum(-1)) & (missed < 1e-10 * along.sum(-1))
 
-    def reading_scores(self) -> Tensor:
-        """For each of the `_candidates`, the log score of the readings' leave-one-out errors.
+    def reading_scores(self) -> list[Tensor]:
+        """What the readings' leave-one-out errors say of each of the `_candidates`.
 
         One SVD gives those errors for every alpha. Each pair of readings enters two of them, so
         they count as N / 2 normal errors of unknown size.
+
+        Returns:
+            Their log score, and the sum of z^2 - 1 for their z-scores, (..., steps) each. Then 1
+            where there are readings to predict one another, and otherwise 0, (..., 1).
         """
         (left, values, _), (along, outside) = self._svd, self._split()
         logs = _candidates(values)[0]
@@ -147,9 +160,13 @@ class Regulariser:
         misfit, rest = (kept * along) @ left.mT + outside, kept @ left.square().mT
         if left.shape[-2] > left.shape[-1]:
             rest = rest + (1 - left.square().sum(-1)).clamp_min(0).unsqueeze(-2)
-        error = (misfit / rest).square().masked_fill(~self._observed.unsqueeze(-2), 0.0).sum(-1)
         count = self._observed.sum(-1, keepdim=True)
-        return -0.25 * count * error.clamp_min(torch.finfo(error.dtype).tiny).log()
+        squares = (misfit / rest).square().masked_fill(~self._observed.unsqueeze(-2), 0.0)
+        score = -0.25 * count * squares.sum(-1).clamp_min(torch.finfo(squares.dtype).tiny).log()
+        excess = (squares * rest).sum(
+            -1
+        ) / logs.exp() - count  # an error's variance is alpha / rest
+        return [score, excess, (count > 1).to(score).expand(*score.shape[:-1], 1)]
 
 
 def _candidates(like: Tensor) -> tuple[Tensor, Tensor]:

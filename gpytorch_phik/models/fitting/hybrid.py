@@ -20,7 +20,7 @@ from ..base import Model
 from .average import PosteriorAverage
 from .evidence import Evidence
 from .hyperparameters import assign
-from .priors import SHAPES, prior_unit
+from .priors import SHAPES, against_noise, prior_unit
 from .transfer import UnreadVariablesPrior
 from .users_priors import frozen, log_prior
 
@@ -87,12 +87,22 @@ class HybridFit:
                     evidences[0].in_pieces, UnreadVariablesPrior(self.kernel, groups, evidences[0])
                 )
             )
-        self._average(factors, self._unit())
+        squares, of_runs, count, sets = self._sizes()
+        if "relative_noise" in self._average.learned:
+            factors.append(partial(against_noise, squares, of_runs, count, sets))
+        self._average(factors, prior_unit(squares, count))
 
-    def _unit(self) -> Tensor:
-        scale_at, every = self.model._source.scale_at, [groups.readings for groups in self.groups]
-        squares = [readings.residual.square() / scale_at(readings.sensors.x) for readings in every]
-        return prior_unit(self._totals(squares), self._totals([~part.isnan() for part in squares]))
+    def _sizes(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The arguments of `against_noise`, summed over the readings that share a fit."""
+        squares, of_runs, present = [], [], []
+        for readings in (groups.readings for groups in self.groups):
+            scale = self.model._source.scale_at(readings.sensors.x)
+            squares.append(readings.residual.square() / scale)
+            present.append(~squares[-1].isnan())
+            of_runs.append(present[-1] * readings.sensors.variance / scale)
+        read = torch.stack([part.any(-1).any(0) for part in present]).any(0)
+        sets = summed_to(read.to(squares[0]), self.shape)
+        return self._totals(squares), self._totals(of_runs), self._totals(present), sets
 
     def maximise(self, free: list[Tensor], initial: dict[Tensor, Tensor], max_iter: int) -> None:
         """Move the `free` parameters to the posterior's mode, for a correction of the user's own.

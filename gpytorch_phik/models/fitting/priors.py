@@ -128,6 +128,8 @@ DAILY_PRIORS = {
 LASTING_PRIORS = DAILY_PRIORS | {
     name: SinhNormal(0.03, 2.0, 2.0, power=1) for name in ("physics_scale", *FURTHER_VARIANCES)
 }
+# In log density. It is twice what the chance covariances of some tens of runs cost a reading.
+_NOISE_COST = 0.1
 
 
 def prior_unit(squares: Tensor, count: Tensor) -> Tensor:
@@ -137,3 +139,23 @@ def prior_unit(squares: Tensor, count: Tensor) -> Tensor:
     readings that lie a million spreads from the runs.
     """
     return ((1 + squares / count.clamp_min(1)) / 2)[..., None, None]
+
+
+def against_noise(
+    squares: Tensor, of_runs: Tensor, count: Tensor, sets: Tensor, values: dict[str, Tensor]
+) -> Tensor:
+    """A log prior (..., S) on `values["relative_noise"]` that grows with the `sets` of readings.
+
+    Sensors that are far apart cannot tell the field from noise. The runs' covariance between them
+    is then mere chance, so a model of pure noise fits slightly better. Every set has that same
+    preference, and many would add it up to a model that ignores its readings. So noise is free only
+    as far as the readings vary more than the runs. For any further share of it that is put down to
+    noise, each reading beyond one set pays `_NOISE_COST`. Sensors that do tell the two apart have
+    far more to say than that.
+
+    The `squares` of `count` readings are as for `prior_unit`, and `of_runs` are those to expect.
+    """
+    noise = count.unsqueeze(-1) * values["relative_noise"].mean(-1)
+    further = (noise - (squares - of_runs).clamp_min(0).unsqueeze(-1)).clamp_min(0)
+    repeated = count * (1 - 1 / sets.clamp_min(1))
+    return -(_NOISE_COST * repeated / squares.where(squares > 0, torch.inf)).unsqueeze(-1) * further

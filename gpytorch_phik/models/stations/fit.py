@@ -26,7 +26,7 @@ from ...kernels import HybridKernel
 from ..fitting.average import PosteriorAverage
 from ..fitting.evidence import Evidence, Values
 from ..fitting.hyperparameters import learn_localization, restart
-from ..fitting.priors import DAILY_PRIORS, LASTING_PRIORS, prior_unit
+from ..fitting.priors import DAILY_PRIORS, LASTING_PRIORS, against_noise, prior_unit
 from .amplitudes import find_scales, remember
 from .faults import as_readings, screen
 
@@ -136,9 +136,16 @@ class _GroupEvidence:
 
         likelihood = self._model.likelihood
         learned = likelihood.relative_noise if likelihood.fixed_noise is None else None
-        return self._of_values(
+        evidence = self._of_values(
             log_likelihood, self._model.covar_module, self._group.readings, learned
         )
+        if learned is None:
+            return evidence
+        present = self._extra[times].isfinite()
+        squares = (vectors[0].square() * weights[:, None]).where(present, 0.0).sum()
+        of_runs = (present * self._group.readings.sensors.variance / self._spread.square()).sum()
+        prior = partial(against_noise, squares, of_runs, present.sum(), squares.new_tensor(kept))
+        return lambda values: evidence(values) + prior(values)
 
     def of_lasting(self) -> Callable[[Values], Tensor]:
         """As a function of the lasting ones."""
