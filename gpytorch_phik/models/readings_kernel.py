@@ -1,6 +1,8 @@
 """The module that holds a NonlinearGP's kernel between sets of readings, and fits it."""
 
 import copy
+import math
+from collections.abc import Callable
 from functools import partial
 
 import gpytorch
@@ -22,10 +24,11 @@ _START = {"linear_scale": 1.0, "kernel_scale": 100.0, "length": 1.0, "power": 0.
 _SPREAD = 5.0  # of each of those raw values around its start
 _FREEDOM = 2.0  # how far all the other raw parameters move together, however many they are
 _USERS_FREEDOM = 6.0  # the same for a user's kernel, which may be a network that starts at random
-_FEWEST = 20  # independent members. Fewer cannot tell curvature from chance.
+_FEWEST = 20  # members. Fewer cannot tell curvature from chance.
 # Numerical.
 _LARGEST = 1e10  # of either scale, beyond which the ridge would be lost in rounding
 _TOLERANCE = 1e-4
+_TRIALS = [{"kernel_scale": s, "length": length} for s in (1e2, 1e4, 1e6) for length in (1.0, 3.0)]
 
 
 class ReadingsKernel(gpytorch.Module):
@@ -80,7 +83,7 @@ class ReadingsKernel(gpytorch.Module):
 
     def fit(self, selection: Selection, max_iter: int) -> None:
         """Minimise the held-out members' error, and keep the kernel if it beats a straight line."""
-        if selection.count < _FEWEST:
+        if selection.members < _FEWEST:
             return
         free = {name: p for name, p in self.named_parameters() if p.requires_grad}
         details = [name for name in free if name.removeprefix("raw_") not in _START]
@@ -99,12 +102,25 @@ class ReadingsKernel(gpytorch.Module):
         self.eval().to(work_dtype(self.curved.device))
         try:
             if free:
+                self._take_best_start(loss)
                 with torch.enable_grad():
                     minimise(loss, list(free.values()), max_iter, _TOLERANCE)
         finally:
             self.to(dtype)
         with torch.no_grad():
             self.curved.fill_(selection.shows_curvature(self.snapshot()))
+
+    @torch.no_grad()
+    def _take_best_start(self, loss: Callable[[], Tensor]) -> None:
+        """From a poor start, the search can slide onto the plateau of nearly linear kernels."""
+
+        def tried(start: dict[str, float]) -> float:
+            for name, value in start.items():
+                if getattr(self, f"raw_{name}").requires_grad:
+                    setattr(self, name, value)
+            return float(loss().nan_to_num(math.inf))
+
+        tried(min(_TRIALS, key=tried))
 
 
 def _evaluate(kernel: Kernel, a: Tensor, b: Tensor, diag: bool = False) -> Tensor:

@@ -63,8 +63,51 @@ def design(theta=THETA):
     return Ensemble.stack({"u": ENSEMBLE, "theta": Ensemble.from_parameters(theta)})
 
 
+FACTORIAL = np.stack(np.meshgrid(*[np.linspace(0, 1, 12)] * 2), -1).reshape(-1, 2)
+DESIGNS = {
+    "sorted": THETA[THETA[:, 0].argsort()],
+    "replicated": np.tile(THETA, (2, 1)),
+    "factorial": FACTORIAL,
+    "shuffled factorial": np.random.default_rng(0).permutation(FACTORIAL),
+}
+
+
+@functools.cache
+def emulated(name):
+    theta = DESIGNS.get(name, THETA)
+    parts = {
+        "u": Ensemble.from_grid(bumps(theta), [GRID]),
+        "theta": Ensemble.from_parameters(theta),
+    }
+    stack = Ensemble.stack(parts)
+    model = NonlinearGP(stack.inputs("theta"), WANTED, stack, 0.0)
+    return judged(model.predict(stack.inputs("u")), TRUTHS)
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_a_design_with_a_pattern_serves_as_a_random_one_does(name):
+    error, coverage = emulated(name)
+    assert error < 3 * emulated("random")[0] and coverage > 0.9
+
+
+def test_snapshots_with_the_parameters_of_their_run_are_held_out_together():
+    theta = np.column_stack([np.repeat(THETA[:5, 0], 16), np.tile(np.linspace(0, 1, 16), 5)])
+    parts = {
+        "u": Ensemble.from_grid(bumps(theta), [GRID]),
+        "theta": Ensemble.from_parameters(theta),
+    }
+    assert not Windows.of(Ensemble.stack(parts)._source).single
+
+
+def test_a_noise_that_is_inferred_widens_the_error_bars_once():
+    found = NonlinearGP(X, Y + 0.02 * np.random.default_rng(1).normal(size=Y.shape), ENSEMBLE)
+    error, coverage = judged(found.predict(), TRUTHS)
+    assert coverage > 0.9 and found.predict().variance.mean().sqrt() < 2 * error
+
+
 def test_exact_readings_give_dense_kernel_regression():
     model = NonlinearGP(X, TRUTHS[:, SENSORS], ENSEMBLE, 0.0).fit()
+    model.readings_kernel.kernel_scale = 1e5  # so that the jitter does not count
     settings, simulated = model.readings_kernel.snapshot(), SimulatedReadings(model._linear().plain)
     to_inputs = numpy(simulated.to_inputs(settings) / model.readings_kernel.kernel.lengthscale)
     unit, ridge = RUNS.var(0, ddof=1).mean() ** 0.5, numpy(simulated.ridge)

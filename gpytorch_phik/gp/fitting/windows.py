@@ -10,7 +10,7 @@ errors (S_vv)^-1 (S phi(x))_v, up to the members' scale.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -45,7 +45,7 @@ class Windows:
 
         def compute() -> "Windows":
             if source.span == 1:
-                return cls.among(source.field_sample(), source.levels)
+                return cls.among(source.field_sample(), source.levels, _is_design(source))
             return cls.apart(*places_and_reach(source), _MOST_HELD)
 
         return source.remembered("windows", compute)
@@ -67,9 +67,9 @@ class Windows:
         return cls(index, inside, to_work(torch.full_like(middles, count)), [held], (places, reach))
 
     @classmethod
-    def among(cls, features: Tensor, levels: Sequence[int]) -> "Windows":
-        """For `features` (..., n, M) at nodes all over the field."""
-        margins = [_margin(part) for part in features.split(list(levels), dim=-1)]
+    def among(cls, features: Tensor, levels: Sequence[int], alone: bool = False) -> "Windows":
+        """For `features` (..., n, M) all over the field. If `alone`, no neighbours go along."""
+        margins = [_margin(part) * (not alone) for part in features.split(list(levels), dim=-1)]
         widest, start, parts = max(int(margin.max()) for margin in margins), 0, []
         offsets = torch.arange(-widest, widest + 1, device=features.device)
         for count, margin in zip(levels, margins, strict=True):
@@ -86,6 +86,24 @@ class Windows:
         indices, insides, members = zip(*parts, strict=True)
         counts = list(map(len, members))
         return cls(torch.cat(indices), torch.cat(insides, -2), torch.cat(members), counts)
+
+    def with_twins(self, groups: Tensor) -> "Windows":
+        """Each held-out member also takes along the others of its group in `groups` (M,).
+
+        A large group is no accident of the runs, as dry days are not, and stays.
+        """
+        twins = groups == groups[self.middle(self.index)].unsqueeze(-1)  # (H, M)
+        twins &= twins.sum(-1, keepdim=True) <= min(len(groups) // _SHARE, _WIDEST)
+        twins &= self.spread(self.inside.to(self.members), len(groups)) == 0
+        half = -(-int(twins.sum(-1).max()) // 2)
+        inside, index = twins.to(self.members).topk(2 * half)
+
+        def around(own: Tensor, new: Tensor) -> Tensor:
+            return torch.cat([new[:, :half], own, new[:, half:]], dim=-1)
+
+        return replace(
+            self, index=around(self.index, index), inside=around(self.inside, inside > 0)
+        )
 
     @property
     def single(self) -> bool:
@@ -146,10 +164,22 @@ class Windows:
 
 def places_and_reach(source: Source) -> tuple[Tensor, int]:
     """The members' places in time (M,), and within which distance they are not independent."""
-    alike = int(_margin(source.field_sample()).max())
+    alike = 0 if _is_design(source) else int(_margin(source.field_sample()).max())
     if source.span == 1:
         return torch.arange(source.rank, device=source.device), alike
     return torch.tensor(source.runs[0].kept, device=source.device), max(source.span - 1, alike)
+
+
+def _is_design(source: Source) -> bool:
+    """Whether each member has parameters of its own. Sorted by one, they only look like a record.
+
+    The snapshots of a run do form a record, and keep some parameter from one to the next.
+    """
+    parts = [part for part in source.parts if part.layout.variables[0].has_parameters]
+    if source.span > 1 or not parts:
+        return False
+    kept = torch.cat([part.field_sample() for part in parts], dim=-2).diff(dim=-1) == 0
+    return not ((2 * kept.sum(-1) >= kept.shape[-1]) & ~kept.all(-1)).any()
 
 
 def _margin(features: Tensor) -> Tensor:

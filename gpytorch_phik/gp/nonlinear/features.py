@@ -9,6 +9,7 @@ penalised by how far the sensors' noise moves it. For linear features, that is P
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -65,5 +66,9 @@ class KernelRidge:
 
 
 def evenly(count: int, most: int, device: torch.device) -> Tensor:
-    """The numbers of up to `most` of `count` members, evenly spread."""
-    return torch.arange(min(count, most), device=device) * count // min(count, most)
+    """The numbers of up to `most` of `count` members, one from each of as many equal stretches.
+
+    A fixed stride could fall in step with a factorial design, and see one level of a factor alone.
+    """
+    edges = np.arange(min(count, most) + 1) * count // min(count, most)
+    return torch.as_tensor(np.random.default_rng(0).integers(edges[:-1], edges[1:]), device=device)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ from ..inference.left_out import one_group_at_a_time
 from ..inference.low_rank import LowRankPosterior
 from ..inference.paths import Paths, StandardNormals
 from ..inference.posterior import Posterior
+from ..observations.noise import StatedNoise
 from ..observations.readings import Readings
 from .regression import Regression, Weights
 from .simulated import Settings, SimulatedReadings
@@ -40,7 +42,7 @@ class NonlinearPosterior(LowRankPosterior):
         self._residual = self.readings.residual.expand(*self.mean_shape, -1).reshape(
             -1, self.readings.size
         )
-        self._inflation = linear.inflation().expand(self.mean_shape).flatten()
+        self._inflation = _inflation(linear, self._simulated).expand(self.mean_shape).flatten()
         self._solved = self._solve(self._residual)
 
     def _solve(self, residual: Tensor) -> Weights:
@@ -122,3 +124,13 @@ class NonlinearPosterior(LowRankPosterior):
             variances[:, rows] = variance + self._simulated.least_variances()[rows]
         variances = variances.masked_fill(errors.isnan(), math.nan)
         return errors.view(*self.mean_shape, -1), variances.view(*self.mean_shape, -1)
+
+
+def _inflation(linear: Calibrated, simulated: SimulatedReadings) -> Tensor:
+    """PhIK's, under the noise that the members are read with, which must not count twice."""
+    readings = linear.readings
+    if isinstance(readings.noise, StatedNoise) or linear.source.span > 1:  # it allows for that
+        return linear.inflation()
+    noise = StatedNoise(simulated.least_variances()).with_floor(readings.noise.variances)
+    stated = linear.conditioning(linear.prior, readings._replace(noise=noise))
+    return cast(Calibrated, stated).inflation()

@@ -92,6 +92,10 @@ class SimulatedReadings:
             + torch.as_tensor(draws[self._order].T).to(self._errors) * self._errors
         )
 
+    def twins(self) -> Tensor:
+        """(M,): a number that the members with the same readings share, as replicates do."""
+        return torch.unique(self.members.float(), dim=0, return_inverse=True)[1]
+
     def least_variances(self) -> Tensor:
         """(N,): what a reading's own noise adds to its error, and at least a rounding error."""
         return (self._errors.square() + _LEAST_RIDGE) * self._unit.square()
