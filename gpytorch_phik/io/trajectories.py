@@ -5,11 +5,14 @@ from typing import Any
 import numpy as np
 
 from .._tensors import listing
-from ..labels import Labels
-from ..labels.dates import to_days
+from ..labels import Coordinate, Labels
+from ..labels.dates import pack, to_days
+from ..labels.dimensions import Dimension, dimensions_of
 from ..labels.readings import batch_of
 from ..sources.runs import Runs
 from .reader.cells import label_texts
+from .reader.dates import as_times
+from .reader.labelled import is_dated
 from .run_labels import run_labels
 
 _SLACK = 0.2  # of a step, which lets months of any length pass
@@ -34,9 +37,15 @@ def trajectory_numbers(trajectories: Any, runs: Runs) -> np.ndarray:
 
 def check_stream(labels: Labels | None, runs: Runs) -> None:
     """Refuse readings whose own times show a row missing or out of order, or another step."""
-    batch = batch_of(labels)
-    times = batch.coords.get(batch.dims[-1]) if batch.dims else None
-    if times is None or times.values.dtype.kind not in "fiu" or len(times.values) < 2:
+    batch = dimensions_of(batch_of(labels))
+    timed = [j for j, dimension in enumerate(batch) if _dates_along(dimension)]
+    if timed and timed[-1] != len(batch) - 1:
+        raise ValueError(
+            f"y must have its times last but for the sensors, got {batch[timed[-1]].name!r} before "
+            f"{batch[-1].name!r}. Transpose it."
+        )
+    times = batch and (_dates_along(batch[-1]) or batch[-1].coords.get(batch[-1].name))
+    if not times or times.values.dtype.kind not in "fiu" or len(times.values) < 2:
         return
     values = to_days(times.values, times.kind) if times.kind else times.values.astype(float)
     intervals = np.diff(values)
@@ -50,6 +59,16 @@ def check_stream(labels: Labels | None, runs: Runs) -> None:
             f"The times of y are {24 * step:.6g} hours apart, and the snapshots "
             f"{24 * _step(runs):.6g}. Resample one of them to the other's step."
         )
+
+
+def _dates_along(dimension: Dimension) -> Coordinate | None:
+    """Its index if that holds dates, even as text, and else any coordinate of them."""
+    index = dimension.coords.get(dimension.name)
+    if index is not None and not index.kind and is_dated(dimension):
+        read = as_times(index.values, "The index of y")
+        values, kind = pack(read.labels[read.codes])
+        index = index._replace(values=values, kind=kind)
+    return next((c for c in (index, *dimension.coords.values()) if c and c.kind), None)
 
 
 def _intervals(runs: Runs) -> np.ndarray:

@@ -59,7 +59,7 @@ def test_a_released_file_gets_todays_calibration(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("code", "solver"), enumerate(["auto", "exact", "local", "auto", "local", "auto"])
+    ("code", "solver"), list(enumerate(["auto", "exact", "local", "auto", "local", "auto"]))
 )
 def test_each_solver_that_a_state_may_name_is_one_of_todays(code, solver):
     opened, today = (

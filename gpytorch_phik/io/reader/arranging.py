@@ -78,6 +78,9 @@ def pair_dimensions(given: Labelled, targets: list[Dimension], name: str) -> dic
     for alike in (_same_name, _same_role, _same_labels, _both_dated):
         for t in free(len(targets), pairs.values()):
             matches = [j for j in free(len(dims), pairs) if alike(dims[j], targets[t])]
+            if len(matches) > 1:  # such as numbered steps that include the sensors' positions
+                sizes = {len(c.values) for c in targets[t].coords.values()}
+                matches = [j for j in matches if given.values.shape[j] in sizes] or matches
             if len(matches) > 1:
                 raise ValueError(
                     f"{name} has the same labels along two dimensions, as a covariance matrix "

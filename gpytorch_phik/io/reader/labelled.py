@@ -99,6 +99,10 @@ def _indexed(frame: Any, name: str, names: set[str], time: Any) -> Any:
     """A table as read_csv leaves it, with its times or stations as the index, and no notes."""
     if frame.columns.nlevels > 1 or frame.columns.has_duplicates:
         return frame
+    if frame.index.nlevels > 1 and not set(frame.index.names) & {None, *frame.columns}:
+        levels = frame.index.to_frame()
+        if len(time_headers(levels, name)) == levels.shape[1]:  # such as year, month and day
+            frame = frame.reset_index()
     unnamed = [h for h in frame.columns if str(h).startswith("Unnamed: ")]
     frame = frame.drop(columns=[h for h in unnamed if frame[h].isna().all()])
     free = frame[[h for h in frame.columns if isinstance(h, str) and loosely(h) not in names]]

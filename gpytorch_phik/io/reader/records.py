@@ -257,7 +257,7 @@ def _decoded(y: Any, known: Record, later: bool) -> Labelled:
     targets = [Target(known.stations, "the stations", lacking=later)]
     if given.values.ndim > 1 or is_dated(given.dims[0]):
         name = named if any(named == d.name for d in given.dims) else known.time_name
-        targets.insert(0, Target(Dimension(name, {}), ""))
+        targets.insert(0, Target(Dimension(name, {}), "its record"))
     return arranged(given, targets, "y")
 
 

@@ -69,6 +69,13 @@ class Clock:
         first = time.replace(year=time.year + years, month=month + 1, day=1)
         return first + datetime.timedelta((first.daysinmonth if self._month_ends else time.day) - 1)
 
+    def nearest(self, expected: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The `expected` labels, or those of these `times` that are within a clock's error."""
+        if self.size is None or not len(times):
+            return expected
+        off = np.abs(self._numbers(times) - self._numbers(expected)[:, None])
+        return np.where(off.min(1) <= _SLACK * self.size, times[off.argmin(1)], expected)
+
     def lacking(self, longest: int) -> np.ndarray:
         """The labels of the steps that have no time, except in pauses of over `longest` steps."""
         holes = np.diff(self._counted) - 1

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._derivatives import on_host
 from ...gp.diagnostics.misfit import warn_of_distance
 from ...gp.observations.noise import Noise
 from ...gp.stations.conditioning import RecordConditioning
@@ -16,7 +17,7 @@ from ...io.reader.further import Further, joined
 from ...io.reader.quantities import Quantity
 from ...io.reader.records import Record
 from ...io.reader.steps import Clock
-from ...io.reader.times import times_of
+from ...io.reader.times import times_in, times_of
 from ...sources.at_points import joined_covariates
 from ..flags import with_flags
 from ..observations import Observations
@@ -43,7 +44,7 @@ def extended(
     """`StationGP.extend`, once its readings are read."""
     known, source, new = model._record, model._source, further.record
     if model.lags:
-        new = _dated(known, new)
+        new = _dated(known, new, background)
     record, rows = joined(known, new)
     _refuse_another_step(known, record, model.lags)
     later = _checked(model, new, censored)
@@ -65,7 +66,11 @@ def extended(
     other._backgrounds = model._backgrounds.on_times(old_rows, background, source, whole, new_rows)
     other._set_times(timeline.steps, old_rows)
 
-    changed = np.union1d(np.setdiff1d(np.arange(len(whole.y)), old_rows), new_rows)
+    lacking = observations.y[torch.as_tensor(new_rows, device=later.y.device)].isnan()
+    gained = on_host((lacking & ~later.y.isnan()).any(-1)) | (further.stations is not None)
+    changed = np.union1d(np.setdiff1d(np.arange(len(whole.y)), old_rows), new_rows[gained])
+    if not len(changed):  # every reading was sent before
+        return other
     index = torch.as_tensor(changed, device=other.amplitudes.device)
     if other._memory is not None:
         for scales, before in (
@@ -85,17 +90,23 @@ def extended(
     return other
 
 
-def following_times(record: Record, count: int) -> np.ndarray | None:
-    """The labels of the `count` steps after the record's last, if it has a step."""
-    clock = Clock(times_of(record.labels), len(record.y))
-    return None if clock.size is None else clock.at(clock.steps.max() + 1 + np.arange(count))
+def following_times(record: Record, count: int, background: Any) -> np.ndarray | None:
+    """The labels of the `count` steps after the record's last, if it has a step.
+
+    A `background` with dates knows them best, as when summer time begins.
+    """
+    if (times := times_of(record.labels)) is None or not (clock := Clock(times, len(times))).size:
+        return None
+    expected = clock.at(clock.steps.max() + 1 + np.arange(count))
+    return clock.nearest(expected, times_in(background, times, record.time_name))
 
 
-def _dated(known: Record, new: Record) -> Record:
+def _dated(known: Record, new: Record, background: Any) -> Record:
     """Rows without labels are the steps that follow."""
-    if times_of(new.labels) is not None or (times := following_times(known, len(new.y))) is None:
+    if times_of(new.labels) is not None:
         return new
-    return replace(new, labels=new.at(times, 0).labels)
+    times = following_times(known, len(new.y), background)
+    return new if times is None else replace(new, labels=new.at(times, 0).labels)
 
 
 def _refuse_another_step(known: Record, record: Record, lags: int) -> None:

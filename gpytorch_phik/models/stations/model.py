@@ -272,7 +272,7 @@ class StationGP(Model):
         check_whole(steps, "steps", 1)
         check_record_size(len(self.amplitudes) + steps, len(self._lacking), self.lags)
         known = self._record
-        further = Further(known.at(following_times(known, steps), steps), None)
+        further = Further(known.at(following_times(known, steps, background), steps), None)
         longer = extended(self, further, background, None, None, None)
         return Forecast(longer, longer._steps.cpu().numpy().argsort()[-steps:])
 

@@ -284,6 +284,29 @@ def test_a_forecast_has_the_dates_that_follow():
     assert_same(later.predict(times="2024-01-11"), later.predict(times=1))
 
 
+def test_a_forecast_takes_the_backgrounds_dates_when_the_clocks_change():
+    dates = pd.date_range("2024-03-21 09:00", periods=12, tz="Europe/Berlin")
+    background = table(0.5 * TRUTH[:12], dates)
+    model = unfitted_stations(
+        LINE[AT], table(GAPPY[:9], dates[:9]), ENSEMBLE, background=background
+    )
+    assert_array_equal(
+        model.forecast(3, background).fill().to_xarray().time, dates[9:].tz_convert(None)
+    )
+
+
+def test_an_index_of_year_month_and_day_holds_dates():
+    dated = table(GAPPY[:20]).iloc[[7, 2, 19, 0, 3, 1, 5, 6]]
+    parts = {name: getattr(dated.index, name) for name in ("year", "month", "day")}
+    split = dated.set_axis(pd.MultiIndex.from_frame(pd.DataFrame(parts)))
+    assert_same(*(StationGP(LINE[AT], y, ENSEMBLE).fill() for y in (split, dated)))
+
+
+def test_readings_that_are_sent_again_change_nothing():
+    model = StationGP(LINE[AT], table(GAPPY[:20]), ENSEMBLE)
+    assert_same(model.extend(table(GAPPY[:20])).predict(), model.predict())
+
+
 @pytest.mark.parametrize("value", [-1, 1.5, True])
 def test_steps_and_lags_are_whole_numbers(value):
     with pytest.raises(ValueError, match="steps must be a whole number"):

@@ -296,6 +296,22 @@ def test_a_stream_must_have_the_snapshots_step():
         history.windows([2], pd.DataFrame(np.ones((5, 1)), days[:10:2]))
 
 
+def test_a_streams_times_are_found_wherever_they_are():
+    history, days, y = lagged(RUNS), pd.date_range("2000", periods=12), stream(12)[1]
+    sensors = pd.DataFrame({"x": [2.0, 8.0]}, ["west", "east"])
+    coords = {"time": ("row", days), "station": sensors.index}
+    for table in (
+        pd.DataFrame(y, days.strftime("%Y-%m-%d"), sensors.index),
+        pd.DataFrame(y, np.arange(1, 13), sensors.index),
+        xr.DataArray(y, coords, ("row", "station")),
+    ):
+        assert_allclose(history.windows(sensors, table)[1], history.windows([2, 8], y)[1])
+        with pytest.raises(ValueError, match="must ascend"):
+            history.windows(sensors, table[::-1])
+    with pytest.raises(ValueError, match="Transpose"):
+        history.windows(sensors, table.expand_dims(case=2, axis=1))
+
+
 def test_several_variables_are_lagged_together(dataset):
     snapshots = Ensemble.from_xarray(dataset, ["run", "time"])
     history = snapshots.lagged(PAST, AHEAD, np.repeat(range(3), 120))
