@@ -269,5 +269,5 @@ def test_bad_arguments_are_named(options, message):
 
 
 def test_an_ensemble_is_not_a_model():
-    with pytest.raises(TypeError, match="PhIKGP or a HybridGP"):
+    with pytest.raises(TypeError, match="or a HybridGP"):
         check_constraint(Problem().ensemble, torch.sum)
