@@ -26,7 +26,9 @@ from .shared import SLOPE, SLOPE_SPREAD, SharedUnknowns
 _SHARES = 1 / 3, 2 / 3, 0.0, 2 / 3, 1 / 3  # the most that neighbours count in a time's volatility
 _FIRST_PERSISTENCE = 0.5
 # Numerical.
-_ROUNDS, _FURTHER_ROUNDS = 8, 3  # of a fit, and for the volatilities of further times
+# Of a fit, and for the volatilities of further times. S and the volatilities both mend each round's
+# misfit, so their product swings around its goal, and a fit's last round must be an even one.
+_ROUNDS, _FURTHER_ROUNDS = 6, 3
 _CONTEXT = 4  # times on either side of those, that are solved with them
 _POWERS = 200  # steps by which the slowest decay is measured
 
@@ -107,13 +109,15 @@ def learn_memory(
     doubt_of_u = spread.mT @ spread  # which moves all the anomalies of a window alike
     with progress_bar("Learning the memory", " rounds", _ROUNDS) as bar:
         for _ in range(_ROUNDS):
+            gram = blocks = k[:0]  # frees the last round's
             equations = record.equations(Rule(memory, k), squares)
             expected, size = equations.expected(record.z), (lags + 1) * count
             x = torch.cat([record.links.windows(expected.anomalies, lags + 1), equations.inputs], 1)
             weights = record.weights(squares)
             gram = x.mT @ (x * weights.unsqueeze(-1))
             gram[:size, :size] += expected.doubt[:size, :size]
-            gram[:size, :size] += (weights * linked).sum() * doubt_of_u.repeat(lags + 1, lags + 1)
+            blocks = gram[:size, :size].unflatten(0, (-1, count)).unflatten(-1, (-1, count))
+            blocks += (weights * linked).sum() * doubt_of_u.unsqueeze(1)
             memory = replace(memory, steadiness=record.steadiness(expected))
             squares = record.squares(expected, memory.steadiness)
             del equations, expected  # which are large
