@@ -91,7 +91,7 @@ class LocalizedEnsembleKernel(EmpiricalEnsembleKernel):
 
     def get_extra_state(self) -> Tensor:
         """Whether it is fitted, followed by the basin of each sampled node if there are several."""
-        return torch.cat([self._basins.new_tensor([self.fitted]), self._basins])
+        return torch.cat([self._basins.new_full((1,), int(self.fitted)), self._basins])
 
     def set_extra_state(self, state: Tensor) -> None:
         self.fitted, self._basins = bool(state[0]), state[1:].cpu().long()

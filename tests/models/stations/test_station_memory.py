@@ -55,7 +55,7 @@ def rms(errors):
 
 def table(y, times=None):
     times = pd.date_range("2024-01-01", periods=len(y)) if times is None else times
-    return pd.DataFrame(y, times)
+    return pd.DataFrame(y, times, copy=True)
 
 
 def like(model, *data, **options):
