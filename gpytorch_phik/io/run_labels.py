@@ -16,9 +16,14 @@ _NUMBERED_TIMES = ("time", "t", "step")  # dimensions whose plain numbers are ti
 
 def runs_along(data: Any, dims: list[str]) -> Runs:
     """The runs along these dimensions of a DataArray or a Dataset, with their labels and times."""
-    times, in_days = _times(data, dims)
-    runs = Runs.every(math.prod(data.sizes[dim] for dim in dims), run_labels(data, dims))
-    return runs._replace(times=times, in_days=in_days)
+    shape = [data.sizes[dim] for dim in dims]
+    runs = Runs.every(math.prod(shape), run_labels(data, dims))
+    for axis, dim in reversed(list(enumerate(dims))):  # the last that has times counts
+        if dim in data.coords:
+            values, kind = pack(np.asarray(data[dim].values))
+            if kind or (dim in _NUMBERED_TIMES and values.dtype.kind in "fiu"):
+                return _with_times(runs, values[np.indices(shape)[axis].ravel()], kind)
+    return runs
 
 
 def run_labels(data: Any, dims: Sequence[str]) -> list[str] | None:
@@ -43,24 +48,16 @@ def runs_of(values: Any, field_dims: int) -> Runs | None:
     if hasattr(values, "iloc"):
         index = np.asarray(values.index)
         runs, (packed, kind) = Runs.every(len(values), label_texts(index)), pack(index)
-        if kind and not values.index.hasnans:
-            return runs._replace(times=tuple(to_days(packed, kind).tolist()), in_days=True)
-        return runs
+        return _with_times(runs, packed, kind) if kind else runs
     return None
 
 
-def _times(data: Any, dims: list[str]) -> tuple[tuple[float, ...] | None, bool]:
-    """Each member's time, by the last of `dims` that has times, and whether they are in days."""
-    shape = [data.sizes[dim] for dim in dims]
-    for axis, dim in reversed(list(enumerate(dims))):
-        if dim not in data.coords:
-            continue
-        values, kind = pack(np.asarray(data[dim].values))
-        if kind or (dim in _NUMBERED_TIMES and values.dtype.kind in "fiu"):
-            times = to_days(values, kind) if kind else values.astype(float)
-            each = times[np.indices(shape)[axis].ravel()]
-            return (tuple(each.tolist()), bool(kind)) if np.isfinite(each).all() else (None, False)
-    return None, False
+def _with_times(runs: Runs, packed: np.ndarray, kind: str) -> Runs:
+    """With a time for each run, as `pack` gives them, unless one is missing."""
+    times = to_days(packed, kind) if kind else packed.astype(float)
+    if not np.isfinite(times).all():
+        return runs
+    return runs._replace(times=tuple(times.tolist()), in_days=bool(kind))
 
 
 def _coordinate(data: Any, dim: str) -> np.ndarray | None:

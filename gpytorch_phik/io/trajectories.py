@@ -3,7 +3,9 @@
 from typing import Any
 
 import numpy as np
+import torch
 
+from .._derivatives import on_host
 from .._tensors import listing
 from ..labels import Coordinate, Labels
 from ..labels.dates import pack, to_days
@@ -93,7 +95,8 @@ def _by_labels(trajectories: Any, runs: Runs) -> np.ndarray:
                 "trajectories, with a label for each snapshot. Time must be the last of them."
             )
         return np.zeros(len(runs.kept), dtype=int)
-    names = np.array(label_texts(np.asarray(_on_host(trajectories)).ravel()))
+    values = on_host(trajectories) if torch.is_tensor(trajectories) else np.asarray(trajectories)
+    names = np.array(label_texts(values.ravel()))
     if hasattr(trajectories, "dims"):
         own = run_labels(trajectories, trajectories.dims)
     else:
@@ -122,7 +125,3 @@ def _by_labels(trajectories: Any, runs: Runs) -> np.ndarray:
             "comes back after another. Order the runs by trajectory, and then by time."
         )
     return numbers
-
-
-def _on_host(values: Any) -> Any:
-    return values.cpu() if hasattr(values, "cpu") else values

@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from ..._tensors import product
+from .folds import FOLDS
 from .windows import Windows, centred, stretch_of
-
-_FOLDS = 8  # numerical
 
 
 def field_errors(
@@ -84,7 +83,7 @@ def _in_folds(sensors: Tensor, field: Tensor, places: Tensor, reach: int, alphas
     """
     count, totals = sensors.shape[-1], []
     whole = sensors @ sensors.mT, product(sensors, field.mT)
-    for fold in torch.arange(count, device=places.device).tensor_split(min(_FOLDS, count)):
+    for fold in torch.arange(count, device=places.device).tensor_split(min(FOLDS, count)):
         near = (places >= places[fold[0]] - reach) & (places <= places[fold[-1]] + reach)
         left, s, f = (count - near.sum()).clamp_min(1), sensors[..., near], field[..., near]
         s_mean, f_mean = (-part.sum(-1, keepdim=True) / left for part in (s, f))  # of those left

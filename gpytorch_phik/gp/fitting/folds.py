@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...sources import Source
 
-_FOLDS, _MOST_HELD_OUT = 8, 16  # numerical: folds, and the members of one that are scored
+FOLDS, _MOST_HELD_OUT = 8, 16  # numerical: folds, and the members of one that are scored
 
 
 def folds(features: Tensor, source: Source) -> Iterator[tuple[Tensor, Tensor]]:
@@ -20,7 +20,7 @@ def folds(features: Tensor, source: Source) -> Iterator[tuple[Tensor, Tensor]]:
     fold are in neither part.
     """
     levels, reach = source.levels, source.span - 1
-    count = min(_FOLDS, max(levels))
+    count = min(FOLDS, max(levels))
     size = min(max(levels) // count, _MOST_HELD_OUT)
     for fold in range(count):
         kept, held = [], []
