@@ -90,7 +90,7 @@ class Windows:
     def with_twins(self, groups: Tensor) -> "Windows":
         """Each held-out member also takes along the others of its group in `groups` (M,).
 
-        A large group is no accident of the runs, as dry days are not, and stays.
+        A large group, such as all dry days, stays: a new field may well belong to it too.
         """
         twins = groups == groups[self.middle(self.index)].unsqueeze(-1)  # (H, M)
         twins &= twins.sum(-1, keepdim=True) <= min(len(groups) // _SHARE, _WIDEST)
@@ -164,16 +164,19 @@ class Windows:
 
 def places_and_reach(source: Source) -> tuple[Tensor, int]:
     """The members' places in time (M,), and within which distance they are not independent."""
-    alike = 0 if _is_design(source) else int(_margin(source.field_sample()).max())
+    alike = source.remembered(
+        "alike", lambda: 0 if _is_design(source) else int(_margin(source.field_sample()).max())
+    )
     if source.span == 1:
         return torch.arange(source.rank, device=source.device), alike
     return torch.tensor(source.runs[0].kept, device=source.device), max(source.span - 1, alike)
 
 
 def _is_design(source: Source) -> bool:
-    """Whether each member has parameters of its own. Sorted by one, they only look like a record.
+    """Whether the members are independent runs with known parameters, whose order means nothing.
 
-    The snapshots of a run do form a record, and keep some parameter from one to the next.
+    Sorted by a parameter, such runs would pass for a record. The snapshots of one run really are a
+    record, and are told by a parameter that mostly stays the same from one member to the next.
     """
     parts = [part for part in source.parts if part.layout.variables[0].has_parameters]
     if source.span > 1 or not parts:

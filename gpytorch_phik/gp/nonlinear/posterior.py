@@ -129,7 +129,8 @@ class NonlinearPosterior(LowRankPosterior):
 def _inflation(linear: Calibrated, simulated: SimulatedReadings) -> Tensor:
     """PhIK's, under the noise that the members are read with, which must not count twice."""
     readings = linear.readings
-    if isinstance(readings.noise, StatedNoise) or linear.source.span > 1:  # it allows for that
+    # PhIK's own inflation already allows for a stated noise, and for that of a stream.
+    if isinstance(readings.noise, StatedNoise) or linear.source.span > 1:
         return linear.inflation()
     noise = StatedNoise(simulated.least_variances()).with_floor(readings.noise.variances)
     stated = linear.conditioning(linear.prior, readings._replace(noise=noise))

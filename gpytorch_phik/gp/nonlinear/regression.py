@@ -47,7 +47,7 @@ class Regression:
         check_size((6, count, width), "NonlinearGP", "Use fewer members.")
         self._simulated, self._field = simulated, source.field_sample()
         windows = Windows.apart(*places_and_reach(source), _HELD_OUT)
-        self._windows = windows.with_twins(simulated.twins())
+        self._windows = windows.with_twins(simulated.twins)
         self._held = self._windows.middle(self._windows.index)
         self._scale = 1 / math.sqrt(count - 1)
         every = torch.arange(count, device=source.device)

@@ -66,7 +66,7 @@ class _Trial:
         places, reach = places_and_reach(source)
         self._simulated, self._chosen = simulated, chosen
         windows = Windows.apart(places[chosen], reach, _HELD_OUT)
-        self._windows = windows.with_twins(simulated.twins()[chosen])
+        self._windows = windows.with_twins(simulated.twins[chosen])
         self._held = self._windows.middle(self._windows.index)
         self._noisy = simulated.noisy(chosen[self._held], _HELD_OUT)
         # Lags are one field at several times, and other variables are different fields.

@@ -12,6 +12,7 @@ gain for each decade of variance lets the smaller directions count for more or f
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -92,6 +93,7 @@ class SimulatedReadings:
             + torch.as_tensor(draws[self._order].T).to(self._errors) * self._errors
         )
 
+    @cached_property
     def twins(self) -> Tensor:
         """(M,): a number that the members with the same readings share, as replicates do."""
         return torch.unique(self.members.float(), dim=0, return_inverse=True)[1]
