@@ -56,10 +56,9 @@ class NonlinearGP(PhIKGP):
         >>> from gpytorch_phik import Ensemble, NonlinearGP
         >>> grid, places = np.linspace(0, 1, 50), np.linspace(0.2, 0.8, 40)[:, None]
         >>> runs = np.exp(-((grid - places) ** 2) / 0.02)  # a bump at each of 40 places
-        >>> order = np.random.default_rng(0).permutation(40)
         >>> stack = Ensemble.stack({
-        ...     "u": Ensemble.from_grid(runs[order], [grid]),
-        ...     "place": Ensemble.from_parameters(places[order]),
+        ...     "u": Ensemble.from_grid(runs, [grid]),
+        ...     "place": Ensemble.from_parameters(places),
         ... })
         >>> emulator = NonlinearGP(stack.inputs("place"), [0.5], stack, noise=0.0)
         >>> bump = emulator.predict(stack.inputs("u")).mean

@@ -25,8 +25,9 @@ def fitted_alpha(posterior: LowRankPosterior, batch_shape: torch.Size) -> Tensor
 
     Sensors that are far apart predict one another best if they are ignored, since their covariance
     is mere chance. That preference is slight, but all sets of readings have it, and a batch would
-    add it up to an alpha that ignores the readings at their own places too. So a batch takes a
-    larger alpha than one of its sets would only as far as its errors are as large as that implies.
+    add it up to an alpha that ignores the readings at their own places too. So a batch's alpha
+    is capped at the larger of two: that which an average one of its sets prefers, and the largest
+    under which its leave-one-out z-scores still have a mean square of one.
     """
 
     def scores(part: LowRankPosterior) -> list[Tensor]:
@@ -163,9 +164,8 @@ class Regulariser:
         count = self._observed.sum(-1, keepdim=True)
         squares = (misfit / rest).square().masked_fill(~self._observed.unsqueeze(-2), 0.0)
         score = -0.25 * count * squares.sum(-1).clamp_min(torch.finfo(squares.dtype).tiny).log()
-        excess = (squares * rest).sum(
-            -1
-        ) / logs.exp() - count  # an error's variance is alpha / rest
+        # An error's variance is alpha / rest.
+        excess = (squares * rest).sum(-1) / logs.exp() - count
         return [score, excess, (count > 1).to(score).expand(*score.shape[:-1], 1)]
 
 

@@ -128,7 +128,7 @@ DAILY_PRIORS = {
 LASTING_PRIORS = DAILY_PRIORS | {
     name: SinhNormal(0.03, 2.0, 2.0, power=1) for name in ("physics_scale", *FURTHER_VARIANCES)
 }
-# In log density. It is twice what the chance covariances of some tens of runs cost a reading.
+# In log density. With half as much, the chance covariances of 30 runs could still outweigh it.
 _NOISE_COST = 0.1
 
 
